@@ -1,0 +1,120 @@
+"""The exact covariance, as a full matrix factorised by LAPACK."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from spatialdp._jit import leaf
+from spatialdp._types import Array, Generator
+from spatialdp.covariance.interface import Covariance, Factor, Parameters, Precision
+from spatialdp.covariance.kernels import Kernel
+from spatialdp.errors import InputError
+from spatialdp.inputs.sites import Sites
+
+_NO_COLUMNS = np.empty(0, dtype=np.int32)
+
+
+class DenseFactor(Factor):
+    """The Cholesky factor of `S = amplitude * H + diag(noise)`, elementwise in `amplitude`."""
+
+    def __init__(self, form: "Dense", parameters: Parameters) -> None:
+        self._form, self._parameters = form, parameters
+        self.correlation = form.kernel.correlation(form.distances, parameters.phi)
+        matrix = parameters.amplitude * self.correlation
+        matrix.ravel()[:: form.size + 1] += parameters.noise
+        # The transpose is the same matrix in Fortran order, which LAPACK takes without a copy.
+        self.lower, failed = lapack.dpotrf(matrix.T, lower=1, clean=0, overwrite_a=1)
+        if failed:
+            raise np.linalg.LinAlgError("The covariance is not positive definite.")
+        self.log_determinant = 2 * float(np.log(self.lower.diagonal()).sum())
+
+    @cached_property
+    def inverse(self) -> Array:
+        inverse = lapack.dlauum(_invert_lower(self.lower), lower=1, overwrite_c=1)[0].T
+        _mirror(inverse)
+        return inverse
+
+    @cached_property
+    def precision(self) -> Precision:
+        size = self._form.size
+        diagonal = self.inverse.diagonal().copy()
+        return Precision(np.arange(size + 1) * size, _NO_COLUMNS, self.inverse.ravel(), diagonal)
+
+    def solve(self, residual: Array) -> Array:
+        return blas.dtrsv(self.lower, blas.dtrsv(self.lower, residual, lower=1), lower=1, trans=1)
+
+    def slope(self) -> Array:
+        """The derivative of `H` in `log phi`."""
+        return self._form.kernel.slope(self._form.distances, self._parameters.phi, self.correlation)
+
+    def gradient(self, residual: Array) -> Parameters:
+        """Each derivative is `(g' dS g - tr(Q dS)) / 2`, with `g = Q residual`."""
+        g = self.inverse @ residual
+
+        def along(change: Array) -> float:
+            return 0.5 * float(g @ (change @ g) - np.vdot(self.inverse, change))
+
+        _, amplitude, phi = self._parameters
+        noise = 0.5 * (g * g - self.inverse.diagonal())
+        return Parameters(noise, along(self.correlation), amplitude * along(self.slope()) / phi)
+
+
+class Dense(Covariance):
+    """`S = amplitude * H(phi) + diag(noise)`, at a cost that is cubic in the sites."""
+
+    name = "exact"
+
+    def __init__(self, sites: Sites, kernel: Kernel) -> None:
+        self.sites, self.kernel, self.size = sites, kernel, len(sites)
+        self.distances = np.ascontiguousarray(sites.distances(kernel.arc))
+        if sites.matrix is not None:
+            self._check_kernel()
+
+    def factor(self, parameters: Parameters) -> DenseFactor:
+        return DenseFactor(self, parameters)
+
+    def draw_effect(self, parameters: Parameters, rng: Generator) -> Array:
+        root = square_root(self.kernel.correlation(self.distances, parameters.phi))
+        return np.sqrt(parameters.amplitude) * (root @ rng.standard_normal(root.shape[1]))
+
+    def _check_kernel(self) -> None:
+        """Distances from no flat space can make a kernel's matrix indefinite."""
+        for phi in np.geomspace(self.sites.spacing, 10, 6):
+            padded = self.kernel.correlation(self.distances, phi) + 0.01 * np.eye(self.size)
+            if lapack.dpotrf(padded, lower=1)[1]:
+                raise InputError(
+                    f"With this distance= matrix the {self.kernel.name} kernel is not a valid "
+                    f"covariance (at a range of {phi * self.sites.extent:.3g}). Pass coordinates, "
+                    "or distances between points, such as those from multidimensional scaling."
+                )
+
+
+def square_root(matrix: Array) -> Array:
+    """`R` with `R R' = matrix`. Pivoting copes with repeated sites and very smooth kernels."""
+    packed, pivots, rank, _ = lapack.dpstrf(matrix, lower=1)
+    root = np.empty((len(matrix), rank))
+    root[pivots - 1] = np.tril(packed)[:, :rank]
+    return root
+
+
+def _invert_lower(lower: Array) -> Array:
+    """Invert a lower triangle by halves: OpenBLAS's own routine is slow on small matrices."""
+    size = len(lower)
+    if not 48 < size < 600:
+        return lapack.dtrtri(lower, lower=1)[0]
+    half = size // 2
+    first, second = _invert_lower(lower[:half, :half]), _invert_lower(lower[half:, half:])
+    corner = blas.dtrmm(-1.0, first, lower[half:, :half], side=1, lower=1)
+    inverse = np.empty((size, size), order="F")
+    inverse[:half, :half], inverse[half:, half:] = first, second
+    inverse[half:, :half] = blas.dtrmm(1.0, second, corner, lower=1, overwrite_b=1)
+    return inverse
+
+
+@leaf
+def _mirror(matrix: Array) -> None:
+    """Copy the upper triangle into the lower."""
+    for i in range(matrix.shape[0]):
+        for j in range(i):
+            matrix[i, j] = matrix[j, i]

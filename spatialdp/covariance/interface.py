@@ -1,0 +1,81 @@
+"""What the sampler and the results ask of any form of the covariance."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from spatialdp._jit import leaf
+from spatialdp._types import Array, Generator
+
+
+class Parameters(NamedTuple):
+    """The arguments of a covariance, or the derivatives of a log density in them."""
+
+    noise: Any
+    """The variance of the noise: one for each site, or one for each row of the data."""
+    amplitude: Any
+    """`sigma_w²`, or the matrix `T` of the varying-coefficient model."""
+    phi: float
+
+
+class Precision(NamedTuple):
+    """`Q = S⁻¹` in compressed rows. Empty `columns` mean that every row is full."""
+
+    start: Array
+    columns: Array
+    values: Array
+    diagonal: Array
+
+
+class Factor(ABC):
+    """`S` at given parameters, factorised."""
+
+    log_determinant: float
+
+    @property
+    @abstractmethod
+    def precision(self) -> Precision:
+        """The inverse of `S`, computed on first use."""
+
+    @abstractmethod
+    def solve(self, residual: Array) -> Array:
+        """`S⁻¹ residual`."""
+
+    @abstractmethod
+    def gradient(self, residual: Array) -> Parameters:
+        """The derivatives of `log N(residual; 0, S)` in the parameters."""
+
+    def log_density(self, residual: Array) -> float:
+        """`log N(residual; 0, S)`."""
+        constant = len(residual) * np.log(2 * np.pi)
+        return -0.5 * float(constant + self.log_determinant + residual @ self.solve(residual))
+
+
+class Covariance(ABC):
+    """A family of covariance matrices on fixed sites."""
+
+    name: str
+    size: int
+
+    @abstractmethod
+    def factor(self, parameters: Parameters) -> Factor:
+        """Factorise `S`. Raises `LinAlgError` if it is not positive definite."""
+
+    @abstractmethod
+    def draw_effect(self, parameters: Parameters, rng: Generator) -> Array:
+        """A draw of the spatial effect from its prior."""
+
+
+@leaf
+def add_column(precision: Precision, site: int, scale: float, vector: Array) -> None:
+    """`vector += scale * Q[:, site]`."""
+    first, last = precision.start[site], precision.start[site + 1]
+    values = precision.values[first:last]
+    if precision.columns.size == 0:
+        for j in range(values.size):
+            vector[j] += scale * values[j]
+    else:
+        columns = precision.columns[first:last]
+        for j in range(values.size):
+            vector[columns[j]] += scale * values[j]

@@ -1,0 +1,72 @@
+"""Correlation as a function of `r = distance / phi`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from spatialdp._types import Array
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """A correlation function, and its derivative in `log phi` given `r` and the correlation."""
+
+    name: str
+    of_ratio: Callable[[Array], Array]
+    slope_of_ratio: Callable[[Array, Array], Array]
+    arc: bool = False
+    """Whether it is valid with great-circle distance. The smoother kernels need chords."""
+
+    def correlation(self, distance: Array, phi: float) -> Array:
+        return self.of_ratio(distance * (1 / phi))
+
+    def slope(self, distance: Array, phi: float, correlation: Array) -> Array:
+        return self.slope_of_ratio(distance * (1 / phi), correlation)
+
+
+def _decay(exponent: Array) -> Array:
+    # Below exp(-100) a correlation is nothing, and products of it would be subnormal and slow.
+    return np.exp(-np.minimum(exponent, 100.0))
+
+
+def _exponential_slope(r: Array, correlation: Array) -> Array:
+    return r * correlation
+
+
+def _gaussian(r: Array) -> Array:
+    return _decay(r * r)
+
+
+def _gaussian_slope(r: Array, correlation: Array) -> Array:
+    return 2 * r * r * correlation
+
+
+def _matern32(r: Array) -> Array:
+    a = np.sqrt(3) * r
+    return (1 + a) * _decay(a)
+
+
+def _matern32_slope(r: Array, correlation: Array) -> Array:
+    a = np.sqrt(3) * r
+    return correlation * a * a / (1 + a)
+
+
+def _matern52(r: Array) -> Array:
+    a = np.sqrt(5) * r
+    return (1 + a + a * a / 3) * _decay(a)
+
+
+def _matern52_slope(r: Array, correlation: Array) -> Array:
+    a = np.sqrt(5) * r
+    return correlation * a * a * (1 + a) / (3 + 3 * a + a * a)
+
+
+KERNELS = {
+    "exponential": Kernel("exponential", _decay, _exponential_slope, arc=True),
+    "gaussian": Kernel("gaussian", _gaussian, _gaussian_slope),
+    "matern32": Kernel("matern32", _matern32, _matern32_slope),
+    "matern52": Kernel("matern52", _matern52, _matern52_slope),
+}
+KERNEL_NAMES = (*KERNELS, "unity")
+"""The unity kernel, `H = I`, has no range and is served by the diagonal covariance."""

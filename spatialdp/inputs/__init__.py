@@ -1,0 +1,1 @@
+"""From a user's table, formula and coordinates to checked arrays."""

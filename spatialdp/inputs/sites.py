@@ -1,0 +1,148 @@
+"""Distances between sites, in units of the largest one."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+from spatialdp._types import Array
+from spatialdp.errors import InputError, listing
+
+EARTH_RADIUS_KM = 6371.0088
+
+
+@dataclass(frozen=True)
+class Sites:
+    """Sites as points in the plane or on the sphere, or as a matrix of distances.
+
+    Points on the sphere are three-dimensional, so that straight-line distance between them is
+    chord distance and a k-d tree finds their true neighbours.
+    """
+
+    extent: float
+    """The largest distance between two sites, in the user's units (km on the sphere)."""
+    points: Array | None = None
+    origin: Array | None = None
+    spherical: bool = False
+    matrix: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.matrix if self.matrix is not None else self.coordinates)
+
+    @property
+    def coordinates(self) -> Array:
+        """The points, for the methods that cannot work from distances alone."""
+        if self.points is None:
+            raise InputError("This needs coordinates: pass geometry or coords=, not distance=.")
+        return self.points
+
+    def place(self, xy: Array) -> Array:
+        """Other coordinates of the same CRS, in the frame of `points`."""
+        return (embed(xy, self.spherical) - self.origin) / self.extent
+
+    def measure(self, chord: Array, arc: bool) -> Array:
+        """Straight-line distances as great-circle ones, if asked for and on the sphere."""
+        return _arc(chord, EARTH_RADIUS_KM / self.extent) if arc and self.spherical else chord
+
+    def distances(self, arc: bool) -> Array:
+        """The sites × sites matrix of distances."""
+        if self.matrix is not None:
+            return self.matrix
+        return self.measure(cdist(self.coordinates, self.coordinates), arc)
+
+    def distances_from(self, new: Array, arc: bool) -> Array:
+        """Distances from new points to the sites. With a matrix, `new` holds them already."""
+        if self.matrix is not None:
+            return new
+        return self.measure(cdist(new, self.coordinates), arc)
+
+    @cached_property
+    def spacing(self) -> float:
+        """The median distance from a site to the nearest one at another place."""
+        if self.matrix is not None:
+            return float(np.median(np.where(self.matrix > 0, self.matrix, 1.0).min(axis=1)))
+        distinct = np.unique(self.coordinates, axis=0)
+        return float(np.median(KDTree(distinct).query(distinct, k=2)[0][:, 1]))
+
+
+def embed(xy: Array, spherical: bool) -> Array:
+    """Longitude and latitude as points on the Earth, in km. Planar points stay as they are."""
+    if not spherical:
+        return xy
+    lon, lat = np.radians(xy).T
+    unit = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    return EARTH_RADIUS_KM * unit
+
+
+def sites_from_points(xy: Array, spherical: bool, site_of_row: Array) -> Sites:
+    """Each site lies at the mean location of its rows."""
+    points = pd.DataFrame(embed(xy, spherical)).groupby(site_of_row).mean().to_numpy()
+    if spherical:
+        points = points * (EARTH_RADIUS_KM / np.linalg.norm(points, axis=1, keepdims=True))
+    origin = points.mean(axis=0)
+    extent = _diameter(points - origin)
+    if extent == 0:
+        raise InputError("All sites lie at one point. Check the coordinates and site=.")
+    if spherical:
+        extent = float(_arc(np.array(extent), EARTH_RADIUS_KM))
+    return Sites(extent, np.ascontiguousarray((points - origin) / extent), origin, spherical)
+
+
+def sites_from_matrix(matrix: Array) -> Sites:
+    """Sites known only by the distances between them."""
+    extent = float(matrix.max())
+    if extent == 0:
+        raise InputError("Every entry of distance= is 0. Pass the distances between the rows.")
+    return Sites(extent, matrix=(matrix + matrix.T) / (2 * extent))
+
+
+def read_distances(distance: Any, shape: tuple[int, int], index: pd.Index) -> Array:
+    """A user's array of distances, with the given shape and finite entries of 0 or more."""
+    try:
+        matrix = np.array(distance, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError("distance= must be a matrix of numbers.") from None
+    if matrix.shape != shape:
+        raise InputError(f"distance= has shape {matrix.shape}; these data need {shape}.")
+    _refuse_rows(~np.isfinite(matrix), "has missing or infinite entries", index)
+    _refuse_rows(matrix < 0, "has negative entries", index)
+    return matrix
+
+
+def read_distance_matrix(distance: Any, index: pd.Index) -> Array:
+    """A user's matrix of distances between the items of `index`, in that order."""
+    if isinstance(distance, pd.DataFrame) and index.is_unique:
+        axes = distance.index, distance.columns
+        if all(len(axis) == len(index) and index.isin(axis).all() for axis in axes):
+            distance = distance.loc[index, index]
+    matrix = read_distances(distance, (len(index), len(index)), index)
+    tolerance = 1e-6 * matrix.max()
+    _refuse_rows(np.diag(matrix)[:, None] > tolerance, "is not 0 on its diagonal", index)
+    _refuse_rows(np.abs(matrix - matrix.T) > tolerance, "is not symmetric", index)
+    np.fill_diagonal(matrix, 0)
+    return matrix
+
+
+def _refuse_rows(wrong: Array, fault: str, index: pd.Index) -> None:
+    if wrong.any():
+        raise InputError(
+            f"distance= {fault}, in rows {listing(index[wrong.any(axis=1)])}. "
+            "Pass distances, not similarities or weights, and correct those rows."
+        )
+
+
+def _arc(chord: Array, radius: float) -> Array:
+    return 2 * radius * np.arcsin(np.minimum(chord / (2 * radius), 1))
+
+
+def _diameter(points: Array) -> float:
+    if len(points) > 2000:
+        # The ends of the diameter are extreme in its direction, so a fan of directions finds it
+        # to a small fraction of a percent without a matrix of all pairs.
+        fan = np.random.default_rng(0).normal(size=(1000, points.shape[1]))
+        points = points[np.unique([np.argmax(points @ d) for d in np.vstack([fan, -fan])])]
+    return float(cdist(points, points).max())

@@ -1,0 +1,279 @@
+"""What all the models share: inputs, the PyMC model's common part, and `fit`."""
+
+import os
+import time
+import warnings
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from threadpoolctl import threadpool_limits
+
+from spatialdp._types import Array, Generator, Point
+from spatialdp.covariance.dense import Dense
+from spatialdp.covariance.diagonal import Diagonal
+from spatialdp.covariance.interface import Covariance
+from spatialdp.covariance.kernels import KERNEL_NAMES, KERNELS
+from spatialdp.errors import FitWarning, InputError, check_choice, check_count
+from spatialdp.inputs.dataset import Dataset
+from spatialdp.inputs.scaling import standardised, unscaled
+from spatialdp.inputs.sites import Sites
+from spatialdp.models.density import declare_response
+from spatialdp.models.inference_data import assemble
+from spatialdp.priors.hyperparameters import Hyperparameters
+from spatialdp.priors.partition import PartitionLaw
+from spatialdp.priors.specification import Priors, working_priors
+from spatialdp.sampling import run
+from spatialdp.sampling.geometry import Geometry
+from spatialdp.sampling.likelihood import Likelihood
+from spatialdp.sampling.steps import Report, compound_step
+from spatialdp.sampling.target import State, Target
+from spatialdp.sampling.transition import advance, default_schedule, starting_state
+
+if TYPE_CHECKING:
+    from spatialdp.results.fit import Fit
+
+
+class Regression:
+    """A regression with a spatial effect, all of whose terms are shared unless a subclass says.
+
+    Attributes with a leading underscore are for the package's own results code.
+    """
+
+    _title: ClassVar[str]
+
+    def __init__(
+        self, dataset: Dataset, kernel: str | None, priors: Priors | None, varying: Array
+    ) -> None:
+        if kernel is not None:
+            check_choice("kernel", kernel, KERNEL_NAMES)
+        if priors is not None and not isinstance(priors, Priors):
+            raise InputError(f"priors must be Priors(...) or Priors.paper(), not {priors!r:.60}.")
+        design = dataset.design
+        self.formula, self.kernel, self.priors = design.formula.text, kernel, priors or Priors()
+        self._data = dataset
+        scaling = standardised(design, varying) if self.priors.standardize else unscaled(design)
+        self._scaling = scaling
+        self._x, self._y = scaling.covariates(design.x), scaling.response(design.y)
+        self._sites = None if dataset.located is None else scaling.sites(dataset.located)
+        self._priors = working_priors(self.priors, scaling, self._y, self._sites)
+        self._clustered = self._clustered_terms(varying)
+        x = np.column_stack([self._x[:, self._clustered], self._x[:, ~self._clustered]])
+        likelihood = Likelihood(x, self._y, self._unit_of_row(), int(self._clustered.sum()))
+        parts = self._covariance(), self._hyperparameters(), self._priors, self._partition()
+        self._target = Target(likelihood, *parts)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.formula!r} on {len(self._y):,} rows>"
+
+    @cached_property
+    def pymc_model(self) -> pm.Model:
+        """The model as PyMC states it. Free variables ending in `_scaled` are on the working scale."""
+        with pm.Model(coords=self._coords()) as model:
+            mean = self._declare_mean()
+            parameters = self._target.hyperparameters.declare()
+            declare_response(self._target, self._scaling, mean, parameters, self._data.design.y)
+        self._declared = model.basic_RVs + model.potentials
+        return model
+
+    def step(self, *, conjugate: bool = True, tune: int = 1000) -> pm.CompoundStep:
+        """The compound step, for your own call of `pm.sample(model=model.pymc_model, step=...)`.
+
+        Pass the same `tune` to both: the step times its adaptation by it.
+        """
+        point = self._starts(np.random.SeedSequence(0), 1)[0]
+        return self._step(point, conjugate, tune, None, None)
+
+    def fit(
+        self,
+        draws: int | None = None,
+        tune: int | None = None,
+        chains: int = 4,
+        cores: int | None = None,
+        random_seed: int | Generator | None = None,
+        progressbar: bool = True,
+        conjugate: bool = True,
+        *,
+        target_accept: float | None = None,
+    ) -> "Fit":
+        """Sample the posterior.
+
+        Parameters
+        ----------
+        draws, tune
+            Draws to keep from each chain (default 1,000), and to discard before them (300).
+        chains
+            Chains, each from a different start.
+        cores
+            How many run at once; by default as many as there are processors. The draws do not
+            depend on it.
+        random_seed
+            Makes the draws reproducible.
+        progressbar
+            Whether to show progress.
+        conjugate
+            If False, NUTS takes every continuous parameter. That samples the same posterior far
+            more slowly, and serves as a check.
+        target_accept
+            The acceptance rate that NUTS tunes for. Raise it if there are divergences.
+        """
+        # The one call from a model into the stage after it.
+        from spatialdp.results import fit_of
+
+        began = time.perf_counter()
+        draws = 1000 if draws is None else draws
+        tune = (300 if conjugate else 1000) if tune is None else tune
+        cores = _processors() if cores is None else cores
+        for name, value in ("draws", draws), ("chains", chains), ("cores", cores):
+            check_count(name, value, 1)
+        check_count("tune", tune, 0)
+        if target_accept is not None and not 0 < target_accept < 1:
+            raise InputError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
+        entropy = _entropy(random_seed)
+        starts = self._starts(np.random.SeedSequence([entropy, 0]), chains)
+        step = self._step(starts[0], conjugate, tune, target_accept, self._report)
+        result = run.sample(
+            self.pymc_model,
+            step,
+            starts,
+            draws=draws,
+            tune=tune,
+            cores=cores,
+            seed=np.random.SeedSequence([entropy, 1]),
+            progressbar=progressbar,
+        )
+        self._target.forget()
+        attributes = {
+            "tuning_steps": tune,
+            "sampling_time": time.perf_counter() - began,
+            "random_seed": str(entropy),
+            "interrupted": int(not result.complete),
+        }
+        idata = assemble(result.rectangle(), self._dims(), self._coords(), self._data, attributes)
+        fit = fit_of(self, idata)
+        for problem in fit._problems:
+            warnings.warn(problem, FitWarning, stacklevel=2)
+        return fit
+
+    # What a subclass may change.
+
+    def _clustered_terms(self, varying: Array) -> Array:
+        return varying
+
+    def _unit_of_row(self) -> Array:
+        """Which row of the covariance each row of the data belongs to."""
+        return self._data.site_of_row
+
+    def _covariance(self) -> Covariance:
+        if self.kernel not in KERNELS:
+            return Diagonal(len(self._data.site_names))
+        return Dense(self._located, KERNELS[self.kernel])
+
+    def _hyperparameters(self) -> Hyperparameters:
+        units = {"sigma_y": self._scaling.y_scale}
+        if self.kernel is not None:
+            units["sigma_w"] = self._scaling.y_scale
+        if self.kernel in KERNELS:
+            units["phi"] = self._located.extent
+        return Hyperparameters({name: getattr(self._priors, name) for name in units}, units)
+
+    def _partition(self) -> PartitionLaw | None:
+        return None
+
+    def _coords(self) -> dict[str, Any]:
+        return {
+            "row": np.arange(len(self._y)),
+            "site": np.arange(len(self._data.site_names)),
+            "term": list(self._data.design.terms),
+        }
+
+    def _dims(self) -> dict[str, tuple[str, ...]]:
+        """The dimensions of each reported array."""
+        return {"beta": ("term",), "w_marginal": ("site",)}
+
+    def _declare_mean(self) -> Any:
+        """Add the coefficients to the open PyMC model, and return the working mean of each row."""
+        shared = self._declare_shared("term")
+        pm.Deterministic("beta", self._scaling.coefficients(shared), dims="term")
+        return pt.dot(self._x, shared)
+
+    def _starting_labels(self, chain: int, rng: Generator) -> Array:
+        return np.zeros(self._target.covariance.size, dtype=np.int64)
+
+    def _report_coefficients(self, state: State, rng: Generator) -> dict[str, Any]:
+        return {"beta": self._scaling.coefficients(state.shared)}
+
+    def _leave_one_out(self, state: State) -> Array:
+        target = self._target
+        factor, noise = target.factor(state.values), target.noise(state.values)
+        return target.likelihood.leave_one_out(target.residual(state), factor, noise)
+
+    # The rest is the same for all.
+
+    @property
+    def _located(self) -> Sites:
+        return self._sites or self._data.sites
+
+    def _declare_shared(self, dim: str) -> Any:
+        return pm.Normal("shared_scaled", *self._priors.mu.parameters, dims=dim)
+
+    def _report(self, state: State, rng: Generator) -> dict[str, Any]:
+        """All that is kept of a draw, in the user's units, made while its factorisation is at hand."""
+        target, scale = self._target, self._scaling.y_scale
+        factor, residual = target.factor(state.values), target.residual(state).sites
+        # Given the data, a site's noise is normal with mean `v g` and variance `v - v² Q[s, s]`.
+        v = target.noise(state.values) / target.likelihood.sizes
+        sd = np.sqrt(np.maximum(v - v * v * factor.precision.diagonal, 0))
+        effect = residual - v * factor.solve(residual) + sd * rng.standard_normal(len(v))
+        report = target.hyperparameters.report(state.values)
+        report["w_marginal"] = (scale * effect * (self.kernel is not None)).astype(np.float32)
+        report["log_likelihood"] = self._leave_one_out(state) - np.log(scale)
+        return report | self._report_coefficients(state, rng)
+
+    def _starts(self, seed: np.random.SeedSequence, chains: int) -> list[Point]:
+        points = []
+        with threadpool_limits(1):
+            for chain, child in enumerate(seed.spawn(chains)):
+                rng = np.random.default_rng(child)
+                state = starting_state(self._target, self._starting_labels(chain, rng), rng)
+                points.append(self._target.write(state))
+        return points
+
+    def _step(
+        self,
+        point: Point,
+        conjugate: bool,
+        tune: int,
+        target_accept: float | None,
+        report: Report | None,
+    ) -> pm.CompoundStep:
+        model = self.pymc_model
+        if model.basic_RVs + model.potentials != self._declared:
+            raise InputError(
+                "Variables were added to pymc_model, and the compound step would ignore them. "
+                "Change priors with priors=, or sample the changed model with PyMC's own steps."
+            )
+        reach = 1.0 if self._sites is None else 3 * self._sites.spacing
+        smoothness = 1.0 if self.kernel == "exponential" else 2.0
+        geometry = Geometry(self._target, reach, smoothness, tune)
+        # One throwaway draw compiles the kernels here, rather than once in each worker.
+        state, rng = self._target.read(point), np.random.default_rng(0)
+        advance(geometry, state, default_schedule(self._target)._replace(rounds=1), rng)
+        self._report(state, rng)
+        accept = target_accept or (0.8 if conjugate else 0.9)
+        return compound_step(
+            model, geometry, point, conjugate=conjugate, target_accept=accept, report=report
+        )
+
+
+def _processors() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _entropy(random_seed: int | Generator | None) -> int:
+    if random_seed is None or isinstance(random_seed, np.random.Generator):
+        return int(np.random.default_rng(random_seed).integers(2**63))
+    check_count("random_seed", random_seed, 0)
+    return int(random_seed)

@@ -1,0 +1,147 @@
+"""The paper's model: regression coefficients that are shared within clusters of sites."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+
+from spatialdp._types import Array, Generator
+from spatialdp.errors import InputError, check_choice
+from spatialdp.inputs.dataset import prepare
+from spatialdp.models.base import Regression
+from spatialdp.priors.dirichlet import DirichletProcess
+from spatialdp.priors.partition import Clustering, PartitionLaw
+from spatialdp.priors.specification import Priors
+from spatialdp.sampling.sweeps import leave_one_out
+from spatialdp.sampling.target import State
+
+if TYPE_CHECKING:
+    from spatialdp.results.clustered import ClusteredFit
+
+CLUSTERINGS: dict[str, type[Clustering]] = {"dp": DirichletProcess}
+
+
+class ClusteredRegression(Regression):
+    """Find the groups of places that share regression coefficients.
+
+    For row `i` at site `s`, `y[i] = x[i] @ beta[labels[s]] + w[s] + noise`, where `w` is a
+    Gaussian process and the number of distinct labels is unknown (Ma, Xue and Hu 2020).
+
+    Parameters
+    ----------
+    formula
+        Such as `"y ~ x1 + log(x2) + C(g)"`. Every term is clustered, the intercept included;
+        `0 +` drops the intercept.
+    data
+        A GeoDataFrame of points or polygons, or a DataFrame with `coords` or `distance`.
+    kernel
+        `"exponential"`, `"gaussian"`, `"matern32"`, `"matern52"`, or `"unity"` for an effect
+        without spatial correlation.
+    priors
+        `Priors()` by default, which follow the data's scale; or `Priors.paper()`.
+    clustering
+        The prior on partitions: `"dp"` or `DirichletProcess(...)`.
+    coords, crs
+        Two columns, east then north, and their CRS. `crs="planar"` says they are flat.
+    distance
+        A matrix of distances between the rows (or the sites), in place of coordinates.
+    shared
+        Terms that have one coefficient everywhere, such as `"1 + x3"`.
+    site
+        A column whose equal values mark rows that share a label and a spatial effect.
+    missing
+        `"raise"`, or `"drop"` to leave out incomplete rows and say so in the summary.
+    """
+
+    _title = "Clustered regression"
+
+    def __init__(
+        self,
+        formula: str,
+        data: pd.DataFrame,
+        *,
+        kernel: str = "exponential",
+        priors: Priors | None = None,
+        clustering: str | Clustering = "dp",
+        coords: tuple[str, str] | None = None,
+        crs: Any = None,
+        distance: Any = None,
+        shared: str | None = None,
+        site: str | None = None,
+        missing: str = "raise",
+    ) -> None:
+        if not isinstance(clustering, Clustering):
+            check_choice("clustering", clustering, CLUSTERINGS)
+            clustering = CLUSTERINGS[clustering]()
+        self.clustering, self.shared = clustering, shared
+        dataset = prepare(
+            formula, data, coords=coords, crs=crs, distance=distance, site=site, missing=missing
+        )
+        clustered = ~dataset.design.columns_of(shared or "0")
+        if not clustered.any():
+            raise InputError(
+                "shared= names every term, which leaves nothing to cluster. "
+                "Share fewer terms, or use SpatialRegression."
+            )
+        super().__init__(dataset, kernel, priors, clustered)
+
+    if TYPE_CHECKING:
+
+        def fit(self, *arguments: Any, **options: Any) -> ClusteredFit: ...
+
+    def _partition(self) -> PartitionLaw:
+        return self.clustering._law(self._priors, self._located)
+
+    def _coords(self) -> dict[str, Any]:
+        terms = np.array(self._data.design.terms)
+        shared = {"shared_term": terms[~self._clustered].tolist()} if self.shared else {}
+        return super()._coords() | {
+            "component": np.arange(self.clustering.max_clusters),
+            "clustered_term": terms[self._clustered].tolist(),
+            **shared,
+        }
+
+    def _dims(self) -> dict[str, tuple[str, ...]]:
+        own = {"beta": ("component", "term"), "labels": ("site",), "weights": ("component",)}
+        return super()._dims() | own
+
+    def _declare_mean(self) -> Any:
+        law, clustered = self._target.partition, self._clustered
+        assert law is not None
+        log_weights = law.declare()
+        weights = pm.Deterministic("weights", pt.exp(log_weights), dims="component")
+        labels = law.declare_labels(weights)
+        used = pt.eq(labels[:, None], np.arange(law.size)).any(axis=0)
+        pm.Deterministic("n_clusters", used.sum())
+
+        mu = pm.Normal("mu_scaled", *self._priors.mu.parameters, dims="clustered_term")
+        spread = self._priors.sigma_beta.declare("sigma_beta")
+        beta = pm.Normal("beta_scaled", mu, spread, dims=("component", "clustered_term"))
+        every = pt.dot(beta, np.eye(len(clustered))[clustered])
+        if not clustered.all():
+            every += pt.dot(self._declare_shared("shared_term"), np.eye(len(clustered))[~clustered])
+        pm.Deterministic("beta", self._scaling.coefficients(every), dims=("component", "term"))
+        return (self._x * every[labels[self._data.site_of_row]]).sum(axis=1)
+
+    def _starting_labels(self, chain: int, rng: Generator) -> Array:
+        """Chains start in turn from a few random clusters, from one, and from many."""
+        sites = self._target.covariance.size
+        clusters = min((5, 1, 30, 10)[chain % 4], self.clustering.max_clusters, sites)
+        return rng.integers(clusters, size=sites)
+
+    def _report_coefficients(self, state: State, rng: Generator) -> dict[str, Any]:
+        law = self._target.partition
+        assert law is not None
+        every = np.empty((law.size, len(self._clustered)))
+        every[:, self._clustered], every[:, ~self._clustered] = state.beta, state.shared
+        return law.report(state.mixing) | {
+            "n_clusters": np.count_nonzero(np.bincount(state.labels)),
+            "labels": state.labels.astype(np.min_scalar_type(-law.size - 1)),
+            "beta": self._scaling.coefficients(every),
+            "weights": np.exp(state.mixing.log_weights),
+        }
+
+    def _leave_one_out(self, state: State) -> Array:
+        return leave_one_out(self._target, state)

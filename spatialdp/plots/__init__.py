@@ -1,0 +1,1 @@
+"""Pictures of a fit. Each takes an Axes, and returns it."""

@@ -1,0 +1,39 @@
+"""The colours and text that all pictures share."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
+
+from spatialdp._types import Array
+
+# Okabe and Ito's colours, then three of Paul Tol's: all stay apart under colour blindness.
+_COLOURS = "#0072B2 #E69F00 #009E73 #CC79A7 #D55E00 #56B4E9 #F0E442 #332288 #882255 #555555"
+_MARKERS = "o^sDvP"
+_HATCHES = ("", "////", "....", "xxxx", "----", "||||")
+_PALETTE = np.array([to_rgb(colour) for colour in _COLOURS.split()])
+
+
+def colour(cluster: int) -> Array:
+    """A cluster's colour, the same in every picture. Past ten, hatch and marker tell them apart."""
+    return _PALETTE[(cluster - 1) % len(_PALETTE)]
+
+
+def marker(cluster: int) -> str:
+    return _MARKERS[(cluster - 1) // len(_PALETTE) % len(_MARKERS)]
+
+
+def hatch(cluster: int) -> str:
+    return _HATCHES[(cluster - 1) // len(_PALETTE) % len(_HATCHES)]
+
+
+def plain(text: Any) -> str:
+    """Text from the data, kept from being typeset as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
+    """The given Axes, or those of a new figure."""
+    return plt.subplots(figsize=size, layout="constrained")[1] if ax is None else ax

@@ -1,0 +1,1 @@
+"""Priors on the continuous parameters and on the partition."""

@@ -1,0 +1,148 @@
+"""Priors on one positive quantity, stated once for PyMC and once for the sampler."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pymc as pm
+
+from spatialdp._types import Generator
+from spatialdp.errors import InputError
+
+_ARGUMENTS = {
+    "HalfNormal": ("sigma",),
+    "HalfCauchy": ("beta",),
+    "Gamma": ("alpha", "beta"),
+    "InverseGamma": ("alpha", "beta"),
+    "LogNormal": ("mu", "sigma"),
+    "Uniform": ("lower", "upper"),
+    "Normal": ("mu", "sigma"),
+}
+
+
+@dataclass(frozen=True)
+class Law:
+    """A PyMC distribution for `quantity ** power`; a power of -2 puts it on a precision.
+
+    The methods work on PyMC's unconstrained value: the logarithm of the variable, or its
+    log-odds within the bounds of a uniform prior.
+    """
+
+    family: str
+    parameters: tuple[float, ...]
+    power: int = 1
+
+    def __str__(self) -> str:
+        values = ", ".join(f"{value:.4g}" for value in self.parameters)
+        return f"{self.family}({values})" + (" on the precision" if self.power == -2 else "")
+
+    @property
+    def is_gamma(self) -> bool:
+        return self.family == "Gamma"
+
+    def in_units_of(self, unit: float) -> "Law":
+        """The law of `quantity / unit`."""
+        c, a, b = unit**self.power, self.parameters[0], self.parameters[-1]
+        special = {
+            "Gamma": (a, b * c),
+            "InverseGamma": (a, b / c),
+            "LogNormal": (a - math.log(c), b),
+        }
+        scaled = special.get(self.family, tuple(value / c for value in self.parameters))
+        return replace(self, parameters=scaled)
+
+    def declare(self, name: str, **options: Any) -> Any:
+        """Add the variable to the open PyMC model, and return the quantity."""
+        arguments = dict(zip(_ARGUMENTS[self.family], self.parameters, strict=True))
+        variable = getattr(pm, self.family)(self.variable(name), **arguments, **options)
+        return variable if self.power == 1 else variable ** (1 / self.power)
+
+    def variable(self, name: str) -> str:
+        """The name of the PyMC variable behind the quantity `name`."""
+        return f"{name}_precision" if self.power == -2 else f"{name}_scaled"
+
+    def key(self, name: str) -> str:
+        """The name of that variable's unconstrained value."""
+        return self.variable(name) + ("_interval__" if self.family == "Uniform" else "_log__")
+
+    def quantity(self, value: float) -> tuple[float, float]:
+        """The quantity at an unconstrained value, and its derivative."""
+        if self.family == "Uniform":
+            lower, upper = self.parameters
+            share = 1 / (1 + math.exp(-value))
+            return lower + (upper - lower) * share, (upper - lower) * share * (1 - share)
+        quantity = math.exp(value / self.power)
+        return quantity, quantity / self.power
+
+    def value(self, quantity: float) -> float:
+        """The unconstrained value of a quantity."""
+        if self.family == "Uniform":
+            lower, upper = self.parameters
+            return math.log((quantity - lower) / (upper - quantity))
+        return self.power * math.log(quantity)
+
+    def value_near(self, quantity: float, rng: Generator) -> float:
+        """A starting value: within a factor of about two of `quantity`, and inside any bounds."""
+        if self.family == "Uniform":
+            lower, upper = self.parameters
+            margin = 0.01 * (upper - lower)
+            quantity = min(max(quantity, lower + margin), upper - margin)
+        return self.value(quantity) + abs(self.power) * rng.uniform(-0.7, 0.7)
+
+    def log_density(self, value: float) -> tuple[float, float]:
+        """The log density of the unconstrained value, up to a constant, and its derivative."""
+        a, b = self.parameters[0], self.parameters[-1]
+        if self.family == "Uniform":
+            return -abs(value) - 2 * math.log1p(math.exp(-abs(value))), -math.tanh(value / 2)
+        if self.family == "LogNormal":
+            return -0.5 * ((value - a) / b) ** 2, (a - value) / b**2
+        x = math.exp(value)
+        if self.family == "Gamma":
+            return a * value - b * x, a - b * x
+        if self.family == "InverseGamma":
+            return -a * value - b / x, b / x - a
+        square = (x / a) ** 2
+        if self.family == "HalfNormal":
+            return value - square / 2, 1 - square
+        return value - math.log1p(square), (1 - square) / (1 + square)
+
+
+def as_law(name: str, prior: Any, positive: bool = True) -> Law:
+    """Read a user's `pm.<Distribution>.dist(...)`."""
+    law = prior if isinstance(prior, Law) else _from_pymc(prior)
+    if not positive:
+        if law is None or law.family != "Normal":
+            raise InputError(f"The prior for {name} must be a pm.Normal.dist(mu, sigma).")
+        return law
+    if law is None or law.family == "Normal" or (law.family == "Uniform" and law.parameters[0] < 0):
+        raise InputError(
+            f"The prior for {name} must be a PyMC distribution on positive numbers with fixed "
+            "parameters, such as pm.HalfNormal.dist(2). Use HalfNormal, HalfCauchy, Exponential, "
+            "Gamma, InverseGamma, LogNormal or Uniform."
+        )
+    return law
+
+
+def _from_pymc(prior: Any) -> Law | None:
+    node = getattr(prior, "owner", None)
+    if node is None or prior.ndim != 0 or not hasattr(node.op, "dist_params"):
+        return None
+    arguments = node.op.dist_params(node)
+    if pm.pytensorf.rvs_in_graph(arguments):
+        return None
+    values = [float(argument.eval(mode="FAST_COMPILE")) for argument in arguments]
+    a, b = values[0], values[-1]
+    if not all(map(math.isfinite, values)) or b <= 0:
+        return None
+    # PyTensor stores a gamma's scale, and a location for the half-normal.
+    laws = {
+        "halfnormal": Law("HalfNormal", (b,)),
+        "halfcauchy": Law("HalfCauchy", (b,)),
+        "exponential": Law("Gamma", (1.0, 1 / b)),
+        "gamma": Law("Gamma", (a, 1 / b)) if a > 0 else None,
+        "invgamma": Law("InverseGamma", (a, b)) if a > 0 else None,
+        "lognormal": Law("LogNormal", (a, b)),
+        "uniform": Law("Uniform", (a, b)) if a < b else None,
+        "normal": Law("Normal", (a, b)),
+    }
+    return laws.get(node.op.name)

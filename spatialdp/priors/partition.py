@@ -1,0 +1,123 @@
+"""What the model and the sampler ask of any prior on partitions."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from spatialdp._jit import leaf
+from spatialdp._types import Array, Generator, Point
+from spatialdp.inputs.sites import Sites
+from spatialdp.priors.specification import WorkingPriors
+
+
+@dataclass
+class Mixing:
+    """The state of a prior on partitions: each component's log weight, and its own parameters."""
+
+    log_weights: Array
+    parameters: dict[str, Any]
+
+
+class PartitionLaw(ABC):
+    """A prior on the labels of given sites, among `size` components.
+
+    `counts` always holds the number of sites that drew each component from the weights.
+    """
+
+    size: int
+    keys: tuple[str, ...]
+    """The value variables of the PyMC model that make up a `Mixing`."""
+    nonconjugate_keys: tuple[str, ...] = ()
+    """Those of them that `update` leaves to NUTS."""
+
+    @abstractmethod
+    def declare(self) -> Any:
+        """Add the prior to the open PyMC model, and return the log weights."""
+
+    def declare_labels(self, weights: Any) -> Any:
+        """Add the labels to the open PyMC model, given the weights."""
+        return pm.Categorical("labels", p=weights, dims="site")
+
+    @abstractmethod
+    def read(self, point: Point) -> Mixing:
+        """The state that a PyMC point holds."""
+
+    @abstractmethod
+    def write(self, mixing: Mixing) -> Point:
+        """The inverse of `read`."""
+
+    @abstractmethod
+    def report(self, mixing: Mixing) -> dict[str, Any]:
+        """The scalars that go into the posterior. None may depend on the order of components."""
+
+    @abstractmethod
+    def start(self, counts: Array, rng: Generator) -> Mixing:
+        """A state from which a chain with these counts can start."""
+
+    @abstractmethod
+    def sticks(self, mixing: Mixing) -> tuple[Array, Array]:
+        """`(a, b)` such that, given the parameters, the weights break Beta(a, b) sticks."""
+
+    @abstractmethod
+    def update(self, counts: Array, mixing: Mixing, rng: Generator) -> Array:
+        """Redraw the state in place given the partition. Returns each component's new label."""
+
+    @abstractmethod
+    def arrange(self, counts: Array, mixing: Mixing, rng: Generator) -> Array | None:
+        """Propose a label for each cluster of a new partition; None if they do not fit."""
+
+    @abstractmethod
+    def log_mass(self, counts: Array, mixing: Mixing) -> float:
+        """The log prior of labels with these counts, less that of `arrange` proposing them.
+
+        The weights are integrated out, so `update` must follow any move that relies on this.
+        """
+
+
+class Clustering(ABC):
+    """A user's choice of prior on partitions."""
+
+    max_clusters: int
+
+    @abstractmethod
+    def _law(self, priors: WorkingPriors, sites: Sites) -> PartitionLaw:
+        """The prior on these sites."""
+
+
+@leaf
+def _log_gamma_draw(shape: float, rng: Generator) -> float:
+    """The log of a Gamma(shape) draw, which for a small shape would itself underflow."""
+    if shape >= 1:
+        return math.log(rng.standard_gamma(shape))
+    if shape <= 0:
+        return -np.inf
+    return math.log(rng.standard_gamma(shape + 1)) - rng.standard_exponential() / shape
+
+
+@leaf
+def draw_sticks(
+    counts: Array, a: Array, b: Array, log_weights: Array, log_rest: Array, rng: Generator
+) -> None:
+    """Draw `V[k] ~ Beta(a[k] + counts[k], b[k] + later counts)`; the last stick takes the rest.
+
+    Fills in the log weights and `log_rest = log(1 - V)`.
+    """
+    later, remaining = 0, 0.0
+    for count in counts:
+        later += count
+    for k in range(counts.size - 1):
+        later -= counts[k]
+        if a[k] == 1 and counts[k] == 0 and b[k] + later > 0:
+            rest = -rng.standard_exponential() / (b[k] + later)
+            taken = math.log(-math.expm1(rest))
+        else:
+            odds = _log_gamma_draw(a[k] + counts[k], rng) - _log_gamma_draw(b[k] + later, rng)
+            shared = math.log1p(math.exp(-abs(odds)))
+            taken, rest = min(odds, 0.0) - shared, min(-odds, 0.0) - shared
+        log_weights[k], log_rest[k] = remaining + taken, rest
+        remaining += rest
+    log_weights[-1] = remaining

@@ -1,0 +1,69 @@
+"""A fit's draws as plain arrays, served a block of sites at a time to bound memory."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from spatialdp._compat import groups
+from spatialdp._types import Array
+from spatialdp.covariance.interface import Factor, Parameters
+from spatialdp.models.base import Regression
+from spatialdp.summaries.draws import blocks
+
+
+class Posterior:
+    """The draws of all chains, one after another, in the user's units."""
+
+    def __init__(self, model: Regression, idata: Any) -> None:
+        self.model, self.data = model, model._data
+        self.groups = groups(idata)
+        sizes = self.groups["posterior"].sizes
+        self.chains, self.length = sizes["chain"], sizes["draw"]
+        self.draws = self.chains * self.length
+        self.attributes = self.groups["posterior"].attrs
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.groups["posterior"]
+
+    def __getitem__(self, name: str) -> Array:
+        return self.array("posterior", name)
+
+    def array(self, group: str, name: str) -> Array:
+        values = self.groups[group][name].to_numpy()
+        return values.reshape(self.draws, *values.shape[2:])
+
+    def local(self, sites: Any, draws: Any = slice(None)) -> Array:
+        """The coefficients at some sites: draws × sites × terms."""
+        beta = self["beta"][draws]
+        if "labels" in self:
+            return beta[np.arange(len(beta))[:, None], self["labels"][draws][:, sites]]
+        count = len(np.arange(len(self.data.site_names))[sites])
+        return np.broadcast_to(beta[:, None], (len(beta), count, beta.shape[1]))
+
+    def blocks(self, total: int, budget: int = 4_000_000) -> list[slice]:
+        """Slices of sites or rows whose coefficient draws are few enough to hold."""
+        return blocks(total, self.draws * len(self.data.design.terms), budget)
+
+    def effect(self, rows: slice) -> Array:
+        """The spatial effect at some rows: draws × rows. Each column has the right marginal."""
+        return self.array("sample_stats", "w_marginal")[:, self.model._unit_of_row()[rows]]
+
+    def errors(self) -> Iterator[tuple[slice, Array]]:
+        """Blocks of rows and their noise: the response less the regression and spatial effect."""
+        design = self.data.design
+        for rows in self.blocks(len(design.y)):
+            trend = np.einsum("dit,it->di", self.local(self.data.site_of_row[rows]), design.x[rows])
+            yield rows, design.y[rows] - trend - self.effect(rows)
+
+    def conditional(self, draw: int) -> tuple[Parameters, Factor, Array]:
+        """A draw's covariance and the sites' residuals, on the working scale."""
+        target, design = self.model._target, self.data.design
+        scalars = {name: self[name][draw] for name in target.hyperparameters.laws}
+        parameters = target.hyperparameters.recall(scalars)
+        beta = self["beta"][draw]
+        if "labels" in self:
+            beta = beta[self["labels"][draw][self.data.site_of_row]]
+        residual = (design.y - (design.x * beta).sum(axis=1)) / self.model._scaling.y_scale
+        factor = target.covariance.factor(target.likelihood.at_sites(parameters))
+        return parameters, factor, target.likelihood.split(residual).sites

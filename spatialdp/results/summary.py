@@ -1,0 +1,96 @@
+"""A report that prints as text and displays as HTML."""
+
+import textwrap
+from dataclasses import dataclass
+from html import escape
+
+import numpy as np
+import pandas as pd
+
+from spatialdp.results import diagnostics
+from spatialdp.results.posterior import Posterior
+from spatialdp.summaries.intervals import STATISTICS, describe
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """A title, then headed sections, each a table or some paragraphs."""
+
+    title: str
+    sections: dict[str, pd.DataFrame | list[str]]
+
+    def __repr__(self) -> str:
+        parts = [f"{self.title}\n{'=' * min(len(self.title), 96)}"]
+        for heading, body in self.sections.items():
+            if isinstance(body, pd.DataFrame):
+                text = body.to_string(float_format=number, na_rep="")
+            else:
+                text = "\n".join(textwrap.fill(paragraph, 96) for paragraph in body)
+            parts.append(f"{heading}\n{'-' * len(heading)}\n{text}")
+        return "\n\n".join(parts)
+
+    def _repr_html_(self) -> str:
+        parts = [f"<h3>{escape(self.title)}</h3>"]
+        for heading, body in self.sections.items():
+            parts.append(f"<h4>{escape(heading)}</h4>")
+            if isinstance(body, pd.DataFrame):
+                parts.append(body.to_html(float_format=number, na_rep="", border=0))
+            else:
+                parts += [f"<p>{escape(paragraph)}</p>" for paragraph in body]
+        # The classes stop Jupyter from typesetting whatever lies between two dollar signs.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def number(value: float) -> str:
+    """Three significant figures, or all the figures before the point."""
+    return f"{value:,.0f}" if 99.95 <= abs(value) < 1e9 else f"{value:#.3g}"
+
+
+def describe_model(posterior: Posterior, details: list[str]) -> list[str]:
+    """What was fitted to what."""
+    model, data = posterior.model, posterior.data
+    rows, sites = len(data.index), len(data.site_names)
+    facts = [f"{rows:,} rows" + (f" at {sites:,} sites" if sites < rows else ""), *details]
+    if model.kernel is not None:
+        facts.append(f"{model.kernel} kernel ({model._target.covariance.name} covariance)")
+    facts.append("default priors" if model.priors.standardize else "the paper's priors")
+    if overrides := model.priors._overrides():
+        facts[-1] += " except " + ", ".join(f"{name} ~ {law}" for name, law in overrides.items())
+    lines = ["; ".join(facts) + "."]
+    if "phi" in posterior:
+        lines[0] += f" phi is in {_distance_unit(posterior)}."
+    return [*lines, *data.notes]
+
+
+def parameter_table(posterior: Posterior, table: pd.DataFrame, prob: float) -> pd.DataFrame:
+    """The scalars' statistics beside their diagnostics."""
+    names = diagnostics.scalar_names(posterior)
+    values = describe(np.array([posterior[name] for name in names]), prob)
+    joined = pd.DataFrame(values, index=names, columns=list(STATISTICS)).reindex(table.index)
+    joined["r_hat"] = table["r_hat"].map("{:.3f}".format)
+    return joined.assign(ess_bulk=table["ess_bulk"].map("{:,.0f}".format)).rename_axis(None)
+
+
+def describe_sampling(posterior: Posterior, table: pd.DataFrame) -> list[str]:
+    """How long the chains ran, and whether they converged."""
+    r_hat, ess = table["r_hat"].max(), table["ess_bulk"].min()
+    good = r_hat <= diagnostics.GOOD_R_HAT and ess >= diagnostics.GOOD_ESS
+    verdict = "Converged" if good else "Short of R-hat 1.01 and 400 effective draws"
+    if posterior.chains == 1:
+        verdict = "One chain cannot show convergence"
+    return [
+        f"{posterior.chains} chain(s) of {posterior.length:,} draws in "
+        f"{posterior.attributes['sampling_time']:.0f} s. "
+        f"{verdict}: worst R-hat {r_hat:.3f}, least ESS {ess:,.0f}."
+    ]
+
+
+def _distance_unit(posterior: Posterior) -> str:
+    sites, geometry = posterior.data.sites, posterior.data.geometry
+    if sites.matrix is not None:
+        return "the units of the distance matrix"
+    if geometry is None or geometry.crs is None:
+        return "the units of the planar coordinates"
+    return (
+        "km" if sites.spherical else f"the unit of the CRS ({geometry.crs.axis_info[0].unit_name})"
+    )

@@ -1,0 +1,117 @@
+"""Coordinates in which the posterior of the covariance's parameters is nearly round."""
+
+import math
+
+import numpy as np
+
+from spatialdp._types import Array, Generator
+from spatialdp.sampling.likelihood import Residual
+from spatialdp.sampling.target import State, Target
+
+_DEGREES_OF_FREEDOM = 6
+
+
+class Geometry:
+    """Straightens the ridge between `sigma_w` and `phi`, and learns the remaining shape.
+
+    The data fix how fast the spatial effect changes over a short distance `reach` far better
+    than they fix either parameter. So in place of `log sigma_w` the sampler moves
+    `log sigma_w + log(1 - exp(-(reach / phi) ** smoothness)) / 2`, a shear with Jacobian 1.
+    """
+
+    def __init__(self, target: Target, reach: float, smoothness: float, tune: int) -> None:
+        self.target, self._reach, self._smoothness = target, reach, smoothness
+        self._phi = target.hyperparameters.laws.get("phi")
+        self._phi_index = len(target.hyperparameters.laws) - 1
+        last = int(0.75 * tune)
+        self._checkpoints = {last >> halvings for halvings in range(12) if last >> halvings >= 6}
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget all that was learned."""
+        size, rows = self.target.hyperparameters.size, len(self.target.likelihood.order)
+        self.metric = np.eye(size) * min(0.5, 4 / math.sqrt(rows))
+        """A square root of the mass matrix's inverse."""
+        self._history: list[tuple[Array, Array]] = []
+        self._proposal: tuple[Array, Array, Array] | None = None
+
+    def straighten(self, values: Array) -> Array:
+        return values + self._shear(values)[0] * self.target.hyperparameters.ridge
+
+    def bend(self, straight: Array) -> Array:
+        """The inverse of `straighten`."""
+        return straight - self._shear(straight)[0] * self.target.hyperparameters.ridge
+
+    def gradient(self, values: Array, residual: Residual) -> Array:
+        """The gradient of the log density in the straight coordinates."""
+        gradient = self.target.gradient(values, residual)
+        along = gradient @ self.target.hyperparameters.ridge
+        gradient[self._phi_index] -= along * self._shear(values)[1]
+        return gradient
+
+    def learn(self, values: Array, residual: Residual) -> bool:
+        """Take note of a tuning draw. Returns whether the metric changed.
+
+        The metric is the geometric mean of the draws' covariance and the inverse of the
+        gradients' covariance. For a normal posterior that is exact after a handful of draws, even
+        before the chain has settled (Seyboldt, Carlson and Carpenter's Fisher adaptation).
+        """
+        self._history.append((self.straighten(values), self.gradient(values, residual)))
+        if len(self._history) not in self._checkpoints:
+            return False
+        recent = np.array(self._history[len(self._history) // 3 :])
+        if len(np.unique(recent[:, 0, 0])) < 3:
+            self.metric = self.metric / 3
+            return True
+        draws, gradients = _covariance(recent[:, 0]), _covariance(recent[:, 1])
+        root = _power(gradients, 0.5)
+        inverse = np.linalg.inv(root)
+        self.metric = _power(inverse @ _power(root @ draws @ root, 0.5) @ inverse, 0.5)
+        if len(recent) >= 10 * len(values):
+            scale = _power(draws, 0.5)
+            self._proposal = recent[:, 0].mean(axis=0), scale, np.linalg.inv(scale)
+        return True
+
+    def jump(self, state: State, rng: Generator) -> None:
+        """An independence Metropolis move from a t distribution fitted during tuning.
+
+        It costs one factorisation and no gradient, so it can alternate with the label sweeps many
+        times in a draw, which is what frees `sigma_y` from the labels.
+        """
+        if self._proposal is None:
+            return
+        centre, scale, inverse = self._proposal
+        new = rng.standard_normal(len(centre))
+        new *= math.sqrt(_DEGREES_OF_FREEDOM / rng.chisquare(_DEGREES_OF_FREEDOM))
+        old = inverse @ (self.straighten(state.values) - centre)
+        ratio = (_DEGREES_OF_FREEDOM + new @ new) / (_DEGREES_OF_FREEDOM + old @ old)
+        values, residual = self.bend(centre + scale @ new), self.target.residual(state)
+        gain = (_DEGREES_OF_FREEDOM + len(centre)) / 2 * math.log(ratio)
+        gain -= self.target.log_density(state.values, residual)
+        if -rng.standard_exponential() < gain + self.target.log_density(values, residual):
+            state.values = values
+
+    def _shear(self, values: Array) -> tuple[float, float]:
+        """The shear, which depends on the value of `phi` alone, and its derivative in it."""
+        if self._phi is None:
+            return 0.0, 0.0
+        value = float(values[self._phi_index])
+        if not abs(value) < 100:
+            return 0.0, 0.0
+        phi, slope = self._phi.quantity(value)
+        t = (self._reach / phi) ** self._smoothness
+        gap = -math.expm1(-t)
+        return 0.5 * math.log(gap), -0.5 * self._smoothness * t * (1 - gap) / gap * slope / phi
+
+
+def _covariance(samples: Array) -> Array:
+    """A sample covariance, shrunk towards its diagonal while there are few samples."""
+    count, size = samples.shape
+    covariance = np.atleast_2d(np.cov(samples.T))
+    weight = size / (size + count)
+    return (1 - weight) * covariance + weight * np.diag(covariance.diagonal() + 1e-12)
+
+
+def _power(matrix: Array, exponent: float) -> Array:
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.maximum(values, 1e-14 * values[-1]) ** exponent) @ vectors.T

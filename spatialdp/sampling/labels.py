@@ -1,0 +1,234 @@
+"""Categorical Gibbs updates of the labels, and the leave-one-out densities they imply.
+
+With `Q = S⁻¹` and `g = Q (y - m)`, site `s` given all others is normal with mean
+`y[s] - g[s] / Q[s, s]` and variance `1 / Q[s, s]`. A changed label changes `g` by one column of
+`Q`, so a sweep needs no factorisation.
+
+The components that no other site uses can be taken together, with their coefficients integrated
+over the base measure (Neal 2000, algorithm 2). That is faster, and new clusters are born with
+coefficients that suit their site.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from spatialdp._jit import leaf
+from spatialdp._types import Array, Generator
+from spatialdp.covariance.interface import Precision, add_column
+from spatialdp.sampling import gaussian
+from spatialdp.sampling.gaussian import dot
+from spatialdp.sampling.likelihood import Rows
+
+
+class Mixture(NamedTuple):
+    """The arrays that the compiled updates change in place."""
+
+    labels: Array
+    beta: Array
+    mu: Array
+    log_weights: Array
+    counts: Array
+    g: Array
+
+
+class Scratch(NamedTuple):
+    """Working space: the components on offer to a site, their scores, and one belief."""
+
+    options: Array
+    scores: Array
+    belief: Array
+
+
+def scratch_for(mixture: Mixture) -> Scratch:
+    size, terms = mixture.beta.shape
+    return Scratch(np.empty(size + 1, np.int64), np.empty(size + 1), np.empty((terms + 2, terms)))
+
+
+@leaf
+def _list_options(mixture: Mixture, options: Array, collapse: bool) -> tuple[int, float]:
+    """List the components to score one by one. Returns their number and the rest's log weight."""
+    listed, rest = 0, 0.0
+    for k in range(mixture.counts.size):
+        if mixture.counts[k] > 0 or not collapse:
+            options[listed] = k
+            listed += 1
+        elif mixture.log_weights[k] > -700:
+            rest += math.exp(mixture.log_weights[k])
+    options[listed] = -1
+    return listed, math.log(rest) if rest > 0 else -np.inf
+
+
+@leaf
+def _score_options(
+    site: int,
+    y: float,
+    q: float,
+    rows: Rows,
+    noise: float,
+    mixture: Mixture,
+    tau: float,
+    scratch: Scratch,
+    listed: int,
+    log_rest: float,
+) -> float:
+    """Score each listed component, then a new one, for a site whose mean is `N(y, 1 / q)`.
+
+    Returns the highest score.
+    """
+    first, last = rows.start[site], rows.start[site + 1]
+    if first < last:
+        gaussian.reset(scratch.belief, mixture.mu, tau)
+        best = log_rest + gaussian.absorb_site(scratch.belief, rows, site, y, 1 / q, noise)
+    else:
+        error, length = y, 0.0
+        for a in range(mixture.mu.size):
+            error -= rows.x[site, a] * mixture.mu[a]
+            length += rows.x[site, a] ** 2
+        inflation = 1 + q * length / tau
+        best = log_rest - 0.5 * (math.log(inflation) + q * error**2 / inflation)
+    scratch.scores[listed] = best
+    for option in range(listed):
+        k = scratch.options[option]
+        squares = q * (y - dot(rows.x, site, mixture.beta, k)) ** 2
+        for row in range(first, last):
+            squares += (rows.within_y[row] - dot(rows.within_x, row, mixture.beta, k)) ** 2 / noise
+        scratch.scores[option] = mixture.log_weights[k] - 0.5 * squares
+        best = max(best, scratch.scores[option])
+    return best
+
+
+@leaf
+def _empty_component(mixture: Mixture, log_rest: float, rng: Generator) -> int:
+    u, chosen = rng.random(), -1
+    for k in range(mixture.counts.size):
+        if mixture.counts[k] == 0 and mixture.log_weights[k] > -700 and u >= 0:
+            u -= math.exp(mixture.log_weights[k] - log_rest)
+            chosen = k
+    return chosen
+
+
+@leaf
+def sweep_labels(
+    rows: Rows,
+    precision: Precision,
+    noise: float,
+    mixture: Mixture,
+    tau: float,
+    scratch: Scratch,
+    collapse: bool,
+    rng: Generator,
+) -> None:
+    """Draw each site's label in turn from its conditional distribution.
+
+    With `collapse`, the coefficients of empty components are stale afterwards.
+    """
+    labels, counts, scores = mixture.labels, mixture.counts, scratch.scores
+    listed, log_rest = _list_options(mixture, scratch.options, collapse)
+    for site in range(labels.size):
+        fitted, q = dot(rows.x, site, mixture.beta, labels[site]), precision.diagonal[site]
+        y = fitted + mixture.g[site] / q
+        counts[labels[site]] -= 1
+        if collapse and counts[labels[site]] == 0:
+            listed, log_rest = _list_options(mixture, scratch.options, collapse)
+        best = _score_options(site, y, q, rows, noise, mixture, tau, scratch, listed, log_rest)
+        total = 0.0
+        for option in range(listed + 1):
+            if scores[option] > best - 40:  # Anything less is lost in rounding.
+                total += math.exp(scores[option] - best)
+            scores[option] = total
+        u, option = rng.random() * total, 0
+        while option < listed and scores[option] <= u:
+            option += 1
+        born = option == listed
+        label = _empty_component(mixture, log_rest, rng) if born else scratch.options[option]
+        counts[label] += 1
+        if born:
+            gaussian.reset(scratch.belief, mixture.mu, tau)
+            gaussian.absorb_site(scratch.belief, rows, site, y, 1 / q, noise)
+            gaussian.draw(scratch.belief, mixture.beta, label, rng)
+            listed, log_rest = _list_options(mixture, scratch.options, collapse)
+        if born or label != labels[site]:
+            labels[site] = label
+            add_column(precision, site, fitted - dot(rows.x, site, mixture.beta, label), mixture.g)
+
+
+@leaf
+def _row_density(
+    site: int,
+    row: int,
+    y: float,
+    q: float,
+    rows: Rows,
+    noise: float,
+    coefficients: Array,
+    k: int,
+    uncertain: bool,
+) -> float:
+    """A row's log density given all other rows, if its site has `coefficients[k]`.
+
+    If `uncertain`, `coefficients` is the belief given the whole site, and is integrated over.
+    """
+    repeated = rows.start[site + 1] - rows.start[site]
+    share = 1 / max(repeated, 1)
+    precision = (1 - share) / noise + q * share**2
+    score = q * share * (y - dot(rows.x, site, coefficients, k))
+    if repeated:
+        score += (rows.within_y[row] - dot(rows.within_x, row, coefficients, k)) / noise
+    if uncertain:
+        p = rows.x.shape[1]
+        for a in range(p):
+            within = rows.within_x[row, a] / noise if repeated else 0.0
+            coefficients[p + 1, a] = q * share * rows.x[site, a] + within
+        for a in range(p):
+            precision -= coefficients[p + 1, a] * dot(coefficients, a, coefficients, p + 1)
+        precision = max(precision, 1e-300)
+    return 0.5 * (math.log(precision / (2 * math.pi)) - score**2 / precision)
+
+
+@leaf
+def leave_one_out(
+    rows: Rows,
+    precision: Precision,
+    noise: float,
+    mixture: Mixture,
+    tau: float,
+    scratch: Scratch,
+    out: Array,
+) -> None:
+    """Each row's log density given the other rows, with its site's label summed out.
+
+    The inverse of that density is the mean, over the label's conditional distribution, of the
+    inverse of the density given the label. Rows come out sorted by site.
+    """
+    labels, counts, scores = mixture.labels, mixture.counts, scratch.scores
+    listed, log_rest = _list_options(mixture, scratch.options, True)
+    for site in range(labels.size):
+        q = precision.diagonal[site]
+        y = dot(rows.x, site, mixture.beta, labels[site]) + mixture.g[site] / q
+        counts[labels[site]] -= 1
+        alone = counts[labels[site]] == 0
+        if alone:
+            listed, log_rest = _list_options(mixture, scratch.options, True)
+        best = _score_options(site, y, q, rows, noise, mixture, tau, scratch, listed, log_rest)
+        total = 0.0
+        for option in range(listed + 1):
+            total += math.exp(scores[option] - best)
+        gaussian.reset(scratch.belief, mixture.mu, tau)
+        gaussian.absorb_site(scratch.belief, rows, site, y, 1 / q, noise)
+        first, last = rows.start[site], rows.start[site + 1]
+        if first == last:
+            first, last = site, site + 1
+        for row in range(first, last):
+            inverse = -np.inf
+            for option in range(listed + 1):
+                new = option == listed
+                source = scratch.belief if new else mixture.beta
+                k = mixture.mu.size if new else scratch.options[option]
+                density = _row_density(site, row, y, q, rows, noise, source, k, new)
+                inverse = np.logaddexp(inverse, scores[option] - density)
+            out[row] = best + math.log(total) - inverse
+        counts[labels[site]] += 1
+        if alone:
+            listed, log_rest = _list_options(mixture, scratch.options, True)

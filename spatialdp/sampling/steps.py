@@ -1,0 +1,150 @@
+"""The PyMC steps that make up the compound step."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+from pymc.blocking import RaveledVars
+from pymc.step_methods.compound import BlockedStep, StepMethodState
+from pymc.step_methods.hmc.quadpotential import QuadPotentialDiag
+
+from spatialdp._compat import ChainStart, nuts_density
+from spatialdp._types import Array, Generator, Point
+from spatialdp.sampling.geometry import Geometry
+from spatialdp.sampling.sweeps import sweep_labels_alone
+from spatialdp.sampling.target import State, Target
+from spatialdp.sampling.transition import advance, default_schedule
+
+Report = Callable[[State, Generator], dict[str, Any]]
+REPORT = "report"
+"""The key under which the last step hands a draw's report to the trace."""
+
+
+class CovarianceNUTS(ChainStart, pm.NUTS):
+    """PyMC's NUTS on the covariance's parameters, in the coordinates of a `Geometry`.
+
+    The density and gradient come straight from LAPACK, so there is no graph to compile, and the
+    factorisations are shared with the Gibbs step.
+    """
+
+    name = "nuts"
+
+    def __init__(self, vars: list[Any], geometry: Geometry, **options: Any) -> None:
+        size = geometry.target.hyperparameters.size
+        # Doubling a trajectory in a few round dimensions gains little after the second time.
+        depth = 3 if size <= 3 else 5
+        super().__init__(
+            vars,
+            logp_dlogp_func=nuts_density(self._density),
+            potential=QuadPotentialDiag(np.ones(size)),
+            step_scale=0.5,
+            max_treedepth=depth,
+            early_max_treedepth=depth,
+            **options,
+        )
+        self.geometry = geometry
+
+    def start_chain(self) -> None:
+        self.geometry.reset()
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        target = self.geometry.target
+        state = target.read(point)
+        self._residual, self._start = target.residual(state), state.values
+        self._origin = self.geometry.straighten(state.values)
+        size = len(state.values)
+        layout = (("move", (size,), size, np.dtype(float)),)
+        with np.errstate(all="ignore"):
+            move, stats = self.astep(RaveledVars(np.zeros(size), layout))
+        values = self._values(move.data)
+        if self.tune and self.geometry.learn(values, self._residual):
+            self.step_adapt.reset()
+        return {**point, **target.hyperparameters.write(values)}, stats
+
+    def _values(self, move: Array) -> Array:
+        # The start is kept to the last bit, so that its factorisation is found again.
+        if not move.any():
+            return self._start
+        return self.geometry.bend(self._origin + self.geometry.metric @ move)
+
+    def _density(self, move: Array) -> tuple[float, Array]:
+        values = self._values(move)
+        density = self.geometry.target.log_density(values, self._residual)
+        if density == -np.inf:
+            return density, np.zeros(len(move))
+        return density, self.geometry.gradient(values, self._residual) @ self.geometry.metric
+
+
+class Gibbs(BlockedStep):
+    """Labels by categorical Gibbs and, given a `Geometry`, exact draws of the conjugate blocks."""
+
+    name = "gibbs"
+    _state_class = StepMethodState
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {}
+
+    def __init__(
+        self,
+        vars: list[Any],
+        target: Target,
+        geometry: Geometry | None,
+        report: Report | None = None,
+        **options: Any,
+    ) -> None:
+        self.vars, self.target, self.geometry, self.report = vars, target, geometry, report
+        self.schedule = default_schedule(target)
+        self.rng = np.random.default_rng()
+        self._draws_begun = False
+
+    def set_rng(self, rng: Generator) -> None:
+        self.rng, self._draws_begun = rng, False
+
+    def setup_chain(self, rng: Generator, tune: int, draws: int) -> None:
+        self.set_rng(rng)
+
+    def stop_tuning(self) -> None:
+        self._draws_begun = True
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        state = self.target.read(point)
+        if self.geometry is not None:
+            advance(self.geometry, state, self.schedule, self.rng)
+        elif self.target.partition is not None:
+            sweep_labels_alone(self.target, state, self.rng)
+        stats = {}
+        if self.report is not None and self._draws_begun:
+            stats[REPORT] = self.report(state, self.rng)
+        return {**point, **self.target.write(state)}, [stats]
+
+
+def compound_step(
+    model: pm.Model,
+    geometry: Geometry,
+    point: Point,
+    *,
+    conjugate: bool,
+    target_accept: float,
+    report: Report | None = None,
+) -> pm.CompoundStep:
+    """NUTS, then Gibbs. `point` is any point of the model, and serves only for its shapes."""
+    target = geometry.target
+    variables = {variable.name: variable for variable in model.value_vars}
+    options = {"model": model, "initial_point": point, "target_accept": target_accept}
+
+    def take(keys: Iterable[str]) -> list[Any]:
+        return [variables.pop(key) for key in list(keys)]
+
+    if conjugate:
+        steps = [CovarianceNUTS(take(target.hyperparameters.keys), geometry, **options)]
+        keys = []
+        if target.partition is not None:
+            keys = [*target.partition.nonconjugate_keys]
+            keys += [] if target.spread_is_conjugate else [target.spread_key]
+    else:
+        steps, keys = [], [variable.name for variable in model.continuous_value_vars]
+    if keys:
+        steps.append(pm.NUTS(take(keys), **options))
+    # With nothing left to draw, the step is still there to report. PyMC wants it to own something.
+    owned = take(variables) or model.value_vars[:1]
+    gibbs = Gibbs(owned, target, geometry if conjugate else None, report, model=model)
+    return pm.CompoundStep([*steps, gibbs])

@@ -1,0 +1,74 @@
+"""Many cheap rounds of Gibbs updates under one factorisation of the covariance."""
+
+import numpy as np
+
+from spatialdp._jit import leaf
+from spatialdp._types import Array, Generator
+from spatialdp.covariance.interface import Precision
+from spatialdp.priors.partition import draw_sticks
+from spatialdp.sampling import labels
+from spatialdp.sampling.coefficients import BasePrior, draw_base, draw_cluster
+from spatialdp.sampling.labels import Mixture, Scratch, scratch_for, sweep_labels
+from spatialdp.sampling.likelihood import Rows
+from spatialdp.sampling.target import State, Target
+
+
+def _unpack(target: Target, state: State) -> tuple[Rows, Precision, float, Mixture, float, Scratch]:
+    """The leading arguments of every compiled update. `Mixture` shares the state's arrays."""
+    factor = target.factor(state.values)
+    counts = np.bincount(state.labels, minlength=len(state.beta))
+    g = factor.solve(target.residual(state).sites)
+    mixture = Mixture(state.labels, state.beta, state.mu, state.mixing.log_weights, counts, g)
+    rows, noise = target.likelihood.rows(state.shared), target.noise(state.values)
+    return rows, factor.precision, noise, mixture, state.tau, scratch_for(mixture)
+
+
+def sweep_labels_alone(target: Target, state: State, rng: Generator) -> None:
+    """One plain sweep of the labels, given every component's weight and coefficients."""
+    sweep_labels(*_unpack(target, state), False, rng)
+
+
+def sweep_rounds(target: Target, state: State, rounds: int, rng: Generator) -> None:
+    """Update the weights, labels, each cluster's coefficients and the base measure, repeatedly.
+
+    Afterwards the weights and the empty components' coefficients are stale: they count as
+    integrated out until they are drawn again.
+    """
+    assert target.partition is not None
+    a, b = target.partition.sticks(state.mixing)
+    spread = np.empty((len(state.mu), len(state.labels)))
+    state.tau = _rounds(*_unpack(target, state), a, b, BasePrior.of(target), spread, rounds, rng)
+
+
+def leave_one_out(target: Target, state: State) -> Array:
+    """Each row's log density given the other rows, in the user's order."""
+    by_site, by_row = np.empty((2, len(target.likelihood.order)))
+    labels.leave_one_out(*_unpack(target, state), by_site)
+    by_row[target.likelihood.order] = by_site
+    return by_row
+
+
+@leaf
+def _rounds(
+    rows: Rows,
+    precision: Precision,
+    noise: float,
+    mixture: Mixture,
+    tau: float,
+    scratch: Scratch,
+    a: Array,
+    b: Array,
+    prior: BasePrior,
+    spread: Array,
+    rounds: int,
+    rng: Generator,
+) -> float:
+    collapse = rounds > 0  # Not the literal True, for which Numba would compile a second sweep.
+    for _ in range(rounds):
+        draw_sticks(mixture.counts, a, b, mixture.log_weights, scratch.scores, rng)
+        sweep_labels(rows, precision, noise, mixture, tau, scratch, collapse, rng)
+        for k in range(mixture.counts.size):
+            if mixture.counts[k] > 0:
+                draw_cluster(k, rows, precision, noise, mixture, tau, scratch.belief, spread, rng)
+        tau = draw_base(mixture, tau, prior, rng)
+    return tau

@@ -1,0 +1,68 @@
+"""One draw's worth of updates to everything that NUTS does not move."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from spatialdp._types import Generator
+from spatialdp.priors.partition import Mixing
+from spatialdp.sampling.coefficients import JointPosterior, draw_empty_components
+from spatialdp.sampling.geometry import Geometry
+from spatialdp.sampling.split_merge import split_or_merge
+from spatialdp.sampling.sweeps import sweep_rounds
+from spatialdp.sampling.target import State, Target
+
+
+class Schedule(NamedTuple):
+    """How often each move runs in a draw."""
+
+    cycles: int
+    """Each cycle has a jump of the covariance, `rounds` Gibbs rounds and a prior update."""
+    rounds: int
+    split_merges: int
+
+
+def default_schedule(target: Target) -> Schedule:
+    """About as much time on the labels as on the covariance."""
+    return Schedule(cycles=4, rounds=8, split_merges=1)
+
+
+def advance(geometry: Geometry, state: State, schedule: Schedule, rng: Generator) -> None:
+    """Update a state in place, leaving the posterior invariant."""
+    target = geometry.target
+    if target.partition is None:
+        geometry.jump(state, rng)
+        JointPosterior(target, state, state.labels).place(state, rng)
+        return
+    for cycle in range(schedule.cycles):
+        geometry.jump(state, rng)
+        sweep_rounds(target, state, schedule.rounds, rng)
+        if cycle < schedule.split_merges:
+            split_or_merge(target, state, rng)
+        counts = np.bincount(state.labels, minlength=target.partition.size)
+        state.relabel(target.partition.update(counts, state.mixing, rng))
+    draw_empty_components(state, rng)
+
+
+def starting_state(target: Target, labels: np.ndarray, rng: Generator) -> State:
+    """A dispersed start from given labels, with coefficients that suit them."""
+    likelihood, law = target.likelihood, target.partition
+    x, y = likelihood.columns.x[:, :-1], likelihood.columns.y
+    fitted = np.linalg.lstsq(x, y)[0]
+    scale = float(np.std(y - x @ fitted)) + 0.01 * float(np.std(y)) or 1.0
+    mixing = Mixing(np.zeros(1), {})
+    if law is not None:
+        mixing = law.start(np.bincount(labels, minlength=law.size), rng)
+    spread = target.priors.sigma_beta
+    state = State(
+        labels,
+        beta=np.zeros((len(mixing.log_weights), likelihood.clustered)),
+        shared=fitted[likelihood.clustered :],
+        mu=fitted[: likelihood.clustered],
+        tau=spread.quantity(spread.value_near(scale, rng))[0] ** -2,
+        mixing=mixing,
+        values=target.hyperparameters.start(scale, rng),
+    )
+    JointPosterior(target, state, labels).place(state, rng)
+    draw_empty_components(state, rng)
+    return state

@@ -1,0 +1,47 @@
+"""Small data sets, and short fits of them."""
+
+import warnings
+
+import arviz as az
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+
+import spatialdp as sdp
+
+PLANAR = {"coords": ("u", "v"), "crs": "planar"}
+
+
+def make_grid(side=6, seed=0, noise=0.3):
+    """Points a kilometre apart; the slope is 2 in the east and -2 in the west."""
+    rng = np.random.default_rng(seed)
+    u, v = (axis.ravel() for axis in np.meshgrid(np.arange(side), np.arange(side)))
+    x, east = rng.normal(size=side**2), u >= side / 2
+    y = np.where(east, 2, -2) * x + noise * rng.normal(size=side**2)
+    points = gpd.points_from_xy(500_000 + 1000 * u, 4_600_000 + 1000 * v)
+    return gpd.GeoDataFrame({"y": y, "x": x, "east": east}, geometry=points, crs="EPSG:32631")
+
+
+def make_tiny(sites=5, repeats=0, seed=3):
+    """Few enough sites to enumerate. `repeats` extra rows go to the first two sites."""
+    rng = np.random.default_rng(seed)
+    site = np.concatenate([np.arange(sites), np.arange(repeats) % 2])
+    u, v = rng.random((2, sites))[:, site]
+    x, z = rng.normal(size=(2, len(site)))
+    y = np.where(site % 2, 2, -1) * x + 0.5 * z + 0.5 * rng.normal(size=len(site))
+    return pd.DataFrame({"y": y, "x": x, "z": z, "u": u, "v": v, "site": site})
+
+
+def quick(model, quiet=True, **options):
+    """A fit that is too short to have converged, and unless `quiet` is off does not say so."""
+    settings = {"draws": 60, "tune": 40, "chains": 2, "cores": 1, "random_seed": 0} | options
+    with warnings.catch_warnings():
+        if quiet:
+            warnings.simplefilter("ignore", sdp.FitWarning)
+        return model.fit(progressbar=False, **settings)
+
+
+def mcse(draws):
+    """The Monte Carlo error of the mean of chains × draws."""
+    draws = np.asarray(draws, dtype=float)
+    return draws.std() / np.sqrt(float(az.ess(draws, method="mean"))) if draws.std() else 0.0

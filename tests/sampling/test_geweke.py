@@ -1,0 +1,107 @@
+"""Each update, and the whole compound step, leaves the PyMC model's joint distribution alone."""
+
+import numpy as np
+import pytest
+
+import spatialdp as sdp
+from cases import PLANAR, make_tiny
+from geweke import largest_z, observe, prior_points
+from spatialdp.sampling import split_merge, sweeps
+from spatialdp.sampling.coefficients import JointPosterior, draw_empty_components
+
+LIMIT = 4.2  # For some 300 z-scores in all, a false alarm in about one run of a hundred.
+
+
+def prepared(model, count=1500):
+    points = prior_points(model, count)
+    step = model.step(tune=120)
+    nuts, gibbs = step.methods
+    nuts.rng, gibbs.rng = np.random.default_rng(0).spawn(2)
+    nuts.potential.set_rng(np.random.default_rng(1))
+    point = points[0][0]
+    observe(model, points[0][1])
+    for _ in range(120):
+        point = step.step(point)[0]
+    step.stop_tuning()
+    return model, points, step
+
+
+@pytest.fixture(scope="module")
+def case():
+    options = {"site": "site", "shared": "z", "clustering": sdp.DirichletProcess(4)}
+    data = make_tiny(6, repeats=3)
+    return prepared(sdp.ClusteredRegression("y ~ x + z", data, **options, **PLANAR))
+
+
+def on_points(target, move, refresh=False):
+    """A move of a state as a move of a point. `refresh` redraws what the move integrated out."""
+    rng = np.random.default_rng(2)
+
+    def update(point):
+        state = target.read(point)
+        move(state, rng)
+        if refresh:
+            counts = np.bincount(state.labels, minlength=target.partition.size)
+            state.relabel(target.partition.update(counts, state.mixing, rng))
+            draw_empty_components(state, rng)
+        return target.write(state)
+
+    return update
+
+
+def test_compound_step(case):
+    model, points, step = case
+    assert largest_z(model, points, lambda point: step.step(point)[0], repeats=2) < LIMIT
+
+
+def test_nuts(case):
+    model, points, step = case
+    assert largest_z(model, points, lambda point: step.methods[0].step(point)[0]) < LIMIT
+
+
+def test_covariance_jump(case):
+    model, points, step = case
+    assert largest_z(model, points, on_points(model._target, step.methods[0].geometry.jump)) < LIMIT
+
+
+def test_plain_label_sweep(case):
+    model, points, _ = case
+    update = on_points(
+        model._target, lambda s, rng: sweeps.sweep_labels_alone(model._target, s, rng)
+    )
+    assert largest_z(model, points, update) < LIMIT
+
+
+MOVES = {
+    "partition prior": lambda target, state, rng: None,
+    "rounds": lambda target, state, rng: sweeps.sweep_rounds(target, state, 5, rng),
+    "joint": lambda target, state, rng: JointPosterior(target, state, state.labels).place(
+        state, rng
+    ),
+    "split-merge": split_merge.split_or_merge,
+}
+
+
+@pytest.mark.parametrize("name", MOVES)
+def test_collapsed_move(case, name):
+    model, points, _ = case
+    update = on_points(model._target, lambda s, rng: MOVES[name](model._target, s, rng), True)
+    assert largest_z(model, points, update, repeats=6) < LIMIT
+
+
+def test_a_split_merge_without_its_selection_term_fails(case, monkeypatch):
+    model, points, _ = case
+    monkeypatch.setattr(split_merge, "_log_pair", lambda *arguments: 0.0)
+    update = on_points(model._target, lambda s, r: MOVES["split-merge"](model._target, s, r), True)
+    assert largest_z(model, points, update, repeats=6) > LIMIT
+
+
+def test_rounds_with_too_little_noise_fail(case):
+    model, points, _ = case
+
+    def wrong(state, rng):
+        state.values[0] -= 0.2
+        sweeps.sweep_rounds(model._target, state, 2, rng)
+        state.values[0] += 0.2
+
+    assert largest_z(model, points, on_points(model._target, wrong, True)) > LIMIT
