@@ -89,6 +89,6 @@ def assert_cpo_matches(fit, expected):
     inverse = np.exp(-fit.idata["log_likelihood"]["y"].to_numpy())
     relative = inverse / inverse.mean(axis=(0, 1))
     errors = np.array([mcse(relative[..., row]) for row in range(len(expected))])
-    quadrature = 0.003  # The spread of the reference over scrambles of its points.
+    quadrature = 0.001  # Five times the spread of the reference over scrambles of its points.
     assert (np.abs(np.log(fit.cpo().to_numpy()) - expected) < 4.5 * errors + quadrature).all()
     assert abs(fit.lpml() - expected.sum()) < 4.5 * mcse(relative.sum(axis=-1)) + quadrature

@@ -7,7 +7,6 @@ Replicates are independent, which makes the standard errors exact.
 
 import numpy as np
 import pymc as pm
-import pytensor
 
 from spatialdp.sampling.likelihood import Likelihood
 
@@ -21,8 +20,7 @@ def prior_points(model, count, seed=0):
         values.append(
             transform.forward(variable, *variable.owner.inputs) if transform else variable
         )
-    with pytensor.config.change_flags(compute_test_value="off"):
-        *drawn, y = pm.draw([*values, pymc["y"]], count, random_seed=seed, mode="FAST_COMPILE")
+    *drawn, y = pm.draw([*values, pymc["y"]], count, random_seed=seed, mode="FAST_COMPILE")
     names = [variable.name for variable in pymc.value_vars]
     return [
         (dict(zip(names, (np.array(d[i]) for d in drawn), strict=True)), y[i]) for i in range(count)

@@ -1,6 +1,7 @@
 """What the sampler and the results ask of any form of the covariance."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,6 +51,30 @@ class Factor(ABC):
         """`log N(residual; 0, S)`."""
         constant = len(residual) * np.log(2 * np.pi)
         return -0.5 * float(constant + self.log_determinant + residual @ self.solve(residual))
+
+
+class ScaledFactor(Factor):
+    """The factor of `c S`, which costs nothing once `S` is factorised."""
+
+    def __init__(self, factor: Factor, c: float, size: int) -> None:
+        if isinstance(factor, ScaledFactor):
+            c *= factor._c
+            factor = factor._factor
+        self._factor: Factor = factor
+        self._c: float = c
+        self.log_determinant = factor.log_determinant + size * np.log(c)
+
+    @cached_property
+    def precision(self) -> Precision:
+        start, columns, values, diagonal = self._factor.precision
+        return Precision(start, columns, values * (1 / self._c), diagonal * (1 / self._c))
+
+    def solve(self, residual: Array) -> Array:
+        return self._factor.solve(residual) / self._c
+
+    def gradient(self, residual: Array) -> Parameters:
+        noise, amplitude, phi = self._factor.gradient(residual / np.sqrt(self._c))
+        return Parameters(noise / self._c, amplitude / self._c, phi)
 
 
 class Covariance(ABC):

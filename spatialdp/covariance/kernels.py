@@ -27,7 +27,10 @@ class Kernel:
 
 def _decay(exponent: Array) -> Array:
     # Below exp(-100) a correlation is nothing, and products of it would be subnormal and slow.
-    return np.exp(-np.minimum(exponent, 100.0))
+    result = np.negative(exponent)
+    if result.min(initial=0) < -100:
+        np.maximum(result, -100.0, out=result)
+    return np.exp(result, out=result)
 
 
 def _exponential_slope(r: Array, correlation: Array) -> Array:

@@ -47,7 +47,8 @@ class Design:
     def encode(self, new: pd.DataFrame) -> Array:
         """The design matrix of new rows, under the fitted levels, knots and centring."""
         table.require_columns(new, self.formula.term_columns)
-        frame, found = pd.DataFrame(index=pd.RangeIndex(len(new))), {}
+        frame = pd.DataFrame(index=pd.RangeIndex(len(new)))
+        found: dict[str, Array] = {}
         for name in self.formula.term_columns:
             column = new[name] if name in self.levels else table.as_numbers(new[name])
             found |= table.gaps(column)

@@ -1,6 +1,5 @@
 """What all the models share: inputs, the PyMC model's common part, and `fit`."""
 
-import os
 import time
 import warnings
 from functools import cached_property
@@ -9,6 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.step_methods.compound import CompoundStep
 from threadpoolctl import threadpool_limits
 
 from spatialdp._types import Array, Generator, Point
@@ -28,6 +28,7 @@ from spatialdp.priors.specification import Priors, working_priors
 from spatialdp.sampling import run
 from spatialdp.sampling.geometry import Geometry
 from spatialdp.sampling.likelihood import Likelihood
+from spatialdp.sampling.processes import processors
 from spatialdp.sampling.steps import Report, compound_step
 from spatialdp.sampling.target import State, Target
 from spatialdp.sampling.transition import advance, default_schedule, starting_state
@@ -70,7 +71,7 @@ class Regression:
 
     @cached_property
     def pymc_model(self) -> pm.Model:
-        """The model as PyMC states it. Free variables ending in `_scaled` are on the working scale."""
+        """The model as PyMC states it. Its `_scaled` variables are on the working scale."""
         with pm.Model(coords=self._coords()) as model:
             mean = self._declare_mean()
             parameters = self._target.hyperparameters.declare()
@@ -78,7 +79,7 @@ class Regression:
         self._declared = model.basic_RVs + model.potentials
         return model
 
-    def step(self, *, conjugate: bool = True, tune: int = 1000) -> pm.CompoundStep:
+    def step(self, *, conjugate: bool = True, tune: int = 1000) -> CompoundStep:
         """The compound step, for your own call of `pm.sample(model=model.pymc_model, step=...)`.
 
         Pass the same `tune` to both: the step times its adaptation by it.
@@ -103,7 +104,7 @@ class Regression:
         Parameters
         ----------
         draws, tune
-            Draws to keep from each chain (default 1,000), and to discard before them (300).
+            Draws to keep from each chain (default 1,000), and to discard before them (200).
         chains
             Chains, each from a different start.
         cores
@@ -124,8 +125,8 @@ class Regression:
 
         began = time.perf_counter()
         draws = 1000 if draws is None else draws
-        tune = (300 if conjugate else 1000) if tune is None else tune
-        cores = _processors() if cores is None else cores
+        tune = (200 if conjugate else 1000) if tune is None else tune
+        cores = processors() if cores is None else cores
         for name, value in ("draws", draws), ("chains", chains), ("cores", cores):
             check_count(name, value, 1)
         check_count("tune", tune, 0)
@@ -220,7 +221,7 @@ class Regression:
         return pm.Normal("shared_scaled", *self._priors.mu.parameters, dims=dim)
 
     def _report(self, state: State, rng: Generator) -> dict[str, Any]:
-        """All that is kept of a draw, in the user's units, made while its factorisation is at hand."""
+        """All that is kept of a draw, in the user's units, made while its factor is at hand."""
         target, scale = self._target, self._scaling.y_scale
         factor, residual = target.factor(state.values), target.residual(state).sites
         # Given the data, a site's noise is normal with mean `v g` and variance `v - v² Q[s, s]`.
@@ -248,7 +249,7 @@ class Regression:
         tune: int,
         target_accept: float | None,
         report: Report | None,
-    ) -> pm.CompoundStep:
+    ) -> CompoundStep:
         model = self.pymc_model
         if model.basic_RVs + model.potentials != self._declared:
             raise InputError(
@@ -266,10 +267,6 @@ class Regression:
         return compound_step(
             model, geometry, point, conjugate=conjugate, target_accept=accept, report=report
         )
-
-
-def _processors() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _entropy(random_seed: int | Generator | None) -> int:

@@ -25,7 +25,7 @@ class MarginalDensity(Pullback, Op):
         inputs = [pt.as_tensor_variable(argument).astype("float64") for argument in arguments]
         return Apply(self, inputs, [pt.dscalar(), *(variable.type() for variable in inputs)])
 
-    def perform(self, node: Apply, inputs: list[Array], outputs: list[list[Any]]) -> None:
+    def perform(self, node: Apply, inputs: list[Any], outputs: list[list[Any]]) -> None:
         likelihood, noise = self.likelihood, inputs[1][()]
         residual = likelihood.split(inputs[0])
         try:

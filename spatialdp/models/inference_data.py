@@ -13,7 +13,7 @@ from spatialdp.inputs.dataset import Dataset
 _SAMPLE_STATS = {
     "diverging": "diverging",
     "energy": "energy",
-    "step_size": "step_size",
+    "step_size_bar": "step_size",
     "tree_size": "n_steps",
     "mean_tree_accept": "acceptance_rate",
     "w_marginal": "w_marginal",

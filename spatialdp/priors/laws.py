@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import pymc as pm
 
+from spatialdp._jit import leaf
 from spatialdp._types import Generator
 from spatialdp.errors import InputError
 
@@ -18,6 +20,7 @@ _ARGUMENTS = {
     "Uniform": ("lower", "upper"),
     "Normal": ("mu", "sigma"),
 }
+_HALF_NORMAL, _HALF_CAUCHY, _GAMMA, _INVERSE_GAMMA, _LOG_NORMAL, _UNIFORM = range(6)
 
 
 @dataclass(frozen=True)
@@ -91,20 +94,31 @@ class Law:
 
     def log_density(self, value: float) -> tuple[float, float]:
         """The log density of the unconstrained value, up to a constant, and its derivative."""
-        a, b = self.parameters[0], self.parameters[-1]
-        if self.family == "Uniform":
-            return -abs(value) - 2 * math.log1p(math.exp(-abs(value))), -math.tanh(value / 2)
-        if self.family == "LogNormal":
-            return -0.5 * ((value - a) / b) ** 2, (a - value) / b**2
-        x = math.exp(value)
-        if self.family == "Gamma":
-            return a * value - b * x, a - b * x
-        if self.family == "InverseGamma":
-            return -a * value - b / x, b / x - a
-        square = (x / a) ** 2
-        if self.family == "HalfNormal":
-            return value - square / 2, 1 - square
-        return value - math.log1p(square), (1 - square) / (1 + square)
+        return log_density(*self.compiled, value)
+
+    @cached_property
+    def compiled(self) -> tuple[int, float, float]:
+        """The law as the leading arguments of the compiled `log_density`."""
+        family = list(_ARGUMENTS).index(self.family)
+        return family, float(self.parameters[0]), float(self.parameters[-1])
+
+
+@leaf
+def log_density(family: int, a: float, b: float, value: float) -> tuple[float, float]:
+    """`Law.log_density`, for use inside compiled loops."""
+    if family == _UNIFORM:
+        return -abs(value) - 2 * math.log1p(math.exp(-abs(value))), -math.tanh(value / 2)
+    if family == _LOG_NORMAL:
+        return -0.5 * ((value - a) / b) ** 2, (a - value) / b**2
+    x = math.exp(value)
+    if family == _GAMMA:
+        return a * value - b * x, a - b * x
+    if family == _INVERSE_GAMMA:
+        return -a * value - b / x, b / x - a
+    square = (x / a) ** 2
+    if family == _HALF_NORMAL:
+        return value - square / 2, 1 - square
+    return value - math.log1p(square), (1 - square) / (1 + square)
 
 
 def as_law(name: str, prior: Any, positive: bool = True) -> Law:

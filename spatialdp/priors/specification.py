@@ -78,15 +78,16 @@ def working_priors(
     """Fill in the defaults for the working response `y`, and convert the user's overrides."""
     alpha = Law("Gamma", (1.0, 1.0))
     if priors.standardize:
-        # Shape 2 lets a standard deviation be small, while its logarithm keeps a short tail.
-        sd = Law("Gamma", (2.0, 2.0))
+        # Either may be as small as the data say, but neither piles up at 0, where every row could
+        # be fitted exactly by giving it a cluster of its own.
+        sigma_y, sigma_w = Law("Gamma", (4.0, 6.0)), Law("Gamma", (2.0, 2.0))
         spacing = 1.0 if sites is None else sites.spacing
         width = max(-math.log(spacing) / 4, 0.5)
         phi = Law("LogNormal", (math.log(2 * math.sqrt(spacing)), width))
         mu = Law("Normal", (0.0, 2.5 * float(np.sqrt(np.mean(y**2)))))
         # Clusters with all but equal coefficients are no clusters, so this stays away from 0.
         spread = Law("Gamma", (2.0, 0.5), power=-2)
-        defaults = WorkingPriors(sd, sd, phi, alpha, mu, spread)
+        defaults = WorkingPriors(sigma_y, sigma_w, phi, alpha, mu, spread)
     else:
         sd = Law("Gamma", (1.0, 1.0), power=-2)
         phi, mu = Law("Uniform", (0.0, 10.0)), Law("Normal", (0.0, 1.0))

@@ -4,13 +4,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import null_space
 
 from spatialdp._types import Array
 from spatialdp.errors import check_choice, listing
 from spatialdp.models.clustered import ClusteredRegression
 from spatialdp.results.fit import Fit
 from spatialdp.summaries import partitions
+from spatialdp.summaries.draws import evenly
 from spatialdp.summaries.intervals import STATISTICS, describe
 from spatialdp.summaries.matching import Matching, match
 
@@ -121,8 +121,8 @@ class ClusteredFit(Fit):
             clusters = self._numbers("dahl")[unidentified.any(axis=1)]
             notes = [
                 f"* Not identified by the cluster's own rows (in cluster {listing(clusters)}): "
-                "they are too few, or the term does not vary among them. The estimate leans on "
-                "the prior and on the other clusters."
+                "in some draws they are too few, or the term does not vary among them. "
+                "The estimate then leans on the prior and on the other clusters."
             ]
         return {
             "Number of clusters": [
@@ -136,12 +136,18 @@ class ClusteredFit(Fit):
         }
 
     def _unidentified(self) -> Array:
-        """Clusters × terms: the coefficients that a cluster's own rows leave undetermined."""
-        clustered, cluster = self.model._clustered, self.partition().to_numpy() - 1
+        """Clusters × terms: coefficients that, in over 5% of draws, the cluster's rows leave free.
+
+        The reported partition alone would not do, because a free coefficient can fit any stray row.
+        """
+        clustered, component = self.model._clustered, self._matching("dahl").component
         x = self._data.design.x[:, clustered]
         x = x / np.linalg.norm(x, axis=0)
-        flags = np.zeros((cluster.max() + 1, len(clustered)), dtype=bool)
-        for k, row in enumerate(flags):
-            free = null_space(np.linalg.qr(x[cluster == k], mode="r"), rcond=1e-10)
-            row[clustered] = (np.abs(free) > 1e-7).any(axis=1)
-        return flags
+        chosen, flags = evenly(len(component), 100), np.zeros((component.shape[1], len(clustered)))
+        for draw in chosen:
+            labels = self._posterior["labels"][draw][self._data.site_of_row]
+            own = (x[labels == label] for label in component[draw])
+            values, vectors = np.linalg.eigh([rows.T @ rows for rows in own])
+            free = values[:, None, :] < 1e-14 * values[:, -1:, None]
+            flags[:, clustered] += (free & (np.abs(vectors) > 1e-5)).any(axis=2)
+        return flags > 0.05 * len(chosen)

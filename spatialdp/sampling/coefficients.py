@@ -14,6 +14,8 @@ from spatialdp.sampling.labels import Mixture
 from spatialdp.sampling.likelihood import Rows
 from spatialdp.sampling.target import State, Target
 
+_OVERSHOOT = 0.85
+
 
 class BasePrior(NamedTuple):
     """`mu ~ N(mean, 1 / precision)` and `tau ~ Gamma(shape, rate)`; shape 0 holds `tau` fixed."""
@@ -83,10 +85,34 @@ def _spread(
     for a in range(terms):
         for site in range(labels.size):
             out[a, site] = 0.0
+    held, first_site, second_site, third_site = 0, 0, 0, 0
     for site in range(labels.size):
-        if k < 0 or labels[site] == k:
+        if k >= 0 and labels[site] != k:
+            continue
+        if precision.columns.size:
             for a in range(terms):
                 add_column(precision, site, x[site, first + a], out[a])
+        elif held < 3:
+            held, first_site, second_site, third_site = held + 1, site, first_site, second_site
+        else:  # Four full columns at a time save three quarters of the loads and stores.
+            held, sites = 0, (site, first_site, second_site, third_site)
+            _add_four_columns(precision, sites, x, first, terms, out)
+    for position in range(held):
+        site = (first_site, second_site, third_site)[position]
+        for a in range(terms):
+            add_column(precision, site, x[site, first + a], out[a])
+
+
+@leaf
+def _add_four_columns(
+    precision: Precision, sites: tuple[int, ...], x: Array, first: int, terms: int, out: Array
+) -> None:
+    q, start, (i, j, k, m) = precision.values, precision.start, sites
+    qi, qj, qk, qm = q[start[i] :], q[start[j] :], q[start[k] :], q[start[m] :]
+    for a in range(terms):
+        xi, xj, xk, xm = x[i, first + a], x[j, first + a], x[k, first + a], x[m, first + a]
+        for n in range(out.shape[1]):
+            out[a, n] += xi * qi[n] + xj * qj[n] + xk * qk[n] + xm * qm[n]
 
 
 @leaf
@@ -146,11 +172,18 @@ def draw_cluster(
     noise: float,
     mixture: Mixture,
     tau: float,
+    inflation: float,
     system: Array,
     spread: Array,
     rng: Generator,
 ) -> None:
-    """Draw one cluster's coefficients given the others', as a Newton step plus its noise."""
+    """Draw one cluster's coefficients given the others', as a Newton step plus its noise.
+
+    The step overshoots the conditional mean (Adler 1981). That leaves the same distribution
+    invariant, and about halves the time that coefficients and labels take to drift together.
+    The covariance is `inflation` times the one behind `precision`, `noise` and `g`.
+    """
+    tau *= inflation
     p, beta, g = mixture.mu.size, mixture.beta, mixture.g
     _spread(rows.x, 0, p, precision, mixture.labels, k, spread)
     for a in range(p):
@@ -176,7 +209,8 @@ def draw_cluster(
             system[p, a] -= system[a, b] * system[p, b]
         system[p, a] /= system[a, a]
     for a in range(p - 1, -1, -1):
-        change = system[p, a] + rng.standard_normal()
+        change = (1 + _OVERSHOOT) * system[p, a]
+        change += math.sqrt(inflation * (1 - _OVERSHOOT**2)) * rng.standard_normal()
         for b in range(a + 1, p):
             change -= system[b, a] * system[p, b]
         change /= system[a, a]

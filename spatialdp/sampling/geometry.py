@@ -33,7 +33,7 @@ class Geometry:
         self.metric = np.eye(size) * min(0.5, 4 / math.sqrt(rows))
         """A square root of the mass matrix's inverse."""
         self._history: list[tuple[Array, Array]] = []
-        self._proposal: tuple[Array, Array, Array] | None = None
+        self._proposal: tuple[Array, Array, Array, float] | None = None
 
     def straighten(self, values: Array) -> Array:
         return values + self._shear(values)[0] * self.target.hyperparameters.ridge
@@ -59,7 +59,7 @@ class Geometry:
         self._history.append((self.straighten(values), self.gradient(values, residual)))
         if len(self._history) not in self._checkpoints:
             return False
-        recent = np.array(self._history[len(self._history) // 3 :])
+        recent: Array = np.array(self._history[len(self._history) // 3 :])
         if len(np.unique(recent[:, 0, 0])) < 3:
             self.metric = self.metric / 3
             return True
@@ -68,25 +68,30 @@ class Geometry:
         inverse = np.linalg.inv(root)
         self.metric = _power(inverse @ _power(root @ draws @ root, 0.5) @ inverse, 0.5)
         if len(recent) >= 10 * len(values):
-            scale = _power(draws, 0.5)
-            self._proposal = recent[:, 0].mean(axis=0), scale, np.linalg.inv(scale)
+            scale = np.linalg.cholesky(draws)
+            stride = 0.6 / math.sqrt(gradients[0, 0] * draws[0, 0])
+            self._proposal = recent[:, 0].mean(axis=0), scale, np.linalg.inv(scale), stride
         return True
 
     def jump(self, state: State, rng: Generator) -> None:
-        """An independence Metropolis move from a t distribution fitted during tuning.
+        """A Metropolis move: a small step in `sigma_y`, which the labels hold tightly, and fresh
+        values of the others from a t distribution fitted during tuning.
 
-        It costs one factorisation and no gradient, so it can alternate with the label sweeps many
-        times in a draw, which is what frees `sigma_y` from the labels.
+        It costs one factorisation and no gradient, so it can alternate with the label sweeps
+        several times in a draw.
         """
         if self._proposal is None:
             return
-        centre, scale, inverse = self._proposal
-        new = rng.standard_normal(len(centre))
-        new *= math.sqrt(_DEGREES_OF_FREEDOM / rng.chisquare(_DEGREES_OF_FREEDOM))
+        centre, scale, inverse, stride = self._proposal
         old = inverse @ (self.straighten(state.values) - centre)
-        ratio = (_DEGREES_OF_FREEDOM + new @ new) / (_DEGREES_OF_FREEDOM + old @ old)
+        new = rng.standard_normal(len(centre))
+        new[0] = old[0] + stride * new[0]
+        new[1:] *= math.sqrt(_DEGREES_OF_FREEDOM / rng.chisquare(_DEGREES_OF_FREEDOM))
+        ratio = (_DEGREES_OF_FREEDOM + new[1:] @ new[1:]) / (
+            _DEGREES_OF_FREEDOM + old[1:] @ old[1:]
+        )
         values, residual = self.bend(centre + scale @ new), self.target.residual(state)
-        gain = (_DEGREES_OF_FREEDOM + len(centre)) / 2 * math.log(ratio)
+        gain = (_DEGREES_OF_FREEDOM + len(centre) - 1) / 2 * math.log(ratio)
         gain -= self.target.log_density(state.values, residual)
         if -rng.standard_exponential() < gain + self.target.log_density(values, residual):
             state.values = values

@@ -110,6 +110,22 @@ def _empty_component(mixture: Mixture, log_rest: float, rng: Generator) -> int:
 
 
 @leaf
+def _choose(weights: Array, count: int, current: int, rng: Generator) -> int:
+    """Metropolised Gibbs (Liu 1996): it keeps the law of a plain draw, and moves more often."""
+    others = 0.0
+    for option in range(count):
+        others += weights[option] if option != current else 0.0
+    u = rng.random() * others
+    for option in range(count):
+        if option != current and weights[option] > 0:
+            u -= weights[option]
+            if u < 0:
+                back = others - weights[option] + weights[current]
+                return option if -u * back < weights[option] * others else current
+    return current
+
+
+@leaf
 def sweep_labels(
     rows: Rows,
     precision: Precision,
@@ -118,29 +134,31 @@ def sweep_labels(
     tau: float,
     scratch: Scratch,
     collapse: bool,
+    inflation: float,
     rng: Generator,
 ) -> None:
     """Draw each site's label in turn from its conditional distribution.
 
+    The covariance is `inflation` times the one behind `precision`, `noise` and `g`.
     With `collapse`, the coefficients of empty components are stale afterwards.
     """
     labels, counts, scores = mixture.labels, mixture.counts, scratch.scores
     listed, log_rest = _list_options(mixture, scratch.options, collapse)
+    noise *= inflation
     for site in range(labels.size):
         fitted, q = dot(rows.x, site, mixture.beta, labels[site]), precision.diagonal[site]
-        y = fitted + mixture.g[site] / q
+        y, q = fitted + mixture.g[site] / q, q / inflation
         counts[labels[site]] -= 1
         if collapse and counts[labels[site]] == 0:
             listed, log_rest = _list_options(mixture, scratch.options, collapse)
         best = _score_options(site, y, q, rows, noise, mixture, tau, scratch, listed, log_rest)
-        total = 0.0
+        current = listed
         for option in range(listed + 1):
-            if scores[option] > best - 40:  # Anything less is lost in rounding.
-                total += math.exp(scores[option] - best)
-            scores[option] = total
-        u, option = rng.random() * total, 0
-        while option < listed and scores[option] <= u:
-            option += 1
+            # Anything below exp(-40) of the best is lost in rounding.
+            scores[option] = math.exp(scores[option] - best) if scores[option] > best - 40 else 0.0
+            if scratch.options[option] == labels[site]:
+                current = option
+        option = _choose(scores, listed + 1, current, rng)
         born = option == listed
         label = _empty_component(mixture, log_rest, rng) if born else scratch.options[option]
         counts[label] += 1

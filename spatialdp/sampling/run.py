@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pymc.backends.ndarray import NDArray
+from pymc.step_methods.compound import CompoundStep
 from threadpoolctl import threadpool_limits
 
 from spatialdp._types import Array, Point
+from spatialdp.sampling.processes import hidden_main
 from spatialdp.sampling.steps import REPORT
 
-_STATS = ("diverging", "energy", "step_size", "tree_size", "mean_tree_accept")
+_STATS = ("diverging", "energy", "step_size_bar", "tree_size", "mean_tree_accept")
 
 
 @dataclass
@@ -76,7 +78,7 @@ def _placeholder(*values: Array) -> list[float]:
 
 def sample(
     model: pm.Model,
-    step: pm.CompoundStep,
+    step: CompoundStep,
     starts: Sequence[Point],
     *,
     draws: int,
@@ -94,8 +96,7 @@ def sample(
         cores = 1  # A pool's worker may not start processes of its own.
     trace.sink, trace.sequential = sink, min(cores, len(starts)) == 1
     # Small factorisations are fastest on one thread, and give the same bits whatever `cores` is.
-    with threadpool_limits(1), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Numba will use object mode")
+    with threadpool_limits(1), hidden_main(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "More chains .* than draws")
         try:
             pm.sample(

@@ -1,12 +1,13 @@
 """The PyMC steps that make up the compound step."""
 
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
 from pymc.blocking import RaveledVars
-from pymc.step_methods.compound import BlockedStep, StepMethodState
+from pymc.step_methods.compound import BlockedStep, CompoundStep, StepMethodState
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiag
 
 from spatialdp._compat import ChainStart, nuts_density
@@ -33,7 +34,7 @@ class CovarianceNUTS(ChainStart, pm.NUTS):
     def __init__(self, vars: list[Any], geometry: Geometry, **options: Any) -> None:
         size = geometry.target.hyperparameters.size
         # Doubling a trajectory in a few round dimensions gains little after the second time.
-        depth = 3 if size <= 3 else 5
+        depth = 2 if size <= 3 else 5
         super().__init__(
             vars,
             logp_dlogp_func=nuts_density(self._density),
@@ -125,7 +126,7 @@ def compound_step(
     conjugate: bool,
     target_accept: float,
     report: Report | None = None,
-) -> pm.CompoundStep:
+) -> CompoundStep:
     """NUTS, then Gibbs. `point` is any point of the model, and serves only for its shapes."""
     target = geometry.target
     variables = {variable.name: variable for variable in model.value_vars}
@@ -143,8 +144,12 @@ def compound_step(
     else:
         steps, keys = [], [variable.name for variable in model.continuous_value_vars]
     if keys:
-        steps.append(pm.NUTS(take(keys), **options))
+        with warnings.catch_warnings():
+            # The likelihood calls LAPACK itself, so neither of these costs anything.
+            warnings.filterwarnings("ignore", "Numba will use object mode")
+            warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+            steps.append(pm.NUTS(take(keys), **options))
     # With nothing left to draw, the step is still there to report. PyMC wants it to own something.
     owned = take(variables) or model.value_vars[:1]
     gibbs = Gibbs(owned, target, geometry if conjugate else None, report, model=model)
-    return pm.CompoundStep([*steps, gibbs])
+    return CompoundStep([*steps, gibbs])

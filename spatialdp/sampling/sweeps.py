@@ -8,6 +8,7 @@ from spatialdp.covariance.interface import Precision
 from spatialdp.priors.partition import draw_sticks
 from spatialdp.sampling import labels
 from spatialdp.sampling.coefficients import BasePrior, draw_base, draw_cluster
+from spatialdp.sampling.inflation import draw_inflation, scale_prior
 from spatialdp.sampling.labels import Mixture, Scratch, scratch_for, sweep_labels
 from spatialdp.sampling.likelihood import Rows
 from spatialdp.sampling.target import State, Target
@@ -25,11 +26,11 @@ def _unpack(target: Target, state: State) -> tuple[Rows, Precision, float, Mixtu
 
 def sweep_labels_alone(target: Target, state: State, rng: Generator) -> None:
     """One plain sweep of the labels, given every component's weight and coefficients."""
-    sweep_labels(*_unpack(target, state), False, rng)
+    sweep_labels(*_unpack(target, state), False, 1.0, rng)
 
 
 def sweep_rounds(target: Target, state: State, rounds: int, rng: Generator) -> None:
-    """Update the weights, labels, each cluster's coefficients and the base measure, repeatedly.
+    """Update the weights, labels, coefficients, base measure and covariance's scale, repeatedly.
 
     Afterwards the weights and the empty components' coefficients are stale: they count as
     integrated out until they are drawn again.
@@ -37,7 +38,9 @@ def sweep_rounds(target: Target, state: State, rounds: int, rng: Generator) -> N
     assert target.partition is not None
     a, b = target.partition.sticks(state.mixing)
     spread = np.empty((len(state.mu), len(state.labels)))
-    state.tau = _rounds(*_unpack(target, state), a, b, BasePrior.of(target), spread, rounds, rng)
+    priors = BasePrior.of(target), scale_prior(target.hyperparameters, state.values)
+    state.tau, inflation = _rounds(*_unpack(target, state), a, b, *priors, spread, rounds, rng)
+    state.values = target.inflate(state.values, inflation)
 
 
 def leave_one_out(target: Target, state: State) -> Array:
@@ -59,16 +62,21 @@ def _rounds(
     a: Array,
     b: Array,
     prior: BasePrior,
+    scales: Array,
     spread: Array,
     rounds: int,
     rng: Generator,
-) -> float:
+) -> tuple[float, float]:
+    inflation = 1.0
     collapse = rounds > 0  # Not the literal True, for which Numba would compile a second sweep.
     for _ in range(rounds):
         draw_sticks(mixture.counts, a, b, mixture.log_weights, scratch.scores, rng)
-        sweep_labels(rows, precision, noise, mixture, tau, scratch, collapse, rng)
+        sweep_labels(rows, precision, noise, mixture, tau, scratch, collapse, inflation, rng)
         for k in range(mixture.counts.size):
             if mixture.counts[k] > 0:
-                draw_cluster(k, rows, precision, noise, mixture, tau, scratch.belief, spread, rng)
+                draw_cluster(
+                    k, rows, precision, noise, mixture, tau, inflation, scratch.belief, spread, rng
+                )
         tau = draw_base(mixture, tau, prior, rng)
-    return tau
+        inflation = draw_inflation(rows, noise, mixture, inflation, scales, rng)
+    return tau, inflation

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from spatialdp._types import Array, Point
-from spatialdp.covariance.interface import Covariance, Factor
+from spatialdp.covariance.interface import Covariance, Factor, ScaledFactor
 from spatialdp.priors.hyperparameters import Hyperparameters
 from spatialdp.priors.partition import Mixing, PartitionLaw
 from spatialdp.priors.specification import WorkingPriors
@@ -66,6 +66,16 @@ class Target:
             factor = self.covariance.factor(self.likelihood.at_sites(parameters))
         self._factors[key] = factor
         return factor
+
+    def inflate(self, values: Array, c: float) -> Array:
+        """The values whose covariance is `c` times that of `values`, with its factor kept."""
+        if c == 1:
+            return values
+        factor = ScaledFactor(self.factor(values), c, self.covariance.size)
+        del self._factors[values.tobytes()]
+        values = values + 0.5 * np.log(c) * self.hyperparameters.scales
+        self._factors[values.tobytes()] = factor
+        return values
 
     def forget(self) -> None:
         """Free the kept factors."""

@@ -17,14 +17,15 @@ class Schedule(NamedTuple):
     """How often each move runs in a draw."""
 
     cycles: int
-    """Each cycle has a jump of the covariance, `rounds` Gibbs rounds and a prior update."""
+    """Each cycle has `rounds` Gibbs rounds, then an update of the prior on partitions."""
     rounds: int
+    jumps: int
     split_merges: int
 
 
 def default_schedule(target: Target) -> Schedule:
     """About as much time on the labels as on the covariance."""
-    return Schedule(cycles=4, rounds=8, split_merges=1)
+    return Schedule(cycles=4, rounds=8, jumps=3, split_merges=1)
 
 
 def advance(geometry: Geometry, state: State, schedule: Schedule, rng: Generator) -> None:
@@ -35,7 +36,8 @@ def advance(geometry: Geometry, state: State, schedule: Schedule, rng: Generator
         JointPosterior(target, state, state.labels).place(state, rng)
         return
     for cycle in range(schedule.cycles):
-        geometry.jump(state, rng)
+        if cycle * schedule.jumps % schedule.cycles < schedule.jumps:  # Spread evenly.
+            geometry.jump(state, rng)
         sweep_rounds(target, state, schedule.rounds, rng)
         if cycle < schedule.split_merges:
             split_or_merge(target, state, rng)

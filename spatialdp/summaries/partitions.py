@@ -54,7 +54,7 @@ def binder_losses(draws: Array) -> Array:
     """For canonical draws, each one's total of pairs on which it differs from the others.
 
     Less a constant, that is proportional to Dahl's squared distance. It goes pair of items by
-    pair of items, or pair of draws by pair of draws, whichever is less work. Neither holds a matrix.
+    pair of items, or pair of draws by pair of draws, whichever is less work. It holds no matrix.
     """
     count, items = draws.shape
     if items < 8 * count:

@@ -100,8 +100,8 @@ def test_rounds_with_too_little_noise_fail(case):
     model, points, _ = case
 
     def wrong(state, rng):
-        state.values[0] -= 0.2
+        state.values = state.values - np.array([0.2, 0, 0])
         sweeps.sweep_rounds(model._target, state, 2, rng)
-        state.values[0] += 0.2
+        state.values = state.values + np.array([0.2, 0, 0])
 
     assert largest_z(model, points, on_points(model._target, wrong, True)) > LIMIT

@@ -1,0 +1,29 @@
+# Every target first makes the environment that it needs.
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+# One stamp for each extra of pyproject.toml.
+.PRECIOUS: $(VENV)/.extra-%
+$(VENV)/.extra-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+demo: $(VENV)/.extra-test
+	mkdir -p output
+	$(BIN)/python -c "import spatialdp as sdp; \
+	fit = sdp.ClusteredRegression('PctBach ~ PctRural + PctFB + PctPov', sdp.datasets.load_georgia()).fit(random_seed=1); \
+	print(fit.summary()); fit.plot_clusters().figure.savefig('output/clusters.png', dpi=200)"
+
+test: $(VENV)/.extra-test
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+
+lint: $(VENV)/.extra-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy

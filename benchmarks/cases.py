@@ -1,0 +1,59 @@
+"""The data sets that the benchmarks fit."""
+
+import os
+from pathlib import Path
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+
+import spatialdp as sdp
+from spatialdp.datasets import _libpysal_file
+from spatialdp.simulation import FORMULA, simulate
+
+Case = tuple[str, gpd.GeoDataFrame]
+
+
+def outside(name: str) -> gpd.GeoDataFrame:
+    """A file that the project may not ship, from the folder named by `SPATIALDP_DATA`."""
+    path = Path(os.environ.get("SPATIALDP_DATA", "."), name)
+    if not path.exists():
+        raise FileNotFoundError(f"{name} is not in SPATIALDP_DATA")
+    table = pd.read_csv(path, dtype={"fips": str})
+    return gpd.GeoDataFrame(table, geometry=gpd.points_from_xy(table.lon, table.lat), crs=4326)
+
+
+def housing() -> Case:
+    """The paper's analysis: centred cost on standardised covariates."""
+    data = outside("georgia_housing.csv")
+    terms = list(data.columns[3:9])
+    data[terms] = (data[terms] - data[terms].mean()) / data[terms].std()
+    data["y"] = data["housing_cost_100usd"] - data["housing_cost_100usd"].mean()
+    return "y ~ 0 + " + " + ".join(terms), data
+
+
+def berlin() -> Case:
+    data = gpd.read_file(_libpysal_file("berlin", "prenzlauer.zip"))
+    data["y"] = np.log(data["price"])
+    return "y ~ review_sco + accommodat + bathrooms", data
+
+
+CASES = {
+    "simulated": lambda: (FORMULA, simulate("regional", "strong", random_seed=0)),
+    "georgia": lambda: ("PctBach ~ PctRural + PctFB + PctPov", sdp.datasets.load_georgia()),
+    "three_regions": lambda: (FORMULA, outside("three_regions.csv")),
+    "housing": housing,
+    "berlin": berlin,
+}
+
+
+def available(*names: str) -> list[str]:
+    """The cases whose data are at hand. Says which are not."""
+    found = []
+    for name in names:
+        try:
+            CASES[name]()
+            found.append(name)
+        except FileNotFoundError as error:
+            print(f"Skipping {name}: {error}.")
+    return found

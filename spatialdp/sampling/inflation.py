@@ -1,0 +1,56 @@
+"""Multiply `sigma_y` and `sigma_w` by one factor, which needs no new factorisation.
+
+A small `sigma_y` and labels that fit closely hold each other in place. This move is cheap enough
+to follow every sweep of the labels, so the two can drift together.
+"""
+
+import math
+
+import numpy as np
+
+from spatialdp._jit import leaf
+from spatialdp._types import Array, Generator
+from spatialdp.priors.hyperparameters import Hyperparameters
+from spatialdp.priors.laws import log_density
+from spatialdp.sampling.gaussian import dot
+from spatialdp.sampling.labels import Mixture
+from spatialdp.sampling.likelihood import Rows
+
+
+def scale_prior(hyperparameters: Hyperparameters, values: Array) -> Array:
+    """A row for each standard deviation: its law, its value, and that value's rate of change.
+
+    No rows, which turns the move off, if a bounded prior makes the move other than a shift.
+    """
+    laws = [law for name, law in hyperparameters.laws.items() if name != "phi"]
+    if any(law.family == "Uniform" for law in laws):
+        return np.empty((0, 5))
+    return np.array([(*law.compiled, values[i], law.power) for i, law in enumerate(laws)])
+
+
+@leaf
+def draw_inflation(
+    rows: Rows, noise: float, mixture: Mixture, inflation: float, prior: Array, rng: Generator
+) -> float:
+    """Propose the factor on the covariance from the likelihood, and accept it by the prior."""
+    if prior.shape[0] == 0:
+        return inflation
+    squares = 0.0
+    for site in range(mixture.labels.size):
+        k = mixture.labels[site]
+        squares += (rows.y[site] - dot(rows.x, site, mixture.beta, k)) * mixture.g[site]
+        for row in range(rows.start[site], rows.start[site + 1]):
+            squares += (rows.within_y[row] - dot(rows.within_x, row, mixture.beta, k)) ** 2 / noise
+    proposed = squares / (2 * rng.standard_gamma(max(rows.y.size, rows.within_y.size) / 2))
+    gain = 0.0
+    for i in range(prior.shape[0]):
+        family, a, b, value, rate = (
+            int(prior[i, 0]),
+            prior[i, 1],
+            prior[i, 2],
+            prior[i, 3],
+            prior[i, 4],
+        )
+        gain += log_density(family, a, b, value + rate * math.log(proposed) / 2)[0]
+        gain -= log_density(family, a, b, value + rate * math.log(inflation) / 2)[0]
+    return proposed if -rng.standard_exponential() < gain else inflation

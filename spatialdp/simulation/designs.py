@@ -1,0 +1,100 @@
+"""The paper's simulation designs, on Georgia's counties or on any sites."""
+
+import geopandas as gpd
+import numpy as np
+
+from spatialdp._types import Array, Generator
+from spatialdp.covariance.dense import Dense
+from spatialdp.covariance.interface import Parameters
+from spatialdp.covariance.kernels import KERNELS
+from spatialdp.datasets import load_georgia
+from spatialdp.errors import InputError, check_choice, check_count
+from spatialdp.inputs.locations import Locations, has_geometry, locate
+from spatialdp.inputs.sites import sites_from_points
+
+TERMS = ("x1", "x2", "x3", "x4", "x5", "x6")
+FORMULA = "y ~ 0 + " + " + ".join(TERMS)
+LAYOUTS = ("none", "random", "regional")
+SIGNALS = {
+    "weak": ((1, 0, 1, 0, 0.5, 2), (1, 0.7, 0.3, 2, 0, 3), (2, 1, 0.8, 1, 0, 1)),
+    "moderate": ((2, 0, 1, 0, 4, 2), (1, 0, 3, 2, 0, 3), (4, 1, 0, 3, 0, 1)),
+    "strong": ((9, 0, -4, 0, 2, 5), (1, 7, 3, 6, 0, -1), (2, 0, 6, 1, 7, 0)),
+}
+_RANDOM_SIZES = (51, 49, 59)
+_GEORGIA = np.array([[-85.50, 30.71], [-81.13, 34.92]])  # The corners of its counties' centroids.
+
+
+def simulate(
+    layout: str = "regional",
+    signal: str = "strong",
+    *,
+    sites: gpd.GeoDataFrame | int | None = None,
+    random_seed: int | Generator | None = None,
+) -> gpd.GeoDataFrame:
+    """One data set from a design of the paper, to be fitted with `FORMULA`.
+
+    Six standard normal covariates have coefficients set by cluster. The noise has variance 1, and
+    so has the spatial effect, whose exponential kernel has a range of 0.4 of the largest distance.
+
+    Parameters
+    ----------
+    layout
+        `"none"` (one cluster), `"random"` or `"regional"` (three each). A layout depends on the
+        sites alone, so replicates share their true coefficients.
+    signal
+        `"weak"`, `"moderate"` or `"strong"`.
+    sites
+        A GeoDataFrame, or a number of points to scatter over a square. By default, Georgia's
+        counties.
+
+    Returns
+    -------
+    Columns `y` and `x1` to `x6`, and the truth: `cluster`, `w` and `beta_x1` to `beta_x6`.
+    """
+    check_choice("layout", layout, LAYOUTS)
+    check_choice("signal", signal, SIGNALS)
+    rng, located = np.random.default_rng(random_seed), _locate(sites)
+    count = len(located.xy)
+    cluster = _clusters(layout, located.xy if sites is None else _stretch(located.xy))
+    beta, x = np.array(SIGNALS[signal], dtype=float)[cluster - 1], rng.standard_normal((count, 6))
+    places = sites_from_points(located.xy, located.spherical, np.arange(count))
+    w = Dense(places, KERNELS["exponential"]).draw_effect(Parameters(0.0, 1.0, 0.4), rng)
+    columns = {
+        "y": (x * beta).sum(axis=1) + w + rng.standard_normal(count),
+        **dict(zip(TERMS, x.T, strict=True)),
+        "cluster": cluster,
+        "w": w,
+        **{f"beta_{term}": values for term, values in zip(TERMS, beta.T, strict=True)},
+    }
+    return gpd.GeoDataFrame(columns, geometry=located.geometry.array, index=located.geometry.index)
+
+
+def _locate(sites: gpd.GeoDataFrame | int | None) -> Locations:
+    if sites is None:
+        sites = load_georgia().to_crs("EPSG:4326")
+    elif isinstance(sites, int | np.integer):
+        check_count("sites", sites, 10)
+        xy = 400_000 * np.random.default_rng(0).random((2, sites))
+        sites = gpd.GeoDataFrame(geometry=gpd.points_from_xy(*xy), crs="EPSG:3857")
+    if not has_geometry(sites):
+        raise InputError("sites must be a GeoDataFrame, or a number of points to scatter.")
+    located = locate(sites, None, None)
+    if located.gaps:
+        raise InputError("Some of the sites have no geometry. Leave those rows out.")
+    return located
+
+
+def _stretch(xy: Array) -> Array:
+    """Any sites, stretched over Georgia so that the same lines cut them into regions."""
+    unit = (xy - xy.min(axis=0)) / np.where(np.ptp(xy, axis=0) > 0, np.ptp(xy, axis=0), 1)
+    return _GEORGIA[0] + unit * (_GEORGIA[1] - _GEORGIA[0])
+
+
+def _clusters(layout: str, degrees: Array) -> Array:
+    lon, lat = degrees.T
+    if layout == "regional":
+        return np.select([lon - 2 * lat < -150, lon + lat > -51], [1, 2], 3)
+    if layout == "random":
+        rank = np.random.default_rng(0).permutation(len(lon)) + 0.5
+        return 1 + np.searchsorted(np.cumsum(_RANDOM_SIZES), rank * sum(_RANDOM_SIZES) / len(lon))
+    return np.ones(len(lon), dtype=int)

@@ -1,0 +1,126 @@
+"""The PyMC model is the posterior: the formula equals it, and the sampler's parts equal it."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+from scipy.spatial.distance import cdist
+
+import spatialdp as sdp
+from cases import PLANAR, make_tiny
+from geweke import prior_points
+from spatialdp.sampling.coefficients import JointPosterior
+from spatialdp.sampling.geometry import Geometry
+
+FAST = {"mode": "FAST_COMPILE"}
+DATA = make_tiny(6, repeats=4)
+
+
+@pytest.fixture(scope="module", params=[sdp.Priors(), sdp.Priors.paper()], ids=["default", "paper"])
+def model(request):
+    options = {"site": "site", "shared": "z", "clustering": sdp.DirichletProcess(4)}
+    return sdp.ClusteredRegression("y ~ z + x", DATA, priors=request.param, **options, **PLANAR)
+
+
+@pytest.fixture(scope="module")
+def points(model):
+    return [point for point, _ in prior_points(model, 4)]
+
+
+def evaluate(model, names, point):
+    pymc = model.pymc_model
+    outputs = pymc.replace_rvs_by_values([pymc[name] for name in names])
+    function = pymc.compile_fn(outputs, inputs=pymc.value_vars, on_unused_input="ignore", **FAST)
+    return dict(zip(names, function(point), strict=True))
+
+
+def test_the_likelihood_is_the_papers_in_the_users_units(model, points):
+    pymc = model.pymc_model
+    likelihood = pymc.compile_fn(
+        pymc.datalogp, inputs=pymc.value_vars, on_unused_input="ignore", **FAST
+    )
+    distance = cdist(DATA[["u", "v"]], DATA[["u", "v"]])
+    for point in points:
+        at = evaluate(model, ["beta", "sigma_y", "sigma_w", "phi"], point)
+        local = at["beta"][point["labels"][DATA["site"]]]
+        mean = local[:, 0] + local[:, 1] * DATA["z"] + local[:, 2] * DATA["x"]
+        covariance = at["sigma_w"] ** 2 * np.exp(-distance / at["phi"])
+        covariance += at["sigma_y"] ** 2 * np.eye(len(DATA))
+        expected = stats.multivariate_normal(mean, covariance).logpdf(DATA["y"])
+        assert likelihood(point) == pytest.approx(expected, rel=1e-6)
+
+
+def test_reported_draws_are_the_models_deterministics(model, points):
+    report = model._report(model._target.read(points[0]), np.random.default_rng(0))
+    names = [variable.name for variable in model.pymc_model.deterministics]
+    assert {"beta", "weights", "alpha", "n_clusters", "sigma_y", "sigma_w", "phi"} <= set(names)
+    for name, value in evaluate(model, names, points[0]).items():
+        np.testing.assert_allclose(report[name], value, rtol=1e-9, err_msg=name)
+
+
+def test_a_point_survives_being_read_and_written(model, points):
+    again = model._target.write(model._target.read(points[0]))
+    assert again.keys() == points[0].keys()
+    for name, value in points[0].items():
+        np.testing.assert_allclose(again[name], value, rtol=1e-9)
+
+
+def test_the_models_gradient_matches_finite_differences(model, points):
+    pymc, point = model.pymc_model, points[0]
+    logp, gradient = pymc.compile_logp(**FAST), pymc.compile_dlogp(**FAST)(point)
+    numeric = []
+    for name in (variable.name for variable in pymc.continuous_value_vars):
+        for step in 1e-6 * np.eye(point[name].size).reshape(-1, *point[name].shape):
+            up, down = (logp({**point, name: np.asarray(point[name] + s)}) for s in (step, -step))
+            numeric.append((up - down) / 2e-6)
+    np.testing.assert_allclose(gradient, numeric, rtol=1e-4, atol=1e-4)
+
+
+def test_nuts_sees_the_models_density_and_its_gradient(model, points):
+    target, logp = model._target, model.pymc_model.compile_logp(**FAST)
+    geometry, residual = Geometry(target, 0.3, 1.0, 100), target.residual(target.read(points[0]))
+    gaps = []
+    for point in points:
+        values = target.hyperparameters.read(point)
+        whole = logp(points[0] | target.hyperparameters.write(values))
+        gaps.append(whole - target.log_density(values, residual))
+        straight = geometry.straighten(values)
+        np.testing.assert_allclose(geometry.bend(straight), values, atol=1e-12)
+        numeric = [
+            target.log_density(geometry.bend(straight + step), residual)
+            - target.log_density(geometry.bend(straight - step), residual)
+            for step in 1e-6 * np.eye(3)
+        ]
+        np.testing.assert_allclose(
+            geometry.gradient(values, residual), np.array(numeric) / 2e-6, rtol=1e-4, atol=1e-5
+        )
+    assert np.ptp(gaps) < 1e-5
+
+
+def test_the_evidence_of_labels_matches_the_gaussian_formula(model, points):
+    target, state = model._target, model._target.read(points[0])
+    noise, amplitude, phi = target.hyperparameters.parameters(state.values)
+    site, x = DATA["site"].to_numpy(), model._x
+    common = amplitude * np.exp(-target.covariance.distances / phi)[np.ix_(site, site)]
+    common += noise * np.eye(len(site)) + target.priors.mu.parameters[1] ** 2 * x @ x.T
+    gaps = []
+    for labels in np.random.default_rng(0).integers(4, size=(6, 6)):
+        own = (x[:, [0, 2]] @ x[:, [0, 2]].T) * (labels[site, None] == labels[site]) / state.tau
+        plain = stats.multivariate_normal(cov=common + own).logpdf(model._y)
+        gaps.append(plain - JointPosterior(target, state, labels).log_evidence)
+    assert np.ptp(gaps) < 1e-7
+
+
+def test_pymc_runs_the_step_on_its_own(grid):
+    model = sdp.ClusteredRegression("y ~ x", grid, clustering=sdp.DirichletProcess(5))
+    options = {"chains": 1, "random_seed": 0, "quiet": True, "compute_convergence_checks": False}
+    idata = pm.sample(100, tune=100, model=model.pymc_model, step=model.step(tune=100), **options)
+    assert sdp.rand_index(sdp.dahl(idata), grid["east"]) > 0.7
+
+
+def test_a_changed_pymc_model_is_refused(grid):
+    model = sdp.ClusteredRegression("y ~ x", grid)
+    with model.pymc_model:
+        pm.Potential("extra", -model.pymc_model["sigma_y"])
+    with pytest.raises(ValueError, match="added to pymc_model"):
+        model.fit()
