@@ -256,7 +256,7 @@ class Regression:
                 "Variables were added to pymc_model, and the compound step would ignore them. "
                 "Change priors with priors=, or sample the changed model with PyMC's own steps."
             )
-        reach = 1.0 if self._sites is None else 3 * self._sites.spacing
+        reach = 1.0 if self._sites is None else 1.5 * self._sites.spacing
         smoothness = 1.0 if self.kernel == "exponential" else 2.0
         geometry = Geometry(self._target, reach, smoothness, tune)
         # One throwaway draw compiles the kernels here, rather than once in each worker.

@@ -12,17 +12,23 @@ _DEGREES_OF_FREEDOM = 6
 
 
 class Geometry:
-    """Straightens the ridge between `sigma_w` and `phi`, and learns the remaining shape.
+    """Straightens two ridges in the posterior, and learns the remaining shape while tuning.
 
-    The data fix how fast the spatial effect changes over a short distance `reach` far better
-    than they fix either parameter. So in place of `log sigma_w` the sampler moves
-    `log sigma_w + log(1 - exp(-(reach / phi) ** smoothness)) / 2`, a shear with Jacobian 1.
+    The data fix how much the spatial effect changes over a short distance `reach` far better
+    than they fix `sigma_w` or `phi`. So `log sigma_w` gives way to the log of that change,
+    `b = log sigma_w + log(1 - exp(-(reach / phi) ** smoothness)) / 2`.
+
+    They also fix the sum of that change and the noise better than either part. So with
+    `a = log sigma_y`, the sampler moves `log(exp(2 a) + exp(2 b)) / 2` and `b - a`.
+
+    Both maps have a constant Jacobian.
     """
 
     def __init__(self, target: Target, reach: float, smoothness: float, tune: int) -> None:
         self.target, self._reach, self._smoothness = target, reach, smoothness
-        self._phi = target.hyperparameters.laws.get("phi")
-        self._phi_index = len(target.hyperparameters.laws) - 1
+        laws = target.hyperparameters.laws
+        self._phi, self._phi_index = laws.get("phi"), len(laws) - 1
+        self._powers = (laws["sigma_y"].power, laws["sigma_w"].power) if "sigma_w" in laws else None
         last = int(0.75 * tune)
         self._checkpoints = {last >> halvings for halvings in range(12) if last >> halvings >= 6}
         self.reset()
@@ -36,17 +42,30 @@ class Geometry:
         self._proposal: tuple[Array, Array, Array, float] | None = None
 
     def straighten(self, values: Array) -> Array:
-        return values + self._shear(values)[0] * self.target.hyperparameters.ridge
+        straight = values + self._shear(values)[0] * self.target.hyperparameters.ridge
+        if self._powers is not None:
+            a, b = straight[0] / self._powers[0], straight[1] / self._powers[1]
+            straight[0], straight[1] = a + _half_softplus(b - a), b - a
+        return straight
 
     def bend(self, straight: Array) -> Array:
         """The inverse of `straighten`."""
-        return straight - self._shear(straight)[0] * self.target.hyperparameters.ridge
+        values = straight.copy()
+        if self._powers is not None:
+            a = straight[0] - _half_softplus(straight[1])
+            values[0], values[1] = a * self._powers[0], (a + straight[1]) * self._powers[1]
+        return values - self._shear(values)[0] * self.target.hyperparameters.ridge
 
     def gradient(self, values: Array, residual: Residual) -> Array:
         """The gradient of the log density in the straight coordinates."""
         gradient = self.target.gradient(values, residual)
-        along = gradient @ self.target.hyperparameters.ridge
-        gradient[self._phi_index] -= along * self._shear(values)[1]
+        shear, slope = self._shear(values)
+        gradient[self._phi_index] -= slope * (gradient @ self.target.hyperparameters.ridge)
+        if self._powers is not None:
+            first, second = self._powers
+            share = (1 + math.tanh(values[1] / second + shear - values[0] / first)) / 2
+            total = first * gradient[0] + second * gradient[1]
+            gradient[0], gradient[1] = total, second * gradient[1] - share * total
         return gradient
 
     def learn(self, values: Array, residual: Residual) -> bool:
@@ -74,8 +93,8 @@ class Geometry:
         return True
 
     def jump(self, state: State, rng: Generator) -> None:
-        """A Metropolis move: a small step in `sigma_y`, which the labels hold tightly, and fresh
-        values of the others from a t distribution fitted during tuning.
+        """A Metropolis move: a small step in the first coordinate, which the labels hold tightly,
+        and fresh values of the others from a t distribution fitted during tuning.
 
         It costs one factorisation and no gradient, so it can alternate with the label sweeps
         several times in a draw.
@@ -107,6 +126,10 @@ class Geometry:
         t = (self._reach / phi) ** self._smoothness
         gap = -math.expm1(-t)
         return 0.5 * math.log(gap), -0.5 * self._smoothness * t * (1 - gap) / gap * slope / phi
+
+
+def _half_softplus(x: float) -> float:
+    return max(x, 0.0) + math.log1p(math.exp(-2 * abs(x))) / 2
 
 
 def _covariance(samples: Array) -> Array:

@@ -20,12 +20,13 @@ class Schedule(NamedTuple):
     """Each cycle has `rounds` Gibbs rounds, then an update of the prior on partitions."""
     rounds: int
     jumps: int
-    split_merges: int
+    split_merges: float
+    """The mean number of attempts, which is at most one a cycle."""
 
 
 def default_schedule(target: Target) -> Schedule:
     """About as much time on the labels as on the covariance."""
-    return Schedule(cycles=4, rounds=8, jumps=3, split_merges=1)
+    return Schedule(cycles=4, rounds=8, jumps=3, split_merges=0.3)
 
 
 def advance(geometry: Geometry, state: State, schedule: Schedule, rng: Generator) -> None:
@@ -39,8 +40,10 @@ def advance(geometry: Geometry, state: State, schedule: Schedule, rng: Generator
         if cycle * schedule.jumps % schedule.cycles < schedule.jumps:  # Spread evenly.
             geometry.jump(state, rng)
         sweep_rounds(target, state, schedule.rounds, rng)
-        if cycle < schedule.split_merges:
+        if rng.random() * schedule.cycles < schedule.split_merges:
             split_or_merge(target, state, rng)
+        elif cycle == 0 or target.likelihood.shared:
+            JointPosterior(target, state, state.labels).place(state, rng)
         counts = np.bincount(state.labels, minlength=target.partition.size)
         state.relabel(target.partition.update(counts, state.mixing, rng))
     draw_empty_components(state, rng)
