@@ -9,27 +9,36 @@ from typing import TYPE_CHECKING, Any
 from spatialdp._version import __version__
 
 if TYPE_CHECKING:
-    from spatialdp import datasets
+    from spatialdp import datasets, simulation
     from spatialdp.errors import FitWarning, InputError
     from spatialdp.models.clustered import ClusteredRegression
+    from spatialdp.models.constant import LinearRegression, SpatialRegression
+    from spatialdp.models.varying import VaryingRegression
+    from spatialdp.plots.comparison import plot_comparison
     from spatialdp.priors.dirichlet import DirichletProcess
     from spatialdp.priors.specification import Priors
+    from spatialdp.results.comparison import compare
     from spatialdp.results.fit import Fit
     from spatialdp.summaries.agreement import adjusted_rand_index, rand_index
     from spatialdp.summaries.criteria import lpml
     from spatialdp.summaries.partitions import dahl
 
-_MODULES = ("datasets",)
+_MODULES = ("datasets", "simulation")
 _HOMES = {
     "ClusteredRegression": "models.clustered",
     "DirichletProcess": "priors.dirichlet",
     "Fit": "results.fit",
     "FitWarning": "errors",
     "InputError": "errors",
+    "LinearRegression": "models.constant",
     "Priors": "priors.specification",
+    "SpatialRegression": "models.constant",
+    "VaryingRegression": "models.varying",
     "adjusted_rand_index": "summaries.agreement",
+    "compare": "results.comparison",
     "dahl": "summaries.partitions",
     "lpml": "summaries.criteria",
+    "plot_comparison": "plots.comparison",
     "rand_index": "summaries.agreement",
 }
 __all__ = [
@@ -38,13 +47,19 @@ __all__ = [
     "Fit",
     "FitWarning",
     "InputError",
+    "LinearRegression",
     "Priors",
+    "SpatialRegression",
+    "VaryingRegression",
     "__version__",
     "adjusted_rand_index",
+    "compare",
     "dahl",
     "datasets",
     "lpml",
+    "plot_comparison",
     "rand_index",
+    "simulation",
 ]
 
 

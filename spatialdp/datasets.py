@@ -1,9 +1,33 @@
 """Example data."""
 
+import os
 from importlib.util import find_spec
 from pathlib import Path
 
 import geopandas as gpd
+import pooch
+import rdata
+
+from spatialdp.errors import InputError
+
+__all__ = ["fetch_georgia_housing", "load_georgia"]
+
+_HOUSING_NAME = "GA_data.Rdata"
+_HOUSING_URL = (
+    "https://raw.githubusercontent.com/mazh1993/bayesianmgwr/"
+    f"97af14ad34a34d8cc04c0b3bc0c269990f557cc9/{_HOUSING_NAME}"
+)
+_HOUSING_SHA256 = "26fc13731acd5c901b182fac3bb7db0f06a109348bb9ccc89ea90222c0cd5e16"
+_HOUSING_COLUMNS = {
+    "county": "county",
+    "House_Rent": "housing_cost_100usd",
+    "Unemployed": "unemployed_pct",
+    "Property.Tax": "property_tax",
+    "House_market_price": "home_value",
+    "White_Race": "white_pct",
+    "Age": "median_age",
+    "Population": "population",
+}
 
 
 def load_georgia() -> gpd.GeoDataFrame:
@@ -19,8 +43,50 @@ def load_georgia() -> gpd.GeoDataFrame:
     return counties[["fips", *figures, "geometry"]].sort_values("fips", ignore_index=True)
 
 
+def fetch_georgia_housing(path: str | os.PathLike[str] | None = None) -> gpd.GeoDataFrame:
+    """The paper's housing data, on the polygons of `load_georgia`.
+
+    The figures were first published by Georgia Tech Health Analytics and carry no licence, so they
+    are not shipped. The authors' `GA_data.Rdata` is taken from `path` (the file or its folder),
+    else from the folder named by `SPATIALDP_DATA`, else downloaded once and cached.
+
+    The columns are `fips`, `county`, `housing_cost_100usd`, `unemployed_pct`, `property_tax`,
+    `home_value`, `white_pct`, `median_age` and `population`, untransformed. Property tax is 0 in
+    18 counties, which probably means that it is missing.
+    """
+    file = _housing_file(path)
+    if pooch.file_hash(str(file)) != _HOUSING_SHA256:
+        raise InputError(f"{file} has the wrong checksum. Replace it with {_HOUSING_URL}.")
+    table = rdata.read_rda(file)["data_use"][list(_HOUSING_COLUMNS)].rename(
+        columns=_HOUSING_COLUMNS
+    )
+    table = table.astype({name: str if name == "county" else float for name in table})
+    # The file has no codes, but is in FIPS order: the odd numbers, of which two are not in use.
+    codes = [f"13{number:03}" for number in range(1, 322, 2) if number not in (41, 203)]
+    counties = load_georgia()[["fips", "geometry"]]
+    joined = counties.merge(table.assign(fips=codes), on="fips", validate="one_to_one")
+    return joined[["fips", *_HOUSING_COLUMNS.values(), "geometry"]].to_crs("EPSG:4326")
+
+
+def _housing_file(path: str | os.PathLike[str] | None) -> Path:
+    for place in path, os.environ.get("SPATIALDP_DATA"):
+        if place:
+            file = Path(place, _HOUSING_NAME) if Path(place).is_dir() else Path(place)
+            if file.is_file():
+                return file
+    cache = pooch.os_cache("spatialdp")
+    try:
+        return Path(pooch.retrieve(_HOUSING_URL, f"sha256:{_HOUSING_SHA256}", _HOUSING_NAME, cache))
+    except (OSError, ValueError) as error:
+        cause = "its checksum was wrong" if "SHA256" in str(error) else type(error).__name__
+        raise OSError(
+            f"Could not download the housing data ({cause}). Get {_HOUSING_URL} and put it in "
+            f"{cache}, or in the folder named by SPATIALDP_DATA, or pass its path."
+        ) from error
+
+
 def _libpysal_file(folder: str, name: str) -> Path:
-    """A file that libpysal ships, found without importing it: its example index may go online."""
+    """A file that libpysal ships, found without the cost of importing it."""
     spec = find_spec("libpysal")
     if spec is None or spec.origin is None:
         raise ModuleNotFoundError("The example data come with libpysal: pip install libpysal")

@@ -65,11 +65,20 @@ def _matern52_slope(r: Array, correlation: Array) -> Array:
     return correlation * a * a * (1 + a) / (3 + 3 * a + a * a)
 
 
+def _same_place(r: Array) -> Array:
+    return (r == 0).astype(float)
+
+
+def _no_slope(r: Array, correlation: Array) -> Array:
+    return np.zeros_like(r)
+
+
 KERNELS = {
     "exponential": Kernel("exponential", _decay, _exponential_slope, arc=True),
     "gaussian": Kernel("gaussian", _gaussian, _gaussian_slope),
     "matern32": Kernel("matern32", _matern32, _matern32_slope),
     "matern52": Kernel("matern52", _matern52, _matern52_slope),
 }
+UNITY = Kernel("unity", _same_place, _no_slope)
+"""`H = I`. It has no range, and needs distances that are 0 only from a site to itself."""
 KERNEL_NAMES = (*KERNELS, "unity")
-"""The unity kernel, `H = I`, has no range and is served by the diagonal covariance."""

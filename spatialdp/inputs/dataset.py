@@ -67,8 +67,9 @@ def prepare(
         gaps |= table.gaps(data[site])
     locations = None
     if coords is not None or has_geometry(data) or (needs_locations and distance is None):
-        # Beside a matrix of distances, geometry serves only for maps and needs no CRS.
-        lenient = distance is not None and crs is None and getattr(data, "crs", None) is None
+        # Geometry that serves only for maps needs no CRS.
+        for_maps = distance is not None or not needs_locations
+        lenient = for_maps and crs is None and getattr(data, "crs", None) is None
         locations = locate(data, coords, "planar" if lenient else crs)
         gaps |= locations.gaps
 

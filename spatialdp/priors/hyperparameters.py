@@ -17,7 +17,7 @@ class Hyperparameters:
     def __init__(self, laws: dict[str, Law], units: dict[str, float]) -> None:
         self.laws, self.units = laws, units
         self.keys = tuple(law.key(name) for name, law in laws.items())
-        self.size = len(laws)
+        self.size, self.names = len(laws), tuple(laws)
         self.ridge = np.array([law.power * (name == "sigma_w") for name, law in laws.items()])
         """How each value moves with the log of the spatial effect's standard deviation."""
         self.scales = np.array([law.power * (name != "phi") for name, law in laws.items()])
@@ -36,7 +36,10 @@ class Hyperparameters:
         return np.array([point[key] for key in self.keys], dtype=float)
 
     def write(self, values: Array) -> Point:
-        return {key: np.array(value) for key, value in zip(self.keys, values, strict=False)}
+        return {
+            key: np.array(value)
+            for key, value in zip(self.keys[: len(self.laws)], values, strict=False)
+        }
 
     def start(self, scale: float, rng: Generator) -> Array:
         """Dispersed starting values, for residuals with standard deviation `scale`."""

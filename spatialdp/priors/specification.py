@@ -56,6 +56,11 @@ class Priors:
         """
         return cls(standardize=False, **overrides)
 
+    def _describe(self) -> str:
+        text = "default priors" if self.standardize else "the paper's priors"
+        changes = ", ".join(f"{name} ~ {law}" for name, law in self._overrides().items())
+        return f"{text} except {changes}" if changes else text
+
     def _overrides(self) -> dict[str, Any]:
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         return {k: v for k, v in values.items() if k != "standardize" and v is not None}

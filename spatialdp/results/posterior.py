@@ -35,6 +35,8 @@ class Posterior:
 
     def local(self, sites: Any, draws: Any = slice(None)) -> Array:
         """The coefficients at some sites: draws × sites × terms."""
+        if "beta_local" in self:
+            return self["beta_local"][draws][:, sites]
         beta = self["beta"][draws]
         if "labels" in self:
             return beta[np.arange(len(beta))[:, None], self["labels"][draws][:, sites]]
@@ -54,12 +56,13 @@ class Posterior:
         design = self.data.design
         for rows in self.blocks(len(design.y)):
             trend = np.einsum("dit,it->di", self.local(self.data.site_of_row[rows]), design.x[rows])
-            yield rows, design.y[rows] - trend - self.effect(rows)
+            # Varying coefficients are themselves the spatial effect.
+            yield rows, design.y[rows] - trend - (0 if "beta_local" in self else self.effect(rows))
 
     def conditional(self, draw: int) -> tuple[Parameters, Factor, Array]:
         """A draw's covariance and the sites' residuals, on the working scale."""
         target, design = self.model._target, self.data.design
-        scalars = {name: self[name][draw] for name in target.hyperparameters.laws}
+        scalars = {name: self[name][draw] for name in target.hyperparameters.names}
         parameters = target.hyperparameters.recall(scalars)
         beta = self["beta"][draw]
         if "labels" in self:

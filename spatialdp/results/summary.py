@@ -53,9 +53,7 @@ def describe_model(posterior: Posterior, details: list[str]) -> list[str]:
     facts = [f"{rows:,} rows" + (f" at {sites:,} sites" if sites < rows else ""), *details]
     if model.kernel is not None:
         facts.append(f"{model.kernel} kernel ({model._target.covariance.name} covariance)")
-    facts.append("default priors" if model.priors.standardize else "the paper's priors")
-    if overrides := model.priors._overrides():
-        facts[-1] += " except " + ", ".join(f"{name} ~ {law}" for name, law in overrides.items())
+    facts.append(model.priors._describe())
     lines = ["; ".join(facts) + "."]
     if "phi" in posterior:
         lines[0] += f" phi is in {_distance_unit(posterior)}."

@@ -3,9 +3,17 @@
 import multiprocessing
 import os
 import sys
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor, Future, ProcessPoolExecutor
 from contextlib import contextmanager
 from types import ModuleType
+from typing import Any
+
+from spatialdp.errors import InputError
+
+ONE_FIT_AT_A_TIME = threading.RLock()
+"""PyTensor and the limit on BLAS threads are global, so an executor's threads must take turns."""
 
 
 def processors() -> int:
@@ -27,3 +35,29 @@ def hidden_main() -> Iterator[None]:
         yield
     finally:
         sys.modules["__main__"] = main
+
+
+@contextmanager
+def local_executor() -> Iterator[Executor]:
+    """A process for each processor."""
+    with hidden_main(), ProcessPoolExecutor(processors()) as pool:
+        yield pool
+
+
+@contextmanager
+def submitted(
+    executor: Any, function: Callable[[Any], Any], tasks: Iterable[Any]
+) -> Iterator[list[Future[Any]]]:
+    """Submit every task, and cancel those that are left if the caller stops early."""
+    if hasattr(executor, "get_executor"):  # A Dask client.
+        executor = executor.get_executor()
+    if not isinstance(executor, Executor):
+        raise InputError(
+            f"executor must be a concurrent.futures.Executor or Dask client, not {executor!r:.60}."
+        )
+    futures = [executor.submit(function, task) for task in tasks]
+    try:
+        yield futures
+    finally:
+        for future in futures:
+            future.cancel()

@@ -1,5 +1,7 @@
 """The paper's simulation designs, on Georgia's counties or on any sites."""
 
+from functools import cache
+
 import geopandas as gpd
 import numpy as np
 
@@ -14,14 +16,15 @@ from spatialdp.inputs.sites import sites_from_points
 
 TERMS = ("x1", "x2", "x3", "x4", "x5", "x6")
 FORMULA = "y ~ 0 + " + " + ".join(TERMS)
-LAYOUTS = ("none", "random", "regional")
+PAPER_LAYOUTS = ("none", "random", "regional")
+LAYOUTS = PAPER_LAYOUTS
 SIGNALS = {
     "weak": ((1, 0, 1, 0, 0.5, 2), (1, 0.7, 0.3, 2, 0, 3), (2, 1, 0.8, 1, 0, 1)),
     "moderate": ((2, 0, 1, 0, 4, 2), (1, 0, 3, 2, 0, 3), (4, 1, 0, 3, 0, 1)),
     "strong": ((9, 0, -4, 0, 2, 5), (1, 7, 3, 6, 0, -1), (2, 0, 6, 1, 7, 0)),
 }
 _RANDOM_SIZES = (51, 49, 59)
-_GEORGIA = np.array([[-85.50, 30.71], [-81.13, 34.92]])  # The corners of its counties' centroids.
+_GEORGIA = np.array([[-85.50, 30.71], [-81.13, 34.91]])  # The corners of its counties' centroids.
 
 
 def simulate(
@@ -51,8 +54,7 @@ def simulate(
     -------
     Columns `y` and `x1` to `x6`, and the truth: `cluster`, `w` and `beta_x1` to `beta_x6`.
     """
-    check_choice("layout", layout, LAYOUTS)
-    check_choice("signal", signal, SIGNALS)
+    check_design(layout, signal)
     rng, located = np.random.default_rng(random_seed), _locate(sites)
     count = len(located.xy)
     cluster = _clusters(layout, located.xy if sites is None else _stretch(located.xy))
@@ -69,9 +71,22 @@ def simulate(
     return gpd.GeoDataFrame(columns, geometry=located.geometry.array, index=located.geometry.index)
 
 
+def check_design(*design: str) -> None:
+    """Refuse anything but a known layout and signal."""
+    if len(design) != 2:
+        raise InputError("A design is a pair of layout and signal, such as ('regional', 'weak').")
+    check_choice("layout", design[0], LAYOUTS)
+    check_choice("signal", design[1], SIGNALS)
+
+
+@cache
+def _georgia() -> gpd.GeoDataFrame:
+    return load_georgia().to_crs("EPSG:4326")
+
+
 def _locate(sites: gpd.GeoDataFrame | int | None) -> Locations:
     if sites is None:
-        sites = load_georgia().to_crs("EPSG:4326")
+        sites = _georgia().copy()
     elif isinstance(sites, int | np.integer):
         check_count("sites", sites, 10)
         xy = 400_000 * np.random.default_rng(0).random((2, sites))

@@ -1,0 +1,84 @@
+"""Rank fits of the same data by how well they predict rows that they have not seen."""
+
+import warnings
+from collections.abc import Mapping
+
+import arviz as az
+import numpy as np
+import pandas as pd
+
+from spatialdp.errors import FitWarning, InputError
+from spatialdp.results.fit import Fit
+
+_RELIABLE_K = 0.7
+
+
+def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
+    """One row for each named fit, best first.
+
+    Returns
+    -------
+    `lpml`; `lpml_diff`, which is that less the best, and its standard error `diff_se`; the
+    paper's `lpml_conditional`; `p_d`; `seconds`; and `unreliable_rows`, the number of rows whose
+    Pareto k exceeds 0.7.
+    """
+    if (
+        not isinstance(fits, Mapping)
+        or not fits
+        or not all(isinstance(f, Fit) for f in fits.values())
+    ):
+        raise InputError("Pass fits by name, as compare({'a': first.fit(), 'b': second.fit()}).")
+    _check_same_data(fits)
+    pointwise = {name: fit._log_cpo("integrated") for name, fit in fits.items()}
+    order = sorted(fits, key=lambda name: -pointwise[name].sum())
+    rows = []
+    for name in order:
+        fit, gaps = fits[name], pointwise[name] - pointwise[order[0]]
+        unreliable = _unreliable_rows(fit)
+        if unreliable:
+            warnings.warn(
+                f"The LPML of {name!r} is unreliable: Pareto k exceeds {_RELIABLE_K} in "
+                f"{unreliable} of {len(gaps):,} rows, where it is probably too high. Raise draws=, "
+                "look at the rows with the lowest cpo(), or confirm by cross-validation.",
+                FitWarning,
+                stacklevel=2,
+            )
+        rows.append(
+            {
+                "lpml": pointwise[name].sum(),
+                "lpml_diff": gaps.sum(),
+                "diff_se": np.sqrt(len(gaps) * gaps.var(ddof=1)),
+                "lpml_conditional": fit.lpml("conditional"),
+                "p_d": fit.p_d(),
+                "seconds": float(fit._posterior.attributes["sampling_time"]),
+                "unreliable_rows": unreliable,
+            }
+        )
+    return pd.DataFrame(rows, index=pd.Index(order, name="model"))
+
+
+def _check_same_data(fits: Mapping[str, Fit]) -> None:
+    (first_name, first), *others = ((name, fit._data) for name, fit in fits.items())
+    for name, data in others:
+        if not data.index.equals(first.index):
+            raise InputError(
+                f"{first_name!r} and {name!r} were fitted to different rows ({len(first.index):,} "
+                f"and {len(data.index):,}). Fit every model to the same rows, in the same order."
+            )
+        if not np.allclose(data.design.y, first.design.y, rtol=1e-12, atol=0):
+            raise InputError(
+                f"{first_name!r} and {name!r} have different responses ({first.design.response!r} "
+                f"and {data.design.response!r}), so their LPML are on different scales. "
+                "Fit every model to the same response."
+            )
+
+
+def _unreliable_rows(fit: Fit) -> int:
+    # ArviZ takes its efficiency from the posterior, labels and all, unless it is told.
+    efficiency = min(
+        np.nan_to_num(fit._diagnostics["ess_bulk"].median(), nan=1) / fit._posterior.draws, 1
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        pareto_k = np.asarray(az.loo(fit.idata, pointwise=True, reff=efficiency).pareto_k)
+    return int((pareto_k > _RELIABLE_K).sum())

@@ -1,0 +1,108 @@
+"""A study's file, and the paper's measures of what it holds.
+
+The file is JSON Lines: the settings, then one replicate a line, in the order they ended.
+"""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialdp.errors import InputError
+from spatialdp.simulation.designs import LAYOUTS, SIGNALS, TERMS
+
+KEY = ["layout", "signal", "replicate"]
+_VERSION = {"spatialdp_study": 1}
+
+
+class Study:
+    """The results in a study's file, which may still be running.
+
+    Attributes
+    ----------
+    settings
+        What the study was run with.
+    replicates
+        A row for each finished replicate: `rand_index` and `clusters` of Dahl's partition,
+        `p_true_count`, the worst `r_hat` and `ess`, `seconds`, and averages over sites and terms
+        of `absolute_error`, `squared_error` and `coverage`.
+    failures
+        A row for each replicate whose latest attempt failed, with its `error`.
+    """
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        try:
+            # A line without its newline was cut short when the study was killed.
+            header, *records = map(json.loads, Path(path).read_bytes().split(b"\n")[:-1])
+            self.settings: dict[str, Any] = header["settings"]
+        except (ValueError, KeyError, TypeError):
+            raise InputError(f"{path} is not the file of a study. Name another path.") from None
+        latest = {tuple(record[name] for name in KEY): record for record in records}
+        order = sorted(latest, key=lambda k: (LAYOUTS.index(k[0]), list(SIGNALS).index(k[1]), k[2]))
+        self._done = [latest[key] for key in order if "error" not in latest[key]]
+        failed = [latest[key] for key in order if "error" in latest[key]]
+        self.failures = pd.DataFrame(failed, columns=[*KEY, "error"])
+        rows = [
+            {k: np.mean(v) if isinstance(v, list) else v for k, v in r.items() if k != "estimates"}
+            for r in self._done
+        ]
+        self.replicates = pd.DataFrame(rows) if rows else pd.DataFrame(columns=KEY)
+
+    def __repr__(self) -> str:
+        return f"<Study of {len(self.replicates)} replicates, and {len(self.failures)} that failed>"
+
+    def table(self) -> pd.DataFrame:
+        """The paper's measures for each (layout, signal, term), from the posterior means.
+
+        `MAB`, `MMSE` and `MCR` average the absolute error, the squared error and the coverage of
+        the true value by the 95% HPD interval, over sites and replicates. `MSD` averages each
+        site's standard deviation between replicates. `RI` is the mean Rand index.
+        """
+        parts = {}
+        for design, rows in self.replicates.groupby(KEY[:2], sort=False):
+            records = [self._done[row] for row in rows.index]
+            estimates = np.array([record["estimates"] for record in records])
+            means = {
+                name: np.mean([record[name] for record in records], axis=0)
+                for name in ("absolute_error", "squared_error", "coverage")
+            }
+            columns = {
+                "estimate": estimates.mean(axis=(0, 1)),
+                "MAB": means["absolute_error"],
+                "MSD": estimates.std(axis=0, ddof=1).mean(axis=0) if len(rows) > 1 else np.nan,
+                "MMSE": means["squared_error"],
+                "MCR": means["coverage"],
+                "RI": rows["rand_index"].mean(),
+                "replicates": len(rows),
+            }
+            parts[design] = pd.DataFrame(columns, index=list(TERMS))
+        if not parts:
+            raise InputError("No replicate has finished. See the study's failures, or run it.")
+        return pd.concat(parts, names=["layout", "signal", "term"])
+
+
+def open_study(path: Path, settings: dict[str, Any]) -> Study:
+    """Start a study's file, or make an existing one ready for more replicates."""
+    if not path.exists() or path.stat().st_size == 0:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        append(path, _VERSION | {"settings": settings})
+    study = Study(path)
+    if changed := [name for name, value in settings.items() if study.settings.get(name) != value]:
+        before = ", ".join(f"{name}={study.settings.get(name)}" for name in changed)
+        raise InputError(
+            f"{path} holds a study with other settings ({before}). "
+            "Use those to resume it, or name another path."
+        )
+    os.truncate(path, path.read_bytes().rfind(b"\n") + 1)
+    return study
+
+
+def append(path: Path, record: dict[str, Any]) -> None:
+    """Add a line, and see that it reaches the disk."""
+    with path.open("a", encoding="utf-8", newline="\n") as file:
+        file.write(json.dumps(record, separators=(",", ":")) + "\n")
+        file.flush()
+        os.fsync(file.fileno())

@@ -1,0 +1,67 @@
+"""Simulate one data set, fit it, and score the fit against the truth."""
+
+import time
+import warnings
+import zlib
+from dataclasses import dataclass
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+
+from spatialdp.errors import FitWarning
+from spatialdp.models.clustered import ClusteredRegression
+from spatialdp.sampling.processes import ONE_FIT_AT_A_TIME
+from spatialdp.simulation.designs import FORMULA, TERMS, simulate
+from spatialdp.summaries.agreement import rand_index
+
+
+@dataclass(frozen=True)
+class Replicate:
+    """All that a worker needs. The data depend on the design, number and seed alone."""
+
+    layout: str
+    signal: str
+    number: int
+    seed: int
+    sites: gpd.GeoDataFrame | int | None
+    model_options: dict[str, Any]
+    fit_options: dict[str, Any]
+
+    def data(self) -> gpd.GeoDataFrame:
+        design = zlib.crc32(f"{self.layout} {self.signal}".encode())
+        rng = np.random.default_rng([self.seed, design, self.number])
+        return simulate(self.layout, self.signal, sites=self.sites, random_seed=rng)
+
+
+def score(replicate: Replicate) -> dict[str, Any]:
+    """A replicate's results, ready for JSON. Lists have one entry for each term."""
+    data, began = replicate.data(), time.perf_counter()
+    seed = np.random.default_rng([replicate.seed, replicate.number])
+    with ONE_FIT_AT_A_TIME, warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)  # R-hat and ESS are recorded below.
+        model = ClusteredRegression(FORMULA, data, **replicate.model_options)
+        fit = model.fit(cores=1, random_seed=seed, progressbar=False, **replicate.fit_options)
+    if fit._posterior.attributes["interrupted"]:
+        raise KeyboardInterrupt
+    truth = data[[f"beta_{term}" for term in TERMS]].to_numpy()
+    mean, lower, upper = (fit.local_coefficients(s).to_numpy() for s in ("mean", "lower", "upper"))
+    by_term = {
+        "absolute_error": np.abs(mean - truth),
+        "squared_error": (mean - truth) ** 2,
+        "coverage": (lower <= truth) & (truth <= upper),
+    }
+    partition, table = fit.partition(), fit.diagnostics()
+    scalars = {
+        "rand_index": rand_index(partition, data["cluster"]),
+        "clusters": int(partition.max()),
+        "p_true_count": fit.cluster_count().get(data["cluster"].nunique(), 0.0),
+        "r_hat": table["r_hat"].max(),
+        "ess": table["ess_bulk"].min(),
+        "seconds": time.perf_counter() - began,
+    }
+    return {
+        **{name: round(float(value), 5) for name, value in scalars.items()},
+        **{name: values.mean(axis=0).round(5).tolist() for name, values in by_term.items()},
+        "estimates": mean.round(3).tolist(),
+    }

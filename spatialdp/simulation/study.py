@@ -1,0 +1,107 @@
+"""Run many replicates of many designs, on any executor, resumably."""
+
+import hashlib
+import os
+import warnings
+from collections.abc import Iterable
+from concurrent.futures import Executor, as_completed
+from contextlib import ExitStack
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import geopandas as gpd
+from rich.progress import track
+
+from spatialdp.errors import FitWarning, check_count
+from spatialdp.models.clustered import ClusteredRegression
+from spatialdp.priors.partition import Clustering
+from spatialdp.priors.specification import Priors
+from spatialdp.sampling.processes import local_executor, submitted
+from spatialdp.simulation.designs import FORMULA, PAPER_LAYOUTS, SIGNALS, check_design, simulate
+from spatialdp.simulation.records import KEY, Study, append, open_study
+from spatialdp.simulation.replicate import Replicate, score
+
+
+def run_study(
+    path: str | os.PathLike[str],
+    designs: Iterable[tuple[str, str]] | None = None,
+    replicates: int = 100,
+    *,
+    priors: Priors | None = None,
+    clustering: str | Clustering = "dp",
+    sites: gpd.GeoDataFrame | int | None = None,
+    draws: int = 1000,
+    tune: int = 200,
+    chains: int = 1,
+    random_seed: int = 0,
+    executor: Executor | None = None,
+    progressbar: bool = True,
+) -> Study:
+    """Fit `ClusteredRegression` to simulated data sets, and store each result as it arrives.
+
+    Run it again to resume: finished replicates are kept, and failed ones are tried again. Studies
+    with one `random_seed` fit the same data sets, whatever their priors or executor.
+
+    Parameters
+    ----------
+    path
+        The study's file, such as `"study.jsonl"`.
+    designs
+        Pairs of layout and signal, as `simulate` takes them. By default, the paper's nine.
+    executor
+        Any `concurrent.futures.Executor`, such as Dask's `client.get_executor()`. By default,
+        one local process for each processor.
+    """
+    chosen = list(
+        product(PAPER_LAYOUTS, SIGNALS) if designs is None else dict.fromkeys(map(tuple, designs))
+    )
+    for design in chosen:
+        check_design(*design)
+    counts = {"replicates": replicates, "draws": draws, "chains": chains}
+    for name, value in (counts | {"tune": tune, "random_seed": random_seed}).items():
+        check_count(name, value, int(name in counts))
+    model_options: dict[str, Any] = {"priors": priors, "clustering": clustering}
+    fit_options = {"draws": draws, "tune": tune, "chains": chains}
+    # A mistake in the options is refused once, here, and not by every replicate.
+    model = ClusteredRegression(FORMULA, simulate(sites=sites, random_seed=0), **model_options)
+    settings = {
+        "priors": model.priors._describe(),
+        "clustering": repr(model.clustering),
+        "sites": _fingerprint(sites),
+        "random_seed": random_seed,
+        **fit_options,
+    }
+    path = Path(path)
+    done = set(open_study(path, settings).replicates[KEY].itertuples(index=False, name=None))
+    # Replicate by replicate, so that a study stopped early has some of every design.
+    keys = [(*d, n) for n in range(replicates) for d in chosen if (*d, n) not in done]
+    tasks = [Replicate(*key, random_seed, sites, model_options, fit_options) for key in keys]
+    with ExitStack() as stack:
+        if executor is None:
+            executor = stack.enter_context(local_executor())
+        futures = dict(
+            zip(stack.enter_context(submitted(executor, score, tasks)), keys, strict=True)
+        )
+        finished = as_completed(futures)
+        for future in track(finished, "Replicates", len(futures), disable=not progressbar):
+            try:
+                result = future.result()
+            except Exception as error:
+                result = {"error": f"{type(error).__name__}: {error}"}
+            append(path, dict(zip(KEY, futures[future], strict=True)) | result)
+    study = Study(path)
+    if len(study.failures):
+        warnings.warn(
+            f"{len(study.failures)} replicate(s) failed, the first with "
+            f"{study.failures['error'].iloc[0]}. See study.failures, and run again to retry them.",
+            FitWarning,
+            stacklevel=2,
+        )
+    return study
+
+
+def _fingerprint(sites: gpd.GeoDataFrame | int | None) -> str:
+    if isinstance(sites, gpd.GeoDataFrame):
+        return hashlib.sha256(b"".join(sites.geometry.to_wkb())).hexdigest()[:16]
+    return "Georgia" if sites is None else f"{sites} points"
