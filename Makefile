@@ -15,10 +15,7 @@ $(VENV)/.extra-%: pyproject.toml | $(BIN)/python
 	touch $@
 
 demo: $(VENV)/.extra-test
-	mkdir -p output
-	$(BIN)/python -c "import spatialdp as sdp; \
-	fit = sdp.ClusteredRegression('PctBach ~ PctRural + PctFB + PctPov', sdp.datasets.load_georgia()).fit(random_seed=1); \
-	print(fit.summary()); fit.plot_clusters().figure.savefig('output/clusters.png', dpi=200)"
+	$(BIN)/spatialdp fit example:georgia "PctBach ~ PctRural + PctFB + PctPov" --seed 1 --out output --overwrite
 
 test: $(VENV)/.extra-test
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile

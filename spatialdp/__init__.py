@@ -10,7 +10,8 @@ from spatialdp._version import __version__
 
 if TYPE_CHECKING:
     from spatialdp import datasets, simulation
-    from spatialdp.errors import FitWarning, InputError
+    from spatialdp.errors import FitWarning, InputError, InputWarning
+    from spatialdp.inputs.files.reader import read
     from spatialdp.models.clustered import ClusteredRegression
     from spatialdp.models.constant import LinearRegression, SpatialRegression
     from spatialdp.models.varying import VaryingRegression
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from spatialdp.priors.specification import Priors
     from spatialdp.results.comparison import compare
     from spatialdp.results.fit import Fit
+    from spatialdp.results.storage import load
     from spatialdp.summaries.agreement import adjusted_rand_index, rand_index
     from spatialdp.summaries.criteria import lpml
     from spatialdp.summaries.partitions import dahl
@@ -30,6 +32,7 @@ _HOMES = {
     "Fit": "results.fit",
     "FitWarning": "errors",
     "InputError": "errors",
+    "InputWarning": "errors",
     "LinearRegression": "models.constant",
     "Priors": "priors.specification",
     "SpatialRegression": "models.constant",
@@ -37,9 +40,11 @@ _HOMES = {
     "adjusted_rand_index": "summaries.agreement",
     "compare": "results.comparison",
     "dahl": "summaries.partitions",
+    "load": "results.storage",
     "lpml": "summaries.criteria",
     "plot_comparison": "plots.comparison",
     "rand_index": "summaries.agreement",
+    "read": "inputs.files.reader",
 }
 __all__ = [
     "ClusteredRegression",
@@ -47,6 +52,7 @@ __all__ = [
     "Fit",
     "FitWarning",
     "InputError",
+    "InputWarning",
     "LinearRegression",
     "Priors",
     "SpatialRegression",
@@ -56,9 +62,11 @@ __all__ = [
     "compare",
     "dahl",
     "datasets",
+    "load",
     "lpml",
     "plot_comparison",
     "rand_index",
+    "read",
     "simulation",
 ]
 

@@ -9,6 +9,10 @@ class InputError(ValueError):
     """Data or arguments that cannot be used. The message names the cause and the remedy."""
 
 
+class InputWarning(UserWarning):
+    """Something that was assumed about a file, or left out of it."""
+
+
 class FitWarning(UserWarning):
     """A result that should not be trusted as it stands. The message says what to do."""
 

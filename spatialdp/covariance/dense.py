@@ -7,7 +7,7 @@ from scipy.linalg import blas, lapack
 
 from spatialdp._jit import leaf
 from spatialdp._types import Array, Generator
-from spatialdp.covariance.interface import Covariance, Factor, Parameters, Precision
+from spatialdp.covariance.interface import Covariance, Factor, Kriging, Parameters, Precision
 from spatialdp.covariance.kernels import Kernel
 from spatialdp.errors import InputError
 from spatialdp.inputs.sites import Sites
@@ -44,6 +44,11 @@ class DenseFactor(Factor):
     def solve(self, residual: Array) -> Array:
         return blas.dtrsv(self.lower, blas.dtrsv(self.lower, residual, lower=1), lower=1, trans=1)
 
+    def condition(self, across: Array, variance: Array, residual: Array) -> tuple[Array, Array]:
+        """The moments of new values, from their covariances with the sites and their variance."""
+        whitened = blas.dtrsm(1.0, self.lower, across.T, lower=1)
+        return across @ self.solve(residual), variance - np.einsum("ij,ij->j", whitened, whitened)
+
     def slope(self) -> Array:
         """The derivative of `H` in `log phi`."""
         return self._form.kernel.slope(self._form.distances, self._parameters.phi, self.correlation)
@@ -67,12 +72,22 @@ class Dense(Covariance):
 
     def __init__(self, sites: Sites, kernel: Kernel) -> None:
         self.sites, self.kernel, self.size = sites, kernel, len(sites)
+        self.width = self.size
         self.distances = np.ascontiguousarray(sites.distances(kernel.arc))
         if sites.matrix is not None:
             self._check_kernel()
 
     def factor(self, parameters: Parameters) -> DenseFactor:
         return DenseFactor(self, parameters)
+
+    def kriging(self, places: Array, x: Array) -> Kriging:
+        distances = self.sites.distances_from(places, self.kernel.arc)
+
+        def krige(parameters: Parameters, residual: Array) -> tuple[Array, Array]:
+            across = parameters.amplitude * self.kernel.correlation(distances, parameters.phi)
+            return self.factor(parameters).condition(across, parameters.amplitude, residual)
+
+        return krige
 
     def draw_effect(self, parameters: Parameters, rng: Generator) -> Array:
         root = square_root(self.kernel.correlation(self.distances, parameters.phi))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from spatialdp._types import Array, Generator
-from spatialdp.covariance.interface import Covariance, Factor, Parameters, Precision
+from spatialdp.covariance.interface import Covariance, Factor, Kriging, Parameters, Precision
 
 
 class DiagonalFactor(Factor):
@@ -31,7 +31,10 @@ class Diagonal(Covariance):
     name = "exact"
 
     def __init__(self, size: int) -> None:
-        self.size = size
+        self.size, self.width = size, 1
+
+    def kriging(self, places: Array, x: Array) -> Kriging:
+        return lambda parameters, _: (np.zeros(len(x)), np.full(len(x), parameters.amplitude))
 
     def factor(self, parameters: Parameters) -> Factor:
         return DiagonalFactor(parameters.noise + parameters.amplitude)

@@ -1,6 +1,7 @@
 """What the sampler and the results ask of any form of the covariance."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -47,6 +48,11 @@ class Factor(ABC):
     def gradient(self, residual: Array) -> Parameters:
         """The derivatives of `log N(residual; 0, S)` in the parameters."""
 
+    def effect(self, residual: Array, noise: Array) -> tuple[Array, Array]:
+        """The mean and variance of the spatial effect at each site, given the residuals."""
+        variance = np.maximum(noise - noise**2 * self.precision.diagonal, 0)
+        return residual - noise * self.solve(residual), variance
+
     def log_density(self, residual: Array) -> float:
         """`log N(residual; 0, S)`."""
         constant = len(residual) * np.log(2 * np.pi)
@@ -77,11 +83,21 @@ class ScaledFactor(Factor):
         return Parameters(noise / self._c, amplitude / self._c, phi)
 
 
+Kriging = Callable[[Parameters, Array], tuple[Array, Array]]
+"""From parameters and the sites' residuals to the effect's mean and variance at new places."""
+
+
 class Covariance(ABC):
     """A family of covariance matrices on fixed sites."""
 
     name: str
     size: int
+    width: int
+    """How many numbers kriging holds for each new place."""
+
+    @abstractmethod
+    def kriging(self, places: Array, x: Array) -> Kriging:
+        """Prepare to predict the spatial effect at new places, whose working covariates are `x`."""
 
     @abstractmethod
     def factor(self, parameters: Parameters) -> Factor:

@@ -8,8 +8,8 @@ import numpy as np
 
 from spatialdp._types import Array, Generator
 from spatialdp.covariance.dense import Dense, DenseFactor, square_root
-from spatialdp.covariance.interface import Factor, Parameters
-from spatialdp.covariance.kernels import Kernel
+from spatialdp.covariance.interface import Factor, Kriging, Parameters
+from spatialdp.covariance.kernels import UNITY, Kernel
 from spatialdp.inputs.sites import Sites
 
 
@@ -32,11 +32,23 @@ class Varying(Dense):
     def __init__(self, sites: Sites, kernel: Kernel, x: Array, site_of_row: Array) -> None:
         super().__init__(sites, kernel)
         self.x, self.site_of_row, self.size = x, site_of_row, len(x)
-        self.site_distances = self.distances
+        self.site_distances, self.width = self.distances, len(x)
         self.distances = self.site_distances[np.ix_(site_of_row, site_of_row)]
 
     def factor(self, parameters: Parameters) -> VaryingFactor:
         return VaryingFactor(self, parameters)
+
+    def kriging(self, places: Array, x: Array) -> Kriging:
+        distances = np.ones((len(x), self.size))
+        if self.kernel is not UNITY:
+            distances = self.sites.distances_from(places, self.kernel.arc)[:, self.site_of_row]
+
+        def krige(parameters: Parameters, residual: Array) -> tuple[Array, Array]:
+            weighted = x @ parameters.amplitude
+            across = (weighted @ self.x.T) * self.kernel.correlation(distances, parameters.phi)
+            return self.factor(parameters).condition(across, (weighted * x).sum(axis=1), residual)
+
+        return krige
 
     def draw_effect(self, parameters: Parameters, rng: Generator) -> Array:
         return (self.x * self._prior_surface(parameters, rng)[self.site_of_row]).sum(axis=1)

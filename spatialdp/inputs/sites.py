@@ -60,6 +60,16 @@ class Sites:
             return new
         return self.measure(cdist(new, self.coordinates), arc)
 
+    def nearest(self, count: int) -> Array:
+        """Sites × `count`: each site's nearest other sites."""
+        if self.matrix is not None:
+            near = np.argsort(self.matrix, axis=1, kind="stable")[:, : count + 1]
+        else:
+            near = KDTree(self.coordinates).query(self.coordinates, count + 1)[1]
+        # Among repeated points a site need not come first, or appear at all.
+        itself = near == np.arange(len(near))[:, None]
+        return np.take_along_axis(near, np.argsort(itself, axis=1, kind="stable"), 1)[:, :count]
+
     @cached_property
     def spacing(self) -> float:
         """The median distance from a site to the nearest one at another place."""

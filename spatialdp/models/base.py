@@ -160,6 +160,14 @@ class Regression:
 
     # What a subclass may change.
 
+    def _options(self) -> dict[str, Any]:
+        """The arguments, other than data and priors, that would build this model again."""
+        return {} if self.kernel is None else {"kernel": self.kernel, "site": self._data.site}
+
+    def _needs_places(self) -> bool:
+        """Whether a prediction depends on where it is made."""
+        return self.kernel in KERNELS
+
     def _clustered_terms(self, varying: Array) -> Array:
         return varying
 
@@ -209,7 +217,7 @@ class Regression:
     def _leave_one_out(self, state: State) -> Array:
         target = self._target
         factor, noise = target.factor(state.values), target.noise(state.values)
-        return target.likelihood.leave_one_out(target.residual(state), factor, noise)
+        return target.likelihood.leave_one_out(factor, noise, *self._priors.mu.parameters)
 
     # The rest is the same for all.
 
@@ -224,10 +232,10 @@ class Regression:
         """All that is kept of a draw, in the user's units, made while its factor is at hand."""
         target, scale = self._target, self._scaling.y_scale
         factor, residual = target.factor(state.values), target.residual(state).sites
-        # Given the data, a site's noise is normal with mean `v g` and variance `v - v² Q[s, s]`.
-        v = target.noise(state.values) / target.likelihood.sizes
-        sd = np.sqrt(np.maximum(v - v * v * factor.precision.diagonal, 0))
-        effect = residual - v * factor.solve(residual) + sd * rng.standard_normal(len(v))
+        mean, variance = factor.effect(
+            residual, target.noise(state.values) / target.likelihood.sizes
+        )
+        effect = mean + np.sqrt(variance) * rng.standard_normal(len(mean))
         report = target.hyperparameters.report(state.values)
         report["w_marginal"] = (scale * effect * (self.kernel is not None)).astype(np.float32)
         report["log_likelihood"] = self._leave_one_out(state) - np.log(scale)

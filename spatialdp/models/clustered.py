@@ -91,6 +91,9 @@ class ClusteredRegression(Regression):
 
         def fit(self, *arguments: Any, **options: Any) -> ClusteredFit: ...
 
+    def _options(self) -> dict[str, Any]:
+        return super()._options() | {"clustering": self.clustering, "shared": self.shared}
+
     def _partition(self) -> PartitionLaw:
         return self.clustering._law(self._priors, self._located)
 

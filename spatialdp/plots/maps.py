@@ -4,16 +4,20 @@ from typing import Any
 
 import geopandas as gpd
 import numpy as np
+import pandas as pd
 import shapely
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from spatialdp._types import Array
-from spatialdp.errors import InputError
+from spatialdp.errors import InputError, check_choice
 from spatialdp.plots import style
 from spatialdp.results.clustered import ClusteredFit
 from spatialdp.results.fit import Fit
+from spatialdp.summaries.intervals import STATISTICS
 
 _CERTAINTY = ((0.9, 1.0, "90% or more"), (0.6, 0.6, "60 to 90%"), (0.0, 0.28, "under 60%"))
 """The least probability of each class, the strength of its colour, and its name."""
@@ -49,6 +53,50 @@ def plot_clusters(fit: ClusteredFit, method: str, ax: Axes | None) -> Axes:
         fontsize="medium" if len(handles) < 20 else "small",
     )
     return _finish(ax, shapes, f"Clusters in the regression of {fit._data.design.response}")
+
+
+def plot_local_coefficients(fit: Fit, term: str | None, stat: str, ax: Any) -> Any:
+    table, shapes = fit.local_coefficients(stat), _shapes(fit)
+    if term is None and isinstance(ax, Axes):
+        term = table.columns[min(int(fit._data.design.intercept == 0), table.shape[1] - 1)]
+    if term is not None:
+        check_choice("term", term, list(table.columns))
+        ax = style.axes(ax, _figure_size(shapes, legend=1.2))
+        return _choropleth(ax, shapes, table[term], f"Coefficient of {term}", stat)
+    width, height = _figure_size(shapes, legend=1.6)
+    columns = 2 if table.shape[1] == 4 or width > 9 else 3
+    panels = style.panels(ax, table.shape[1], (0.62 * width, 0.62 * height), columns)
+    for panel, (name, values) in zip(panels, table.items(), strict=True):
+        _choropleth(panel, shapes, values, str(name), stat)
+    return panels
+
+
+def plot_spatial_effect(fit: Fit, stat: str, ax: Axes | None) -> Axes:
+    check_choice("stat", stat, STATISTICS)
+    shapes, title = _shapes(fit), f"Spatial effect on {fit._data.design.response}"
+    ax = style.axes(ax, _figure_size(shapes, legend=1.2))
+    return _choropleth(ax, shapes, fit.spatial_effect()[stat], title, stat)
+
+
+def _choropleth(ax: Axes, shapes: gpd.GeoSeries, column: pd.Series, title: str, stat: str) -> Axes:
+    """Values of both signs get a scale that diverges from 0. A few extremes do not set it."""
+    values = column.to_numpy()
+    low, high = (
+        np.quantile(values, [0.005, 0.995]) if len(values) > 1000 else (values.min(), values.max())
+    )
+    colours = "RdBu_r" if low < 0 < high else "viridis"
+    if low < 0 < high:
+        low, high = min(low, -high), max(high, -low)
+    elif high - low <= 1e-9 * abs(high):
+        low, high = low - (0.05 * abs(low) or 1), high + (0.05 * abs(high) or 1)
+    scale = ScalarMappable(Normalize(low, high), colours)
+    shapes.plot(ax=ax, color=scale.to_rgba(values), aspect=None, **_look(shapes))
+    beyond = ("neither", "min", "max", "both")[
+        int(values.min() < low) + 2 * int(values.max() > high)
+    ]
+    label = f"Posterior {stat}" if stat in ("mean", "sd") else f"{stat.title()} end of 95% interval"
+    ax.figure.colorbar(scale, ax=ax, shrink=0.7, label=label, extend=beyond)
+    return _finish(ax, shapes, title)
 
 
 def _shapes(fit: Fit) -> gpd.GeoSeries:

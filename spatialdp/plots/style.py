@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 
 from spatialdp._types import Array
+from spatialdp.errors import InputError
 
 # Okabe and Ito's colours, then three of Paul Tol's: all stay apart under colour blindness.
 _COLOURS = "#0072B2 #E69F00 #009E73 #CC79A7 #D55E00 #56B4E9 #F0E442 #332288 #882255 #555555"
@@ -37,3 +38,20 @@ def plain(text: Any) -> str:
 def axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
     """The given Axes, or those of a new figure."""
     return plt.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
+
+
+def panels(given: Any, count: int, size: tuple[float, float], columns: int) -> Array:
+    """A flat array of `count` Axes: those given, or a new grid with panels of `size`."""
+    if given is not None:
+        if np.size(given) < count:
+            raise InputError(f"ax= has {np.size(given)} Axes, and this picture needs {count}.")
+        return np.ravel(given)[:count]
+    rows = -(-count // columns)
+    columns = -(-count // rows)
+    shape = size[0] * columns, size[1] * rows + 0.3
+    grid = plt.subplots(rows, columns, figsize=shape, layout="constrained", squeeze=False)[
+        1
+    ].ravel()
+    for spare in grid[count:]:
+        spare.remove()
+    return grid[:count]

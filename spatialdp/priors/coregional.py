@@ -29,7 +29,6 @@ class Coregional(Hyperparameters):
         self._cuts = len(laws) + terms * np.arange(3)
         self.size += 2 * terms + len(self._below[0])
         self.keys += (sd.key("sigma_w"), "chi_square_log__", "below")[: 3 if terms > 1 else 2]
-        self.names += ("T",)
         self.ridge = np.zeros(self.size)
         self.ridge[self._cuts[0] : self._cuts[1]] = sd.power
 

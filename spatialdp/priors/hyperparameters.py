@@ -17,7 +17,7 @@ class Hyperparameters:
     def __init__(self, laws: dict[str, Law], units: dict[str, float]) -> None:
         self.laws, self.units = laws, units
         self.keys = tuple(law.key(name) for name, law in laws.items())
-        self.size, self.names = len(laws), tuple(laws)
+        self.size = len(laws)
         self.ridge = np.array([law.power * (name == "sigma_w") for name, law in laws.items()])
         """How each value moves with the log of the spatial effect's standard deviation."""
         self.scales = np.array([law.power * (name != "phi") for name, law in laws.items()])

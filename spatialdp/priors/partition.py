@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -41,6 +42,10 @@ class PartitionLaw(ABC):
     def declare_labels(self, weights: Any) -> Any:
         """Add the labels to the open PyMC model, given the weights."""
         return pm.Categorical("labels", p=weights, dims="site")
+
+    def forecast(self, places: Array) -> Callable[[dict[str, Any]], Array]:
+        """A function from a reported draw to each component's probability at new places."""
+        return lambda draw: draw["weights"]
 
     @abstractmethod
     def read(self, point: Point) -> Mixing:

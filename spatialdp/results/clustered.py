@@ -35,7 +35,7 @@ class ClusteredFit(Fit):
 
     def similarity(self) -> pd.DataFrame:
         """The probability that each pair of rows is in the same cluster."""
-        matrix = partitions.similarity(self._posterior["labels"][:, self._data.site_of_row])
+        matrix = self._similarity(np.arange(len(self._data.index)))
         return pd.DataFrame(matrix, index=self._data.index, columns=self._data.index)
 
     def membership(self, *, method: str = "dahl") -> pd.DataFrame:
@@ -81,6 +81,32 @@ class ClusteredFit(Fit):
         from spatialdp.plots.maps import plot_clusters
 
         return plot_clusters(self, method, ax)
+
+    def plot_coefficients(self, prob: float = 0.95, *, method: str = "dahl", ax: Any = None) -> Any:
+        """Each cluster's intervals: an array of Axes, one a term, or the single Axes given."""
+        from spatialdp.plots.charts import plot_coefficients
+
+        return plot_coefficients(self.coefficients(prob, method=method), prob, ax)
+
+    def plot_similarity(self, *, method: str = "dahl", ax: "Axes | None" = None) -> "Axes":
+        """The similarity matrix in cluster order, of at most 600 evenly spread rows."""
+        from spatialdp.plots.charts import plot_similarity
+
+        return plot_similarity(self, method, ax)
+
+    def plot_cluster_count(self, *, ax: "Axes | None" = None) -> "Axes":
+        """The posterior probability of each number of clusters."""
+        from spatialdp.plots.charts import plot_cluster_count
+
+        return plot_cluster_count(self.cluster_count(), ax)
+
+    def _by_row(self) -> dict[str, Any]:
+        own = {"cluster": self.partition().to_numpy(), "certainty": self._certainty("dahl")}
+        shares = {f"p_cluster_{k}": column.to_numpy() for k, column in self.membership().items()}
+        return own | super()._by_row() | shares
+
+    def _similarity(self, rows: Array) -> Array:
+        return partitions.similarity(self._posterior["labels"][:, self._data.site_of_row[rows]])
 
     def _partition(self, method: str) -> Array:
         """Each site's cluster, from 0."""

@@ -69,7 +69,7 @@ def problems(posterior: Posterior, table: pd.DataFrame) -> list[str]:
 def _telling_sites(posterior: Posterior) -> Array:
     """All sites of a small map. Of a large one, a spread and those where chains differ most."""
     count = len(posterior.data.site_names)
-    if posterior["beta"].ndim == 2 and "beta_local" not in posterior:
+    if not posterior.varies:
         return np.arange(1)
     if count <= _MOST_SITES:
         return np.arange(count)

@@ -1,23 +1,28 @@
 """The result of fitting any of the models."""
 
+import os
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import xarray as xr
-from threadpoolctl import threadpool_limits
 
 from spatialdp._types import Array
-from spatialdp.errors import check_choice, check_count
+from spatialdp.errors import check_choice, check_count, check_probability
+from spatialdp.inputs.new_rows import NewRows, prepare_new
 from spatialdp.models.base import Regression
-from spatialdp.results import diagnostics, summary
+from spatialdp.results import checks, diagnostics, export, prediction, summary
 from spatialdp.results.criteria import Conditional, conditional_criteria
 from spatialdp.results.posterior import Posterior
 from spatialdp.results.summary import Summary
 from spatialdp.summaries.criteria import log_cpo
 from spatialdp.summaries.draws import evenly
 from spatialdp.summaries.intervals import STATISTICS, describe
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Fit:
@@ -72,19 +77,80 @@ class Fit:
         The coordinate `sample` says which, counting through the chains one after another.
         """
         check_count("draws", draws, 1)
-        rng, target = np.random.default_rng(random_seed), self.model._target
         chosen = evenly(self._posterior.draws, draws)
-        effects = np.empty((len(chosen), target.covariance.size))
-        with threadpool_limits(1):
-            for effect, draw in zip(effects, chosen, strict=True):
-                # Matheron's rule: a prior draw, corrected by kriging its misfit to the data.
-                parameters, factor, residual = self._posterior.conditional(draw)
-                at_sites = target.likelihood.at_sites(parameters)
-                noise = np.sqrt(at_sites.noise) * rng.standard_normal(len(residual))
-                misfit = residual - target.covariance.draw_effect(at_sites, rng) - noise
-                effect[:] = residual - noise - at_sites.noise * factor.solve(misfit)
-        values = self.model._scaling.y_scale * effects[:, self.model._unit_of_row()]
+        values = checks.effect_draws(self._posterior, chosen, np.random.default_rng(random_seed))
         return xr.DataArray(values, {"sample": chosen}, ("sample", "row"), name="w")
+
+    def predict(
+        self,
+        new: pd.DataFrame,
+        prob: float = 0.95,
+        *,
+        crs: Any = None,
+        distance: Any = None,
+        draws: int = 500,
+    ) -> pd.DataFrame:
+        """The `mean`, `sd`, and equal-tailed `lower` and `upper` of a new observation of each row.
+
+        The spatial effect is kriged, and the cluster is mixed over. A row whose `site` column
+        names a fitted site takes that site's cluster and effect. Values are on the scale of the
+        formula's response, so those of `log(y) ~ x` are logarithms.
+
+        Parameters
+        ----------
+        new
+            The covariates, with geometry in any CRS or with the fitted `coords` columns.
+        crs
+            The CRS of `new`, if it has none. Columns of coordinates default to the fitted one.
+        distance
+            For a model fitted to distances: new rows × fitted sites.
+        draws
+            The most posterior draws to use, evenly spaced.
+        """
+        check_probability(prob)
+        rows, chosen = self._new_rows(new, crs, distance, draws)
+        return _statistics(prediction.summarise(self._posterior, rows, chosen, prob), new.index)
+
+    def predict_draws(
+        self,
+        new: pd.DataFrame,
+        *,
+        crs: Any = None,
+        distance: Any = None,
+        draws: int = 500,
+        random_seed: int | None = None,
+    ) -> xr.DataArray:
+        """Samples × rows from the distributions that `predict` describes.
+
+        Rows are independent given the posterior draw, so a sum over nearby rows is more uncertain
+        than these draws suggest.
+        """
+        rows, chosen = self._new_rows(new, crs, distance, draws)
+        values = prediction.sample(
+            self._posterior, rows, chosen, np.random.default_rng(random_seed)
+        )
+        return xr.DataArray(values, {"sample": chosen}, ("sample", "row"), name="y")
+
+    def sample_predictive(self, prior_draws: int = 500, random_seed: int | None = None) -> Any:
+        """Add `prior`, `prior_predictive` and `posterior_predictive` to `idata`, and return it."""
+        check_count("prior_draws", prior_draws, 1)
+        rng = np.random.default_rng(random_seed)
+        for name, group in checks.predictive_groups(self._posterior, prior_draws, rng).items():
+            self.idata[name] = group
+        return self.idata
+
+    def residuals(self) -> pd.Series:
+        """The response less the posterior mean of the regression and the spatial effect."""
+        return pd.Series(self._conditional.residuals, self._data.index, name="residual", copy=True)
+
+    def moran(self, neighbors: int = 8) -> pd.Series:
+        """Moran's `I` of the residuals, its `expected` value, `z` and two-sided `p_value`.
+
+        A positive `I` is spatial pattern that the model missed. A fitted spatial effect pushes
+        it below zero, which is no fault.
+        """
+        check_count("neighbors", neighbors, 1)
+        return checks.moran(self._posterior, self._conditional.residuals, neighbors)
 
     def diagnostics(self) -> pd.DataFrame:
         """`r_hat` and `ess_bulk` for the quantities that do not depend on cluster labels."""
@@ -126,6 +192,60 @@ class Fit:
         }
         title = f"{self.model._title}: {self.model.formula}"
         return Summary(title, {heading: body for heading, body in sections.items() if len(body)})
+
+    def to_geodataframe(self) -> gpd.GeoDataFrame:
+        """The model's columns and every result for each row, with the geometry."""
+        return export.layer(self._data.frame, self._by_row(), self._data.geometry)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, with the model's columns and geometry, to one netCDF file."""
+        from spatialdp.results.storage import save
+
+        save(self, path)
+
+    # Pictures come after results in the order of imports, so each is imported when it is drawn.
+
+    def plot_coefficients(self, prob: float = 0.95, *, ax: Any = None) -> Any:
+        """Each term's intervals: an array of Axes, one a term, or the single Axes given."""
+        from spatialdp.plots.charts import plot_coefficients
+
+        return plot_coefficients(self.coefficients(prob), prob, ax)
+
+    def plot_local_coefficients(
+        self, term: str | None = None, stat: str = "mean", *, ax: Any = None
+    ) -> Any:
+        """Map a statistic of one term's coefficient, or of every term's on an array of Axes.
+
+        Given a single Axes and no term, it maps the first term after the intercept.
+        """
+        from spatialdp.plots.maps import plot_local_coefficients
+
+        return plot_local_coefficients(self, term, stat, ax)
+
+    def plot_spatial_effect(self, stat: str = "mean", *, ax: "Axes | None" = None) -> "Axes":
+        """Map a statistic of the spatial effect."""
+        from spatialdp.plots.maps import plot_spatial_effect
+
+        return plot_spatial_effect(self, stat, ax)
+
+    def _by_row(self) -> dict[str, Any]:
+        """Every result that has one value a row."""
+        tables = {stat: self.local_coefficients(stat) for stat in STATISTICS}
+        columns = {
+            f"beta_{term}" + (stat != "mean") * f"_{stat}": table[term]
+            for term in self._data.design.terms
+            for stat, table in tables.items()
+        }
+        if self.model.kernel is not None:
+            columns |= {f"w_{stat}": column for stat, column in self.spatial_effect().items()}
+        columns["residual"] = self.residuals()
+        arrays = {name: column.to_numpy() for name, column in columns.items()}
+        return arrays | {"log_cpo": self._log_cpo("integrated")}
+
+    def _new_rows(self, new: Any, crs: Any, distance: Any, draws: int) -> tuple[NewRows, Array]:
+        check_count("draws", draws, 1)
+        rows = prepare_new(self._data, new, crs, distance, self.model._needs_places())
+        return rows, evenly(self._posterior.draws, draws)
 
     def _details(self) -> list[str]:
         """Settings of the model that the summary should name."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from spatialdp._compat import groups
 from spatialdp._types import Array
-from spatialdp.covariance.interface import Factor, Parameters
+from spatialdp.covariance.interface import Parameters
 from spatialdp.models.base import Regression
 from spatialdp.summaries.draws import blocks
 
@@ -22,12 +22,15 @@ class Posterior:
         self.chains, self.length = sizes["chain"], sizes["draw"]
         self.draws = self.chains * self.length
         self.attributes = self.groups["posterior"].attrs
+        self._arrays = {str(n): self.array("posterior", str(n)) for n in self.groups["posterior"]}
+        self.varies = "labels" in self or "beta_local" in self
+        """Whether the coefficients differ between sites."""
 
     def __contains__(self, name: str) -> bool:
-        return name in self.groups["posterior"]
+        return name in self._arrays
 
     def __getitem__(self, name: str) -> Array:
-        return self.array("posterior", name)
+        return self._arrays[name]
 
     def array(self, group: str, name: str) -> Array:
         values = self.groups[group][name].to_numpy()
@@ -51,22 +54,26 @@ class Posterior:
         """The spatial effect at some rows: draws × rows. Each column has the right marginal."""
         return self.array("sample_stats", "w_marginal")[:, self.model._unit_of_row()[rows]]
 
+    def trend(self, rows: slice) -> Array:
+        """The regression at some rows, without the spatial effect: draws × rows."""
+        x = self.data.design.x[rows]
+        if "labels" not in self:
+            return self["beta"] @ x.T
+        return np.einsum("dit,it->di", self.local(self.data.site_of_row[rows]), x)
+
     def errors(self) -> Iterator[tuple[slice, Array]]:
         """Blocks of rows and their noise: the response less the regression and spatial effect."""
-        design = self.data.design
-        for rows in self.blocks(len(design.y)):
-            trend = np.einsum("dit,it->di", self.local(self.data.site_of_row[rows]), design.x[rows])
-            # Varying coefficients are themselves the spatial effect.
-            yield rows, design.y[rows] - trend - (0 if "beta_local" in self else self.effect(rows))
+        y = self.data.design.y
+        for rows in self.blocks(len(y)):
+            yield rows, y[rows] - self.trend(rows) - self.effect(rows)
 
-    def conditional(self, draw: int) -> tuple[Parameters, Factor, Array]:
-        """A draw's covariance and the sites' residuals, on the working scale."""
-        target, design = self.model._target, self.data.design
-        scalars = {name: self[name][draw] for name in target.hyperparameters.names}
-        parameters = target.hyperparameters.recall(scalars)
-        beta = self["beta"][draw]
-        if "labels" in self:
-            beta = beta[self["labels"][draw][self.data.site_of_row]]
+    def at(self, draw: int) -> dict[str, Any]:
+        """One draw of every variable."""
+        return {name: values[draw] for name, values in self._arrays.items()}
+
+    def conditional(self, draw: int) -> tuple[Parameters, Array]:
+        """A draw's covariance parameters and the sites' residuals, on the working scale."""
+        target, design, at = self.model._target, self.data.design, self.at(draw)
+        beta = at["beta"][at["labels"][self.data.site_of_row]] if "labels" in at else at["beta"]
         residual = (design.y - (design.x * beta).sum(axis=1)) / self.model._scaling.y_scale
-        factor = target.covariance.factor(target.likelihood.at_sites(parameters))
-        return parameters, factor, target.likelihood.split(residual).sites
+        return target.hyperparameters.recall(at), target.likelihood.split(residual).sites

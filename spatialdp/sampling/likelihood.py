@@ -99,8 +99,20 @@ class Likelihood:
             score[self.order] += residual.within / noise
         return score
 
-    def leave_one_out(self, residual: Residual, factor: Factor, noise: float) -> Array:
-        """Each row's log density given all other rows, for fixed coefficients."""
+    def leave_one_out(self, factor: Factor, noise: float, mean: float, sd: float) -> Array:
+        """Each row's log density given the others, for a model without clusters.
+
+        The coefficients, with prior `N(mean, sd²)`, are integrated out. Conditioning on them would
+        make the harmonic mean over draws unstable for rows of high leverage.
+        """
+        means, _, within, _, _ = self.columns
+        columns = [Residual(*pair) for pair in zip(means.T.copy(), within.T, strict=True)]
+        scores = np.array([self.score(column, factor, noise) for column in columns])
+        values = means[self.site_of_row]
+        values[self.order[: len(within)]] += within
+        products, by_term = scores @ values, scores[:-1]
+        gain = np.linalg.solve(products[:-1, :-1] + np.eye(self.shared) / sd**2, by_term)
+        score = scores[-1] - (products[:-1, -1] + mean / sd**2) @ gain
         precision = (1 - 1 / self.sizes) / noise + factor.precision.diagonal / self.sizes**2
-        precision, score = precision[self.site_of_row], self.score(residual, factor, noise)
+        precision = np.maximum(precision[self.site_of_row] - (by_term * gain).sum(axis=0), 1e-300)
         return 0.5 * (np.log(precision / (2 * np.pi)) - score**2 / precision)

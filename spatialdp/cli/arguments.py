@@ -1,0 +1,81 @@
+"""The command's arguments."""
+
+import argparse
+import re
+from pathlib import Path
+from typing import NoReturn
+
+from spatialdp._version import __version__
+from spatialdp.errors import InputError
+
+EXAMPLE = "example:georgia"
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See '{self.prog} --help'.")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(prog="spatialdp", description="Find places that share regression coefficients.")
+    top.add_argument("--version", action="version", version=__version__)
+    commands = top.add_subparsers(dest="command", required=True)
+    _fit(commands.add_parser("fit", help="fit a model and write its results", allow_abbrev=False))
+    _predict(commands.add_parser("predict", help="predict from a saved fit", allow_abbrev=False))
+    return top
+
+
+def flags() -> set[str]:
+    """Every flag of `fit`."""
+    command = _Parser()
+    _fit(command)
+    return set(re.findall(r"--[\w-]+", command.format_usage()))
+
+
+def _fit(command: argparse.ArgumentParser) -> None:
+    command.add_argument("data", help=f"a table or map file, or {EXAMPLE}")
+    command.add_argument("formula", help="such as 'y ~ x1 + x2'")
+    command.add_argument("--out", type=Path, required=True, metavar="DIR", help="for the results")
+    _common(command)
+    add = command.add_argument_group("model").add_argument
+    add("--model", choices=["clustered", "spatial", "varying", "linear"], default="clustered")
+    add("--clustering", help="the prior on partitions: dp (default), spatial or mfm")
+    add("--max-clusters", type=int, metavar="N", help="the most components")
+    add("--kernel", help="exponential (default), gaussian, matern32, matern52 or unity")
+    add("--priors", choices=["default", "paper"], default="default")
+    add("--shared", metavar="TERMS", help="terms with one coefficient everywhere")
+    add("--site", metavar="COLUMN", help="rows with equal values share a cluster and an effect")
+    add("--approximation", help="auto (default), exact or vecchia")
+    add("--neighbors", type=int, metavar="N", help="for the Vecchia approximation")
+    add = command.add_argument_group("sampler").add_argument
+    add("--draws", type=int, metavar="N", help="to keep from each chain")
+    add("--tune", type=int, metavar="N", help="to discard before them")
+    add("--chains", type=int, metavar="N", default=4)
+    add("--cores", type=int, metavar="N")
+    add("--target-accept", type=float, metavar="P")
+    add("--seed", "--random-seed", type=int, metavar="N", help="makes the results reproducible")
+    add("--quiet", action="store_true", help="show neither progress nor the summary")
+
+
+def _predict(command: argparse.ArgumentParser) -> None:
+    command.add_argument("fit", type=Path, help="a saved fit, or the folder that holds fit.nc")
+    command.add_argument("data", metavar="new", help="a table or map file of new rows")
+    command.add_argument(
+        "--out", type=Path, metavar="FILE", help=".csv or .gpkg; by default, print"
+    )
+    command.add_argument("--prob", type=float, default=0.95, help="of the interval")
+    _common(command)
+
+
+def _common(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--overwrite", action="store_true", help="replace earlier results")
+    add = command.add_argument_group("data").add_argument
+    add("--coords", nargs=2, metavar=("X", "Y"), help="columns of coordinates, east then north")
+    add("--crs", help="such as EPSG:4326, or planar")
+    add("--shapes", metavar="FILE", help="a map file to join the table to")
+    add("--key", metavar="COLUMN", help="the column to join on")
+    add("--shapes-key", metavar="COLUMN", help="its name in the map file, if that differs")
+    add("--missing", choices=["raise", "drop"], default="raise", help="for incomplete rows")
+    add("--layer", help="the sheet or layer to read")
+    add("--encoding", help="such as cp1250")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")

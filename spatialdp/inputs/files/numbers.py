@@ -1,0 +1,105 @@
+"""Turn columns of cells into numbers, under one convention for the whole file."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spatialdp.errors import InputError
+
+_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", ".", "-", "–", "—"}
+
+
+def _pattern(decimal: str, group: str) -> re.Pattern[str]:
+    mark = re.escape(decimal)
+    whole = rf"(\d+|[1-9]\d{{0,2}}([{group} '’]\d{{3}})+|[1-9]\d?({re.escape(group)}\d\d)+,\d{{3}})"
+    return re.compile(rf"[-+−]?({whole}({mark}\d*)?|{mark}\d+)([eE][-+]?\d+)?", re.ASCII)
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_LEADING_ZERO = re.compile(r"0\d+")
+
+
+def type_columns(cells: pd.DataFrame, decimal: str | None, separator: str | None) -> pd.DataFrame:
+    """Columns in which every entry is a number or a missing value become numeric."""
+    texts = {
+        name: [c for c in column.unique() if isinstance(c, str) and c.lower() not in _MISSING]
+        for name, column in cells.items()
+    }
+    numeric = {name: found for name, found in texts.items() if _are_numbers(found)}
+    decimal = decimal or _decimal_mark(cells, numeric, separator)
+    columns = {
+        name: _as_numbers(column, numeric[name], decimal) if name in numeric else _as_text(column)
+        for name, column in cells.items()
+    }
+    return pd.DataFrame(columns).reset_index(drop=True)
+
+
+def _are_numbers(texts: list[str]) -> bool:
+    """IDs are not: those with leading zeros, and those too long for a float to hold."""
+    return all(
+        (_PATTERNS["."].fullmatch(text) or _PATTERNS[","].fullmatch(text))
+        and not _LEADING_ZERO.fullmatch(text)
+        and not (len(text) > 15 and text.isdigit())
+        for text in texts
+    )
+
+
+def _decimal_mark(cells: pd.DataFrame, numeric: dict[Any, list[str]], separator: str | None) -> str:
+    """The mark that the file's own numbers prove. `1,234` alone proves nothing."""
+    proof: dict[str, str] = {}
+    doubtful: dict[str, str] = {}
+    for name, texts in numeric.items():
+        for text in texts:
+            for mark, other in (".", ","), (",", "."):
+                if mark in text and mark not in proof:
+                    if not _PATTERNS[other].fullmatch(text):
+                        proof[mark] = _where(cells[name], text)
+                    elif mark not in doubtful and _PATTERNS[mark].fullmatch(text):
+                        doubtful[mark] = _where(cells[name], text)
+                elif other in text and mark not in proof and not _PATTERNS[other].fullmatch(text):
+                    proof[mark] = _where(cells[name], text)
+    if len(proof) == 2:
+        raise InputError(
+            f"It mixes decimal points ({proof['.']}) and decimal commas ({proof[',']}). "
+            "Write all numbers one way."
+        )
+    if proof:
+        return next(iter(proof))
+    if separator in (",", "\t", "|"):
+        doubtful.pop(".", None)  # Where commas are decimals, files are not saved this way.
+    if doubtful:
+        raise InputError(
+            f"{next(iter(doubtful.values()))} could be a decimal or thousands. "
+            "Say which mark is the decimal one, with decimal='.' or decimal=','."
+        )
+    return "."
+
+
+def _where(column: pd.Series, text: str) -> str:
+    return f"{text!r} in column {column.name!r}, line {(column == text).idxmax()}"
+
+
+def _as_numbers(column: pd.Series, texts: list[str], decimal: str) -> pd.Series:
+    parsed: dict[str, float] = {}
+    for text in texts:
+        if not _PATTERNS[decimal].fullmatch(text):
+            raise InputError(
+                f"{_where(column, text)} is no number with decimal={decimal!r}. Correct one."
+            )
+        digits = re.sub(r"[ '’,]" if decimal == "." else r"[ '’.]", "", text)
+        digits = digits.replace(",", ".").replace("−", "-")
+        whole = digits.lstrip("+-").isdigit() and len(digits) < 18
+        parsed[text] = int(digits) if whole else float(digits)
+    values = [parsed.get(cell, np.nan) if isinstance(cell, str) else cell for cell in column]
+    return pd.Series(values, index=column.index)
+
+
+def _as_text(column: pd.Series) -> pd.Series:
+    """Only an empty cell is missing here: `NA` may be Namibia."""
+    values = [np.nan if cell == "" else str(cell) for cell in column]
+    truths = {"true": True, "false": False}
+    if all(not isinstance(value, str) or value.lower() in truths for value in values):
+        return pd.Series([truths.get(str(v).lower(), np.nan) for v in values], index=column.index)
+    return pd.Series(values, index=column.index)

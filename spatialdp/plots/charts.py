@@ -1,0 +1,108 @@
+"""Pictures of a fit that are not maps."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from spatialdp.plots import style
+from spatialdp.results.clustered import ClusteredFit
+from spatialdp.summaries.draws import evenly
+
+_MOST_ROWS = 600
+
+
+def plot_coefficients(table: pd.DataFrame, prob: float, ax: Any) -> Any:
+    """A panel for each term, since their units differ; or all of them on the one Axes given."""
+    clustered = table.index.nlevels == 2
+    if not clustered:
+        table = pd.concat({1: table}, names=["cluster"])
+    terms, clusters = table.index.unique("term"), table.index.unique("cluster")
+    label = f"Mean and {100 * prob:g}% HPD interval"
+    if isinstance(ax, Axes):
+        for place, term in enumerate(terms):
+            shifts = 0.8 * ((np.arange(len(clusters)) + 0.5) / len(clusters) - 0.5)
+            _intervals(ax, table.xs(term, level="term"), place + shifts)
+        ax.set_yticks(range(len(terms)), [style.plain(term) for term in terms])
+        ax.set(ylim=(len(terms) - 0.5, -0.5), xlabel=label)
+        if clustered:
+            marks = [
+                Line2D([], [], color=tuple(style.colour(k)), marker=style.marker(k))
+                for k in clusters
+            ]
+            ax.legend(
+                marks,
+                clusters,
+                title="Cluster",
+                frameon=False,
+                loc="upper left",
+                bbox_to_anchor=(1, 1),
+            )
+        return ax
+    panels = style.panels(ax, len(terms), (2.8, 1.0 + 0.26 * len(clusters)), columns=4)
+    for panel, term in zip(panels, terms, strict=True):
+        _intervals(panel, table.xs(term, level="term"), clusters.to_numpy())
+        panel.set_yticks(clusters if clustered else [])
+        panel.set(title=style.plain(term), ylim=(len(clusters) + 0.6, 0.4))
+        panel.xaxis.set_major_locator(MaxNLocator(4))
+    panels[0].set_ylabel("Cluster" if clustered else "")
+    if ax is None:
+        panels[0].figure.supxlabel(label, fontsize="medium")
+    return panels
+
+
+def _intervals(ax: Axes, table: pd.DataFrame, places: Any) -> None:
+    ax.axvline(0, color="0.75", linewidth=1, zorder=0)
+    for (cluster, row), place in zip(table.iterrows(), places, strict=True):
+        colour = style.colour(cluster)
+        ax.plot([row["lower"], row["upper"]], [place, place], color=colour, linewidth=2)
+        ax.plot(row["mean"], place, marker=style.marker(cluster), color=colour, mec="0.2", mew=0.5)
+    ax.spines[["top", "right"]].set_visible(False)
+
+
+def plot_similarity(fit: ClusteredFit, method: str, ax: Axes | None) -> Axes:
+    ax = style.axes(ax, (6.4, 5.4))
+    cluster = fit.partition(method).to_numpy()
+    order = np.lexsort((-fit._certainty(method), cluster))[evenly(len(cluster), _MOST_ROWS)]
+    size = len(order)
+    image = ax.imshow(
+        fit._similarity(order),
+        cmap="Greys",
+        vmin=0,
+        vmax=1,
+        extent=(0, size, size, 0),
+        interpolation="nearest",
+    )
+    numbers, starts, counts = np.unique(cluster[order], return_index=True, return_counts=True)
+    band = 0.025 * size
+    for k, start, count in zip(numbers, starts, counts, strict=True):
+        look = {"color": style.colour(k), "align": "edge", "hatch": style.hatch(k)}
+        ax.bar(start, -band, count, bottom=-band / 4, **look)
+        ax.barh(start, -band, count, left=-band / 4, **look)
+    roomy = counts > 0.025 * size
+    ticks = (starts + counts / 2)[roomy]
+    ax.set_xticks(ticks, numbers[roomy])
+    ax.set_yticks(ticks, numbers[roomy])
+    ax.tick_params(length=0, labeltop=True, labelbottom=False)
+    ax.spines[:].set_visible(False)
+    shown = "Rows" if size == len(cluster) else f"{size} of {len(cluster):,} rows"
+    ax.set(xlim=(-1.25 * band, size), ylim=(size, -1.25 * band))
+    ax.set_xlabel(f"{shown}, by cluster and then by falling certainty")
+    ax.figure.colorbar(image, ax=ax, shrink=0.8, label="Probability of sharing a cluster")
+    return ax
+
+
+def plot_cluster_count(law: pd.Series, ax: Axes | None) -> Axes:
+    ax = style.axes(ax, (5.5, 3.2))
+    ax.bar(law.index, law.to_numpy(), color="0.4")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set(
+        xlabel="Number of clusters",
+        ylabel="Posterior probability",
+        xlim=(0.3, law.index.max() + 0.9),
+    )
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax

@@ -1,0 +1,41 @@
+"""Ctrl-C keeps the draws so far."""
+
+import os
+import signal
+
+import pytest
+
+import spatialdp as sdp
+from cases import quick
+from spatialdp.sampling.run import Draws
+from spatialdp.sampling.steps import Gibbs
+
+
+def interrupt_at(monkeypatch, owner, name, call):
+    original, calls = getattr(owner, name), []
+
+    def counted(*arguments):
+        calls.append(None)
+        if len(calls) == call:
+            os.kill(os.getpid(), signal.SIGINT)
+        return original(*arguments)
+
+    monkeypatch.setattr(owner, name, counted)
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+def test_the_draws_so_far_are_kept(grid, monkeypatch, cores):
+    interrupt_at(monkeypatch, Draws, "add", 150)
+    with pytest.warns(sdp.FitWarning) as caught:
+        fit = quick(
+            sdp.ClusteredRegression("y ~ x", grid), False, draws=5000, chains=4, cores=cores
+        )
+    assert "interrupted" in str(caught[0].message)
+    assert 75 <= fit._posterior.draws <= 150
+    assert "interrupted" in str(fit.summary())
+
+
+def test_stopping_during_tuning_says_that_nothing_is_kept(grid, monkeypatch):
+    interrupt_at(monkeypatch, Gibbs, "step", 5)
+    with pytest.raises(KeyboardInterrupt, match="no draws"):
+        quick(sdp.ClusteredRegression("y ~ x", grid))
