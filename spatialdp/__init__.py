@@ -17,7 +17,10 @@ if TYPE_CHECKING:
     from spatialdp.models.varying import VaryingRegression
     from spatialdp.plots.comparison import plot_comparison
     from spatialdp.priors.dirichlet import DirichletProcess
+    from spatialdp.priors.finite import FiniteMixture
+    from spatialdp.priors.spatial import SpatialClusters
     from spatialdp.priors.specification import Priors
+    from spatialdp.results.clustered import ClusteredFit
     from spatialdp.results.comparison import compare
     from spatialdp.results.fit import Fit
     from spatialdp.results.storage import load
@@ -27,14 +30,17 @@ if TYPE_CHECKING:
 
 _MODULES = ("datasets", "simulation")
 _HOMES = {
+    "ClusteredFit": "results.clustered",
     "ClusteredRegression": "models.clustered",
     "DirichletProcess": "priors.dirichlet",
+    "FiniteMixture": "priors.finite",
     "Fit": "results.fit",
     "FitWarning": "errors",
     "InputError": "errors",
     "InputWarning": "errors",
     "LinearRegression": "models.constant",
     "Priors": "priors.specification",
+    "SpatialClusters": "priors.spatial",
     "SpatialRegression": "models.constant",
     "VaryingRegression": "models.varying",
     "adjusted_rand_index": "summaries.agreement",
@@ -47,14 +53,17 @@ _HOMES = {
     "read": "inputs.files.reader",
 }
 __all__ = [
+    "ClusteredFit",
     "ClusteredRegression",
     "DirichletProcess",
+    "FiniteMixture",
     "Fit",
     "FitWarning",
     "InputError",
     "InputWarning",
     "LinearRegression",
     "Priors",
+    "SpatialClusters",
     "SpatialRegression",
     "VaryingRegression",
     "__version__",

@@ -45,6 +45,7 @@ def features(target, state):
     if target.partition is not None:
         labels, weights = state.labels, np.exp(state.mixing.log_weights)
         deviations = np.tanh((state.beta - state.mu) ** 2 * state.tau / 4)
+        assert weights[labels].all()
         found += [*state.mu, *state.mu**2, np.log(state.tau), np.log(state.tau) ** 2]
         found += [
             deviations.mean(),
@@ -54,7 +55,7 @@ def features(target, state):
         found += [len(set(labels)), labels[0], labels.max(), np.bincount(labels).max()]
         found += [labels[0] == labels[1], labels[2] == labels[-1], weights[labels[0]], *weights]
         for scalar in target.partition.report(state.mixing).values():
-            found += [np.tanh(scalar), np.tanh(scalar) * len(set(labels))]
+            found += [np.log(scalar), np.log(scalar) ** 2, np.log(scalar) * len(set(labels))]
     return np.array(found, dtype=float)
 
 

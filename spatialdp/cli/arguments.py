@@ -40,6 +40,7 @@ def _fit(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("model").add_argument
     add("--model", choices=["clustered", "spatial", "varying", "linear"], default="clustered")
     add("--clustering", help="the prior on partitions: dp (default), spatial or mfm")
+    add("--partition", choices=["dahl", "binder", "vi"], default="dahl", help="the one to report")
     add("--max-clusters", type=int, metavar="N", help="the most components")
     add("--kernel", help="exponential (default), gaussian, matern32, matern52 or unity")
     add("--priors", choices=["default", "paper"], default="default")

@@ -61,14 +61,15 @@ def fit(arguments: Namespace) -> None:
         settings = {name: getattr(arguments, name) for name in names}
         result = model.fit(random_seed=arguments.seed, progressbar=not arguments.quiet, **settings)
         result.save(out / "fit.nc")
-        _write_results(result, data, Path(staging))
+        chosen = {"partition": arguments.partition} if arguments.model == "clustered" else {}
+        _write_results(result, data, Path(staging), chosen)
         for name in _FILES[1:]:
             if Path(staging, name).exists():
                 Path(staging, name).replace(out / name)
             else:
                 (out / name).unlink(missing_ok=True)  # An earlier model's, which would mislead.
     if not arguments.quiet:
-        print(f"{result.summary()}\n\nWrote the tables, maps and fit to {out}")
+        print(f"{result.summary(**chosen)}\n\nWrote the tables, maps and fit to {out}")
 
 
 def predict(arguments: Namespace) -> None:
@@ -139,20 +140,23 @@ def _attributes(data: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(data.drop(columns=data.geometry.name) if has_geometry(data) else data)
 
 
-def _write_results(result: Fit, data: pd.DataFrame, folder: Path) -> None:
-    summary, geometry = result.summary(), result._data.geometry
+def _write_results(result: Fit, data: pd.DataFrame, folder: Path, chosen: dict[str, Any]) -> None:
+    """`chosen` is the `partition=` argument, for a model that takes one."""
+    summary, geometry = result.summary(**chosen), result._data.geometry
     (folder / "summary.txt").write_text(f"{summary}\n", encoding="utf-8")
     page = f'<!doctype html><meta charset="utf-8"><title>spatialdp</title>{summary._repr_html_()}'
     (folder / "summary.html").write_text(page, encoding="utf-8")
-    rows = export.layer(_attributes(data).loc[result._data.index], result._by_row(), geometry)
+    rows = export.layer(
+        _attributes(data).loc[result._data.index], result._by_row(**chosen), geometry
+    )
     tables = {
-        "coefficients": result.coefficients().reset_index(),
+        "coefficients": result.coefficients(**chosen).reset_index(),
         "diagnostics": result.diagnostics().reset_index(),
         "rows": _attributes(rows),
     }
     pictures = ["coefficients"]
     if isinstance(result, ClusteredFit):
-        tables["clusters"] = result.clusters().reset_index()
+        tables["clusters"] = result.clusters(**chosen).reset_index()
         pictures += ["similarity", "cluster_count", *(["clusters"] if geometry is not None else [])]
     if geometry is not None:
         export.write_geopackage(rows, folder / "results.gpkg")
@@ -162,6 +166,7 @@ def _write_results(result: Fit, data: pd.DataFrame, folder: Path) -> None:
         export.write_csv(table, folder / f"{name}.csv")
     matplotlib.use("Agg")
     for name in pictures:
-        figure = np.ravel(getattr(result, f"plot_{name}")())[0].figure
+        options = chosen if name in ("clusters", "coefficients", "similarity") else {}
+        figure = np.ravel(getattr(result, f"plot_{name}")(**options))[0].figure
         figure.savefig(folder / f"{name}.png", dpi=200, bbox_inches="tight")
         plt.close(figure)

@@ -68,8 +68,6 @@ class DenseFactor(Factor):
 class Dense(Covariance):
     """`S = amplitude * H(phi) + diag(noise)`, at a cost that is cubic in the sites."""
 
-    name = "exact"
-
     def __init__(self, sites: Sites, kernel: Kernel) -> None:
         self.sites, self.kernel, self.size = sites, kernel, len(sites)
         self.width = self.size

@@ -28,8 +28,6 @@ class DiagonalFactor(Factor):
 class Diagonal(Covariance):
     """`S = diag(amplitude + noise)`."""
 
-    name = "exact"
-
     def __init__(self, size: int) -> None:
         self.size, self.width = size, 1
 

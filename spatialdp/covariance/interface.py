@@ -90,7 +90,8 @@ Kriging = Callable[[Parameters, Array], tuple[Array, Array]]
 class Covariance(ABC):
     """A family of covariance matrices on fixed sites."""
 
-    name: str
+    name = "exact covariance"
+    threads = 1
     size: int
     width: int
     """How many numbers kriging holds for each new place."""
@@ -106,6 +107,11 @@ class Covariance(ABC):
     @abstractmethod
     def draw_effect(self, parameters: Parameters, rng: Generator) -> Array:
         """A draw of the spatial effect from its prior."""
+
+
+def kept_factors(size: int) -> int:
+    """How many factorisations a chain keeps. NUTS returns to one of its latest four."""
+    return 5 if size < 2000 else 3
 
 
 @leaf

@@ -60,12 +60,29 @@ class Sites:
             return new
         return self.measure(cdist(new, self.coordinates), arc)
 
+    def between(self, first: Array, second: Array) -> Array:
+        """Straight-line distances between the sites of two arrays that broadcast."""
+        if self.matrix is not None:
+            return self.matrix[first, second]
+        return np.sqrt(sum((axis[first] - axis[second]) ** 2 for axis in self.coordinates.T))
+
+    def nearest_to(self, new: Array, count: int) -> tuple[Array, Array]:
+        """Straight-line distances from new places to their nearest sites, and those sites."""
+        count = min(count, len(self))
+        if self.matrix is None:
+            return self._tree.query(new, list(range(1, count + 1)))
+        near = np.argsort(new, axis=1, kind="stable")[:, :count]
+        return np.take_along_axis(new, near, axis=1), near
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self.coordinates)
+
     def nearest(self, count: int) -> Array:
         """Sites × `count`: each site's nearest other sites."""
-        if self.matrix is not None:
-            near = np.argsort(self.matrix, axis=1, kind="stable")[:, : count + 1]
-        else:
-            near = KDTree(self.coordinates).query(self.coordinates, count + 1)[1]
+        near = self.nearest_to(self.coordinates if self.matrix is None else self.matrix, count + 1)[
+            1
+        ]
         # Among repeated points a site need not come first, or appear at all.
         itself = near == np.arange(len(near))[:, None]
         return np.take_along_axis(near, np.argsort(itself, axis=1, kind="stable"), 1)[:, :count]

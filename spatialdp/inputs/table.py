@@ -80,7 +80,9 @@ def as_covariate(column: pd.Series, declared_factor: bool) -> pd.Series:
         values = column.dropna()
         if len(values) and all(isinstance(value, bool | np.bool_) for value in values):
             return column.astype("boolean")
-        numeric = values.astype(str).str.fullmatch(r"[\s$€£<>+-]*[\d.,' ]*\d(e[+-]?\d+)?[\s%+-]*")
+        numeric = values.astype(str).str.fullmatch(
+            r"[\s$€£<>+-]*[\d.,' ]*\d(e[+-]?\d+)?([\s%+-]*| \S{1,5})"
+        )
         if len(values) == 0 or numeric.mean() >= 0.5:
             return as_numbers(column, f", or write C({column.name}) if it is a factor")
     return column.astype(object).map(str, na_action="ignore").astype("category")

@@ -1,6 +1,5 @@
 """What all the models share: inputs, the PyMC model's common part, and `fit`."""
 
-import time
 import warnings
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -12,20 +11,20 @@ from pymc.step_methods.compound import CompoundStep
 from threadpoolctl import threadpool_limits
 
 from spatialdp._types import Array, Generator, Point
-from spatialdp.covariance.dense import Dense
+from spatialdp.covariance.choice import APPROXIMATIONS, NEIGHBORS, choose_covariance
 from spatialdp.covariance.diagonal import Diagonal
 from spatialdp.covariance.interface import Covariance
 from spatialdp.covariance.kernels import KERNEL_NAMES, KERNELS
+from spatialdp.covariance.vecchia import Vecchia
 from spatialdp.errors import FitWarning, InputError, check_choice, check_count
 from spatialdp.inputs.dataset import Dataset
 from spatialdp.inputs.scaling import standardised, unscaled
 from spatialdp.inputs.sites import Sites
 from spatialdp.models.density import declare_response
-from spatialdp.models.inference_data import assemble
+from spatialdp.models.fitting import Settings, default_length, entropy_of, sample_posterior
 from spatialdp.priors.hyperparameters import Hyperparameters
 from spatialdp.priors.partition import PartitionLaw
 from spatialdp.priors.specification import Priors, working_priors
-from spatialdp.sampling import run
 from spatialdp.sampling.geometry import Geometry
 from spatialdp.sampling.likelihood import Likelihood
 from spatialdp.sampling.processes import processors
@@ -46,8 +45,17 @@ class Regression:
     _title: ClassVar[str]
 
     def __init__(
-        self, dataset: Dataset, kernel: str | None, priors: Priors | None, varying: Array
+        self,
+        dataset: Dataset,
+        kernel: str | None,
+        priors: Priors | None,
+        varying: Array,
+        approximation: str = "exact",
+        neighbors: int | None = None,
     ) -> None:
+        check_choice("approximation", approximation, APPROXIMATIONS)
+        self._form = approximation, NEIGHBORS if neighbors is None else neighbors
+        check_count("neighbors", self._form[1], 1)
         if kernel is not None:
             check_choice("kernel", kernel, KERNEL_NAMES)
         if priors is not None and not isinstance(priors, Priors):
@@ -68,6 +76,10 @@ class Regression:
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.formula!r} on {len(self._y):,} rows>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker declares the PyMC model for itself."""
+        return {k: v for k, v in self.__dict__.items() if k not in ("pymc_model", "_declared")}
 
     @cached_property
     def pymc_model(self) -> pm.Model:
@@ -98,6 +110,7 @@ class Regression:
         conjugate: bool = True,
         *,
         target_accept: float | None = None,
+        executor: Any = None,
     ) -> "Fit":
         """Sample the posterior.
 
@@ -105,6 +118,7 @@ class Regression:
         ----------
         draws, tune
             Draws to keep from each chain (default 1,000), and to discard before them (200).
+            Above 20,000 rows the defaults are 250 and 100.
         chains
             Chains, each from a different start.
         cores
@@ -119,41 +133,25 @@ class Regression:
             more slowly, and serves as a check.
         target_accept
             The acceptance rate that NUTS tunes for. Raise it if there are divergences.
+        executor
+            A `concurrent.futures.Executor` or Dask client on which to run the chains, in place
+            of `cores`. The draws are the same.
         """
         # The one call from a model into the stage after it.
         from spatialdp.results import fit_of
 
-        began = time.perf_counter()
-        draws = 1000 if draws is None else draws
-        tune = (200 if conjugate else 1000) if tune is None else tune
-        cores = processors() if cores is None else cores
-        for name, value in ("draws", draws), ("chains", chains), ("cores", cores):
-            check_count(name, value, 1)
-        check_count("tune", tune, 0)
-        if target_accept is not None and not 0 < target_accept < 1:
-            raise InputError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
-        entropy = _entropy(random_seed)
-        starts = self._starts(np.random.SeedSequence([entropy, 0]), chains)
-        step = self._step(starts[0], conjugate, tune, target_accept, self._report)
-        result = run.sample(
-            self.pymc_model,
-            step,
-            starts,
-            draws=draws,
-            tune=tune,
-            cores=cores,
-            seed=np.random.SeedSequence([entropy, 1]),
-            progressbar=progressbar,
+        length = default_length(len(self._y), conjugate)
+        settings = Settings(
+            length[0] if draws is None else draws,
+            length[1] if tune is None else tune,
+            chains,
+            processors() if cores is None else cores,
+            entropy_of(random_seed),
+            progressbar,
+            conjugate,
+            target_accept,
         )
-        self._target.forget()
-        attributes = {
-            "tuning_steps": tune,
-            "sampling_time": time.perf_counter() - began,
-            "random_seed": str(entropy),
-            "interrupted": int(not result.complete),
-        }
-        idata = assemble(result.rectangle(), self._dims(), self._coords(), self._data, attributes)
-        fit = fit_of(self, idata)
+        fit = fit_of(self, sample_posterior(self, settings, executor))
         for problem in fit._problems:
             warnings.warn(problem, FitWarning, stacklevel=2)
         return fit
@@ -162,7 +160,16 @@ class Regression:
 
     def _options(self) -> dict[str, Any]:
         """The arguments, other than data and priors, that would build this model again."""
-        return {} if self.kernel is None else {"kernel": self.kernel, "site": self._data.site}
+        if self.kernel is None:
+            return {}
+        options = {"kernel": self.kernel, "site": self._data.site, "approximation": "exact"}
+        if isinstance(self._target.covariance, Vecchia):
+            return options | {"approximation": "vecchia", "neighbors": self._form[1]}
+        return options
+
+    def _bytes_per_draw(self) -> int:
+        """A log likelihood for each row, and an effect and a label for each site."""
+        return self._precision.itemsize * len(self._y) + 5 * self._target.covariance.size
 
     def _needs_places(self) -> bool:
         """Whether a prediction depends on where it is made."""
@@ -178,7 +185,7 @@ class Regression:
     def _covariance(self) -> Covariance:
         if self.kernel not in KERNELS:
             return Diagonal(len(self._data.site_names))
-        return Dense(self._located, KERNELS[self.kernel])
+        return choose_covariance(self._located, KERNELS[self.kernel], *self._form)
 
     def _hyperparameters(self) -> Hyperparameters:
         units = {"sigma_y": self._scaling.y_scale}
@@ -225,6 +232,18 @@ class Regression:
     def _located(self) -> Sites:
         return self._sites or self._data.sites
 
+    @property
+    def _precision(self) -> np.dtype[Any]:
+        return np.dtype(np.float64 if len(self._y) < 2000 else np.float32)
+
+    def _check_unchanged(self) -> None:
+        model = self.pymc_model
+        if model.basic_RVs + model.potentials != self._declared:
+            raise InputError(
+                "Variables were added to pymc_model, and the compound step would ignore them. "
+                "Change priors with priors=, or sample the changed model with PyMC's own steps."
+            )
+
     def _declare_shared(self, dim: str) -> Any:
         return pm.Normal("shared_scaled", *self._priors.mu.parameters, dims=dim)
 
@@ -238,7 +257,9 @@ class Regression:
         effect = mean + np.sqrt(variance) * rng.standard_normal(len(mean))
         report = target.hyperparameters.report(state.values)
         report["w_marginal"] = (scale * effect * (self.kernel is not None)).astype(np.float32)
-        report["log_likelihood"] = self._leave_one_out(state) - np.log(scale)
+        report["log_likelihood"] = (self._leave_one_out(state) - np.log(scale)).astype(
+            self._precision
+        )
         return report | self._report_coefficients(state, rng)
 
     def _starts(self, seed: np.random.SeedSequence, chains: int) -> list[Point]:
@@ -258,12 +279,7 @@ class Regression:
         target_accept: float | None,
         report: Report | None,
     ) -> CompoundStep:
-        model = self.pymc_model
-        if model.basic_RVs + model.potentials != self._declared:
-            raise InputError(
-                "Variables were added to pymc_model, and the compound step would ignore them. "
-                "Change priors with priors=, or sample the changed model with PyMC's own steps."
-            )
+        self._check_unchanged()
         reach = 1.0 if self._sites is None else 1.5 * self._sites.spacing
         smoothness = 1.0 if self.kernel == "exponential" else 2.0
         geometry = Geometry(self._target, reach, smoothness, tune)
@@ -273,12 +289,10 @@ class Regression:
         self._report(state, rng)
         accept = target_accept or (0.8 if conjugate else 0.9)
         return compound_step(
-            model, geometry, point, conjugate=conjugate, target_accept=accept, report=report
+            self.pymc_model,
+            geometry,
+            point,
+            conjugate=conjugate,
+            target_accept=accept,
+            report=report,
         )
-
-
-def _entropy(random_seed: int | Generator | None) -> int:
-    if random_seed is None or isinstance(random_seed, np.random.Generator):
-        return int(np.random.default_rng(random_seed).integers(2**63))
-    check_count("random_seed", random_seed, 0)
-    return int(random_seed)

@@ -12,7 +12,9 @@ from spatialdp.errors import InputError, check_choice
 from spatialdp.inputs.dataset import prepare
 from spatialdp.models.base import Regression
 from spatialdp.priors.dirichlet import DirichletProcess
+from spatialdp.priors.finite import FiniteMixture
 from spatialdp.priors.partition import Clustering, PartitionLaw
+from spatialdp.priors.spatial import SpatialClusters
 from spatialdp.priors.specification import Priors
 from spatialdp.sampling.sweeps import leave_one_out
 from spatialdp.sampling.target import State
@@ -20,7 +22,11 @@ from spatialdp.sampling.target import State
 if TYPE_CHECKING:
     from spatialdp.results.clustered import ClusteredFit
 
-CLUSTERINGS: dict[str, type[Clustering]] = {"dp": DirichletProcess}
+CLUSTERINGS: dict[str, type[Clustering]] = {
+    "dp": DirichletProcess,
+    "spatial": SpatialClusters,
+    "mfm": FiniteMixture,
+}
 
 
 class ClusteredRegression(Regression):
@@ -42,7 +48,8 @@ class ClusteredRegression(Regression):
     priors
         `Priors()` by default, which follow the data's scale; or `Priors.paper()`.
     clustering
-        The prior on partitions: `"dp"` or `DirichletProcess(...)`.
+        The prior on partitions: `"dp"`, the paper's; `"spatial"`, which lets nearby places share a
+        cluster; `"mfm"`; or a `DirichletProcess`, `SpatialClusters` or `FiniteMixture`.
     coords, crs
         Two columns, east then north, and their CRS. `crs="planar"` says they are flat.
     distance
@@ -53,6 +60,9 @@ class ClusteredRegression(Regression):
         A column whose equal values mark rows that share a label and a spatial effect.
     missing
         `"raise"`, or `"drop"` to leave out incomplete rows and say so in the summary.
+    approximation, neighbors
+        `"exact"`; `"vecchia"`, in which each site depends on its `neighbors` nearest earlier
+        sites (default 20); or `"auto"`, which is exact up to 400 sites.
     """
 
     _title = "Clustered regression"
@@ -71,6 +81,8 @@ class ClusteredRegression(Regression):
         shared: str | None = None,
         site: str | None = None,
         missing: str = "raise",
+        approximation: str = "auto",
+        neighbors: int | None = None,
     ) -> None:
         if not isinstance(clustering, Clustering):
             check_choice("clustering", clustering, CLUSTERINGS)
@@ -85,7 +97,7 @@ class ClusteredRegression(Regression):
                 "shared= names every term, which leaves nothing to cluster. "
                 "Share fewer terms, or use SpatialRegression."
             )
-        super().__init__(dataset, kernel, priors, clustered)
+        super().__init__(dataset, kernel, priors, clustered, approximation, neighbors)
 
     if TYPE_CHECKING:
 
@@ -93,6 +105,9 @@ class ClusteredRegression(Regression):
 
     def _options(self) -> dict[str, Any]:
         return super()._options() | {"clustering": self.clustering, "shared": self.shared}
+
+    def _needs_places(self) -> bool:
+        return super()._needs_places() or isinstance(self.clustering, SpatialClusters)
 
     def _partition(self) -> PartitionLaw:
         return self.clustering._law(self._priors, self._located)
@@ -129,10 +144,13 @@ class ClusteredRegression(Regression):
         return (self._x * every[labels[self._data.site_of_row]]).sum(axis=1)
 
     def _starting_labels(self, chain: int, rng: Generator) -> Array:
-        """Chains start in turn from a few random clusters, from one, and from many."""
-        sites = self._target.covariance.size
-        clusters = min((5, 1, 30, 10)[chain % 4], self.clustering.max_clusters, sites)
-        return rng.integers(clusters, size=sites)
+        """Chains start in turn from spatial blocks, one cluster, and many or few random ones."""
+        sites = self._located
+        clusters = min((10, 1, 30, 5)[chain % 4], self.clustering.max_clusters, len(sites))
+        if chain % 4:
+            return rng.integers(clusters, size=len(sites))
+        centres = rng.choice(len(sites), clusters, replace=False)
+        return sites.between(np.arange(len(sites))[:, None], centres).argmin(axis=1)
 
     def _report_coefficients(self, state: State, rng: Generator) -> dict[str, Any]:
         law = self._target.partition

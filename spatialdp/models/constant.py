@@ -30,11 +30,20 @@ class SpatialRegression(Regression):
         distance: Any = None,
         site: str | None = None,
         missing: str = "raise",
+        approximation: str = "auto",
+        neighbors: int | None = None,
     ) -> None:
         dataset = prepare(
             formula, data, coords=coords, crs=crs, distance=distance, site=site, missing=missing
         )
-        super().__init__(dataset, kernel, priors, np.zeros(len(dataset.design.terms), dtype=bool))
+        super().__init__(
+            dataset,
+            kernel,
+            priors,
+            np.zeros(len(dataset.design.terms), dtype=bool),
+            approximation,
+            neighbors,
+        )
 
 
 class LinearRegression(Regression):

@@ -55,6 +55,9 @@ class VaryingRegression(Regression):
             )
         super().__init__(dataset, kernel, priors, np.ones(len(dataset.design.terms), dtype=bool))
 
+    def _bytes_per_draw(self) -> int:
+        return super()._bytes_per_draw() + 8 * self._x.size
+
     def _clustered_terms(self, varying: Array) -> Array:
         return ~varying
 

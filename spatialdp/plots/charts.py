@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from spatialdp.plots import style
 from spatialdp.results.clustered import ClusteredFit
+from spatialdp.results.clusters import Clusters
 from spatialdp.summaries.draws import evenly
 
 _MOST_ROWS = 600
@@ -63,10 +64,10 @@ def _intervals(ax: Axes, table: pd.DataFrame, places: Any) -> None:
     ax.spines[["top", "right"]].set_visible(False)
 
 
-def plot_similarity(fit: ClusteredFit, method: str, ax: Axes | None) -> Axes:
+def plot_similarity(fit: ClusteredFit, clusters: Clusters, ax: Axes | None) -> Axes:
     ax = style.axes(ax, (6.4, 5.4))
-    cluster = fit.partition(method).to_numpy()
-    order = np.lexsort((-fit._certainty(method), cluster))[evenly(len(cluster), _MOST_ROWS)]
+    cluster = clusters.by_row + 1
+    order = np.lexsort((-clusters.certainty, cluster))[evenly(len(cluster), _MOST_ROWS)]
     size = len(order)
     image = ax.imshow(
         fit._similarity(order),

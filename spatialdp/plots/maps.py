@@ -15,7 +15,7 @@ from matplotlib.patches import Patch
 from spatialdp._types import Array
 from spatialdp.errors import InputError, check_choice
 from spatialdp.plots import style
-from spatialdp.results.clustered import ClusteredFit
+from spatialdp.results.clusters import Clusters
 from spatialdp.results.fit import Fit
 from spatialdp.summaries.intervals import STATISTICS
 
@@ -23,10 +23,10 @@ _CERTAINTY = ((0.9, 1.0, "90% or more"), (0.6, 0.6, "60 to 90%"), (0.0, 0.28, "u
 """The least probability of each class, the strength of its colour, and its name."""
 
 
-def plot_clusters(fit: ClusteredFit, method: str, ax: Axes | None) -> Axes:
+def plot_clusters(fit: Fit, clusters: Clusters, ax: Axes | None) -> Axes:
     shapes = _shapes(fit)
     ax = style.axes(ax, _figure_size(shapes, legend=2.0))
-    cluster, certainty = fit.partition(method).to_numpy(), fit._certainty(method)
+    cluster, certainty = clusters.by_row + 1, clusters.certainty
     strength = np.select([certainty >= c[0] for c in _CERTAINTY], [c[1] for c in _CERTAINTY])
     areas, numbers = _are_areas(shapes), range(1, cluster.max() + 1)
     colours = np.array([style.colour(k) for k in numbers])[cluster - 1]

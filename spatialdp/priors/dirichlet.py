@@ -11,7 +11,6 @@ from scipy.special import gammaln
 
 from spatialdp._jit import leaf
 from spatialdp._types import Array, Generator, Point
-from spatialdp.errors import check_count
 from spatialdp.inputs.sites import Sites
 from spatialdp.priors.laws import Law
 from spatialdp.priors.partition import Clustering, Mixing, PartitionLaw, draw_sticks
@@ -25,11 +24,6 @@ class DirichletProcess(Clustering):
     Weights are `V[k] * prod(1 - V[:k])` with `V ~ Beta(1, alpha)`, for `max_clusters` components.
     """
 
-    max_clusters: int = 50
-
-    def __post_init__(self) -> None:
-        check_count("max_clusters", self.max_clusters, 2)
-
     def _law(self, priors: WorkingPriors, sites: Sites) -> PartitionLaw:
         return StickBreaking(self.max_clusters, priors.alpha)
 
@@ -42,7 +36,7 @@ class StickBreaking(PartitionLaw):
 
     def __init__(self, size: int, alpha: Law) -> None:
         self.size, self._alpha = size, alpha
-        self.keys = (alpha.key("alpha"), "sticks_log__")
+        self.keys: tuple[str, ...] = (alpha.key("alpha"), "sticks_log__")
         self.nonconjugate_keys = () if alpha.is_gamma else self.keys[:1]
 
     def declare(self) -> Any:

@@ -11,8 +11,10 @@ import pymc as pm
 
 from spatialdp._jit import leaf
 from spatialdp._types import Array, Generator, Point
+from spatialdp.errors import check_count
 from spatialdp.inputs.sites import Sites
 from spatialdp.priors.specification import WorkingPriors
+from spatialdp.priors.votes import NO_VOTES, Votes
 
 
 @dataclass
@@ -34,6 +36,8 @@ class PartitionLaw(ABC):
     """The value variables of the PyMC model that make up a `Mixing`."""
     nonconjugate_keys: tuple[str, ...] = ()
     """Those of them that `update` leaves to NUTS."""
+    split_merges: float = 0.3
+    """How many attempts to split or merge are worth making in a draw."""
 
     @abstractmethod
     def declare(self) -> Any:
@@ -82,11 +86,41 @@ class PartitionLaw(ABC):
         The weights are integrated out, so `update` must follow any move that relies on this.
         """
 
+    def update_discrete(self, labels: Array, mixing: Mixing, rng: Generator) -> None:
+        """Redraw any discrete parameter given all else, for when NUTS has the continuous ones."""
+        return
 
+    # The rest matters only if some sites take their label from neighbours, not from the weights.
+
+    def votes(self, mixing: Mixing) -> Votes:
+        """How neighbours bear on each label."""
+        return NO_VOTES
+
+    def counts(self, labels: Array, mixing: Mixing, rng: Generator) -> Array:
+        """A draw of the counts, given the labels and the weights."""
+        return np.bincount(labels, minlength=self.size)
+
+    def guess_counts(self, labels: Array, mixing: Mixing, rng: Generator) -> Array:
+        """A proposal of the counts, for labels that have no weights yet."""
+        return self.counts(labels, mixing, rng)
+
+    def log_remainder(self, labels: Array, counts: Array, mixing: Mixing) -> float:
+        """The log prior that `log_mass` leaves out, less that of `guess_counts` giving `counts`."""
+        return 0.0
+
+    def update_given_labels(self, labels: Array, mixing: Mixing, rng: Generator) -> None:
+        """Redraw the parameters of the votes."""
+        return
+
+
+@dataclass(frozen=True)
 class Clustering(ABC):
     """A user's choice of prior on partitions."""
 
-    max_clusters: int
+    max_clusters: int = 50
+
+    def __post_init__(self) -> None:
+        check_count("max_clusters", self.max_clusters, 2)
 
     @abstractmethod
     def _law(self, priors: WorkingPriors, sites: Sites) -> PartitionLaw:

@@ -2,97 +2,158 @@
 
 from typing import TYPE_CHECKING, Any
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 
+from spatialdp._memory import check_memory
 from spatialdp._types import Array
-from spatialdp.errors import check_choice, listing
+from spatialdp.errors import InputError, check_probability, listing
 from spatialdp.models.clustered import ClusteredRegression
+from spatialdp.results import export
+from spatialdp.results.clusters import Clusters, CredibleBall, Partitions
 from spatialdp.results.fit import Fit
-from spatialdp.summaries import partitions
-from spatialdp.summaries.draws import evenly
+from spatialdp.results.summary import Sections, Summary
 from spatialdp.summaries.intervals import STATISTICS, describe
-from spatialdp.summaries.matching import Matching, match
+from spatialdp.summaries.partitions import similarity
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+Partition = str | pd.Series
+_MOST_SHOWN = 6
+
 
 class ClusteredFit(Fit):
-    """A `Fit` with clusters, numbered 1, 2, ... by falling size. None of it depends on labels."""
+    """A `Fit` with clusters. Nothing that it reports depends on the sampler's labels.
+
+    Where a method takes `partition=`, that is `"dahl"`, `"binder"`, `"vi"` or a result of
+    `partition()`.
+    """
 
     model: ClusteredRegression
 
     def __init__(self, model: Any, idata: Any) -> None:
         super().__init__(model, idata)
-        self._partitions: dict[str, Array] = {}
-        self._matchings: dict[str, Matching] = {}
+        self._partitions = Partitions(self._posterior)
 
-    def partition(self, method: str = "dahl") -> pd.Series:
-        """Each row's cluster in the draw that best represents all draws (Dahl 2006)."""
-        clusters = self._partition(method)[self._data.site_of_row] + 1
+    def partition(self, method: str = "dahl", max_clusters: int | None = None) -> pd.Series:
+        """Each row's cluster, numbered 1, 2, ... by falling size.
+
+        Parameters
+        ----------
+        method
+            `"dahl"` is the draw that best represents all draws. `"binder"` searches beyond the
+            draws for the least expected number of misplaced pairs, and leaves doubtful sites on
+            their own. `"vi"` searches for the least expected variation of information, and gives
+            the fewest clusters.
+        max_clusters
+            A cap on the clusters that a search may use.
+        """
+        clusters = self._partitions.find(method, max_clusters).by_row + 1
         return pd.Series(clusters, index=self._data.index, name="cluster")
 
-    def similarity(self) -> pd.DataFrame:
-        """The probability that each pair of rows is in the same cluster."""
-        matrix = self._similarity(np.arange(len(self._data.index)))
-        return pd.DataFrame(matrix, index=self._data.index, columns=self._data.index)
+    def credible_ball(
+        self, method: str = "vi", prob: float = 0.95, max_clusters: int | None = None
+    ) -> CredibleBall:
+        """How far from a partition the draws range (Wade and Ghahramani 2018)."""
+        check_probability(prob)
+        return self._partitions.credible_ball(method, prob, max_clusters)
 
-    def membership(self, *, method: str = "dahl") -> pd.DataFrame:
+    def similarity(self, rows: Any = None) -> pd.DataFrame:
+        """The probability that each pair of rows is in the same cluster.
+
+        `rows` selects some of them, as it would in `data.loc[rows]`: labels, a mask or a slice.
+        """
+        positions = pd.Series(np.arange(len(self._data.index)), index=self._data.index)
+        if rows is not None:
+            try:
+                positions = positions.loc[[rows] if np.isscalar(rows) else rows]
+            except (KeyError, IndexError, TypeError, pd.errors.IndexingError) as error:
+                raise InputError(f"rows= must select from the data's index: {error}") from None
+        task = f"The similarity matrix of {len(positions):,} rows"
+        check_memory(
+            16 * len(positions) ** 2, task, "Select fewer with rows=, or use membership()."
+        )
+        index = positions.index
+        return pd.DataFrame(self._similarity(positions.to_numpy()), index, index, copy=False)
+
+    def membership(self, *, partition: Partition = "dahl") -> pd.DataFrame:
         """Each row's probability of belonging to each reported cluster. Rows sum to 1."""
-        shares = self._matching(method).membership[self._data.site_of_row]
-        return pd.DataFrame(shares, index=self._data.index, columns=self._numbers(method))
+        clusters = self._partitions.resolve(partition)
+        shares = clusters.matching.membership[self._data.site_of_row]
+        return pd.DataFrame(shares, index=self._data.index, columns=clusters.numbers)
 
-    def clusters(self, *, method: str = "dahl") -> pd.DataFrame:
+    def clusters(self, *, partition: Partition = "dahl") -> pd.DataFrame:
         """Each reported cluster's `size` in rows, and how far to believe it.
 
         `certainty` is its rows' mean probability of belonging to it. `presence` is the share of
         draws in which it is a cluster of its own, and not part of another.
         """
-        cluster = self.partition(method).to_numpy() - 1
-        size = np.bincount(cluster)
-        certainty = np.bincount(cluster, self._certainty(method)) / size
-        columns = {
-            "size": size,
-            "certainty": certainty,
-            "presence": self._matching(method).presence,
-        }
-        return pd.DataFrame(columns, index=self._numbers(method))
+        clusters = self._partitions.resolve(partition)
+        size = np.bincount(clusters.by_row)
+        certainty = np.bincount(clusters.by_row, clusters.certainty) / size
+        columns = {"size": size, "certainty": certainty, "presence": clusters.matching.presence}
+        return pd.DataFrame(columns, index=clusters.numbers)
 
     def cluster_count(self) -> pd.Series:
         """The posterior probability of each number of clusters."""
         counts = pd.Series(self._posterior["n_clusters"], name="n_clusters")
         return counts.value_counts(normalize=True).sort_index().rename("probability")
 
-    def coefficients(self, prob: float = 0.95, *, method: str = "dahl") -> pd.DataFrame:
+    def coefficients(self, prob: float = 0.95, *, partition: Partition = "dahl") -> pd.DataFrame:
         """For each (cluster, term), the `mean`, `sd`, and `lower` and `upper` HPD ends.
 
         In each draw, a cluster takes the coefficients of the component that matches it best.
         """
-        beta = self._posterior["beta"]
-        matched = beta[np.arange(len(beta))[:, None], self._matching(method).component]
+        beta, clusters = self._posterior["beta"], self._partitions.resolve(partition)
+        matched = beta[np.arange(len(beta))[:, None], clusters.matching.component]
         values = describe(matched.transpose(1, 2, 0), prob).reshape(-1, len(STATISTICS))
         terms = pd.Index(self._data.design.terms, name="term")
-        index = pd.MultiIndex.from_product([self._numbers(method), terms])
+        index = pd.MultiIndex.from_product([clusters.numbers, terms])
         return pd.DataFrame(values, index=index, columns=list(STATISTICS))
 
-    def plot_clusters(self, *, method: str = "dahl", ax: "Axes | None" = None) -> "Axes":
+    def summary(self, prob: float = 0.95, *, partition: Partition = "dahl") -> Summary:
+        """The main results, which print as text and display as HTML in a notebook."""
+        clusters, law = self._partitions.resolve(partition), self.cluster_count()
+        likely, certainty = law[law >= min(0.01, law.max())], clusters.certainty
+        findings: Sections = {
+            "Number of clusters": [
+                ", ".join(f"P({count}) = {share:.2f}" for count, share in likely.items()) + ".",
+                f"{np.mean(certainty >= 0.9):.0%} of rows are at least 90% sure of their cluster "
+                f"below, and {np.mean(certainty < 0.5):.0%} are less than 50% sure.",
+            ],
+            f"Clusters ({clusters.name})": self.clusters(partition=partition),
+            **self._coefficient_sections(
+                self.coefficients(prob, partition=partition), clusters, prob
+            ),
+        }
+        shared = [f"shared terms {self.model.shared}"] if self.model.shared else []
+        return self._summary([repr(self.model.clustering), *shared], findings, prob)
+
+    def to_geodataframe(self, *, partition: Partition = "dahl") -> gpd.GeoDataFrame:
+        """The model's columns and every result for each row, with the geometry."""
+        return export.layer(self._data.frame, self._by_row(partition), self._data.geometry)
+
+    def plot_clusters(self, *, partition: Partition = "dahl", ax: "Axes | None" = None) -> "Axes":
         """Map the clusters. Places whose cluster is less sure are paler."""
         from spatialdp.plots.maps import plot_clusters
 
-        return plot_clusters(self, method, ax)
+        return plot_clusters(self, self._partitions.resolve(partition), ax)
 
-    def plot_coefficients(self, prob: float = 0.95, *, method: str = "dahl", ax: Any = None) -> Any:
+    def plot_coefficients(
+        self, prob: float = 0.95, *, partition: Partition = "dahl", ax: Any = None
+    ) -> Any:
         """Each cluster's intervals: an array of Axes, one a term, or the single Axes given."""
         from spatialdp.plots.charts import plot_coefficients
 
-        return plot_coefficients(self.coefficients(prob, method=method), prob, ax)
+        return plot_coefficients(self.coefficients(prob, partition=partition), prob, ax)
 
-    def plot_similarity(self, *, method: str = "dahl", ax: "Axes | None" = None) -> "Axes":
+    def plot_similarity(self, *, partition: Partition = "dahl", ax: "Axes | None" = None) -> "Axes":
         """The similarity matrix in cluster order, of at most 600 evenly spread rows."""
         from spatialdp.plots.charts import plot_similarity
 
-        return plot_similarity(self, method, ax)
+        return plot_similarity(self, self._partitions.resolve(partition), ax)
 
     def plot_cluster_count(self, *, ax: "Axes | None" = None) -> "Axes":
         """The posterior probability of each number of clusters."""
@@ -100,80 +161,34 @@ class ClusteredFit(Fit):
 
         return plot_cluster_count(self.cluster_count(), ax)
 
-    def _by_row(self) -> dict[str, Any]:
-        own = {"cluster": self.partition().to_numpy(), "certainty": self._certainty("dahl")}
-        shares = {f"p_cluster_{k}": column.to_numpy() for k, column in self.membership().items()}
+    def _by_row(self, partition: Partition = "dahl") -> dict[str, Any]:
+        clusters, membership = (
+            self._partitions.resolve(partition),
+            self.membership(partition=partition),
+        )
+        own = {"cluster": clusters.by_row + 1, "certainty": clusters.certainty}
+        shares = {f"p_cluster_{k}": column.to_numpy() for k, column in membership.items()}
         return own | super()._by_row() | shares
 
     def _similarity(self, rows: Array) -> Array:
-        return partitions.similarity(self._posterior["labels"][:, self._data.site_of_row[rows]])
+        return similarity(self._posterior["labels"][:, self._data.site_of_row[rows]])
 
-    def _partition(self, method: str) -> Array:
-        """Each site's cluster, from 0."""
-        check_choice("method", method, ("dahl",))
-        if method not in self._partitions:
-            chosen = partitions.dahl(self._posterior["labels"])
-            by_row = partitions.by_size(chosen[self._data.site_of_row])
-            self._partitions[method] = np.empty(len(chosen), dtype=np.int64)
-            self._partitions[method][self._data.site_of_row] = by_row
-        return self._partitions[method]
-
-    def _matching(self, method: str) -> Matching:
-        partition = self._partition(method)
-        if method not in self._matchings:
-            self._matchings[method] = match(self._posterior["labels"], partition)
-        return self._matchings[method]
-
-    def _numbers(self, method: str) -> pd.Index:
-        return pd.RangeIndex(1, self._partition(method).max() + 2, name="cluster")
-
-    def _certainty(self, method: str) -> Array:
-        """Each row's probability of belonging to its reported cluster."""
-        sites = self._data.site_of_row
-        return self._matching(method).membership[sites, self._partition(method)[sites]]
-
-    def _details(self) -> list[str]:
-        shared = [f"shared terms {self.model.shared}"] if self.model.shared else []
-        return [repr(self.model.clustering), *shared]
-
-    def _findings(self, prob: float) -> dict[str, pd.DataFrame | list[str]]:
-        law, certainty = self.cluster_count(), self._certainty("dahl")
-        likely = law[law >= min(0.01, law.max())]
-        table = self.coefficients(prob)
-        unidentified = self._unidentified()
-        notes = []
+    def _coefficient_sections(
+        self, table: pd.DataFrame, clusters: Clusters, prob: float
+    ) -> Sections:
+        notes, unidentified = [], clusters.unidentified(self.model._clustered)
         if unidentified.any():
             table[""] = np.where(unidentified.ravel(), "*", "")
-            clusters = self._numbers("dahl")[unidentified.any(axis=1)]
-            notes = [
-                f"* Not identified by the cluster's own rows (in cluster {listing(clusters)}): "
-                "in some draws they are too few, or the term does not vary among them. "
-                "The estimate then leans on the prior and on the other clusters."
-            ]
-        return {
-            "Number of clusters": [
-                ", ".join(f"P({count}) = {share:.2f}" for count, share in likely.items()) + ".",
-                f"{np.mean(certainty >= 0.9):.0%} of rows are at least 90% sure of their cluster "
-                f"below, and {np.mean(certainty < 0.5):.0%} are less than 50% sure.",
-            ],
-            "Clusters (Dahl's partition)": self.clusters(),
-            f"Coefficients, with {100 * prob:g}% HPD intervals": table,
-            "Note": notes,
-        }
-
-    def _unidentified(self) -> Array:
-        """Clusters × terms: coefficients that, in over 5% of draws, the cluster's rows leave free.
-
-        The reported partition alone would not do, because a free coefficient can fit any stray row.
-        """
-        clustered, component = self.model._clustered, self._matching("dahl").component
-        x = self._data.design.x[:, clustered]
-        x = x / np.linalg.norm(x, axis=0)
-        chosen, flags = evenly(len(component), 100), np.zeros((component.shape[1], len(clustered)))
-        for draw in chosen:
-            labels = self._posterior["labels"][draw][self._data.site_of_row]
-            own = (x[labels == label] for label in component[draw])
-            values, vectors = np.linalg.eigh([rows.T @ rows for rows in own])
-            free = values[:, None, :] < 1e-14 * values[:, -1:, None]
-            flags[:, clustered] += (free & (np.abs(vectors) > 1e-5)).any(axis=2)
-        return flags > 0.05 * len(chosen)
+            notes.append(
+                "* Not identified by the cluster's own rows (in cluster "
+                f"{listing(clusters.numbers[unidentified.any(axis=1)])}): in some draws they are "
+                "too few, or the term does not vary among them. The estimate then leans on the "
+                "prior and on the other clusters."
+            )
+        if len(clusters.numbers) > _MOST_SHOWN:
+            notes.append(
+                f"Only the first {_MOST_SHOWN} clusters are shown; coefficients() has them all. "
+                "partition='vi' usually gives fewer."
+            )
+        heading = f"Coefficients, with {100 * prob:g}% HPD intervals"
+        return {heading: table.loc[:_MOST_SHOWN], "Notes": notes}

@@ -16,7 +16,7 @@ from spatialdp.models.base import Regression
 from spatialdp.results import checks, diagnostics, export, prediction, summary
 from spatialdp.results.criteria import Conditional, conditional_criteria
 from spatialdp.results.posterior import Posterior
-from spatialdp.results.summary import Summary
+from spatialdp.results.summary import Sections, Summary
 from spatialdp.summaries.criteria import log_cpo
 from spatialdp.summaries.draws import evenly
 from spatialdp.summaries.intervals import STATISTICS, describe
@@ -178,20 +178,8 @@ class Fit:
 
     def summary(self, prob: float = 0.95) -> Summary:
         """The main results, which print as text and display as HTML in a notebook."""
-        posterior, table = self._posterior, self._diagnostics
-        sections: dict[str, pd.DataFrame | list[str]] = {
-            "Model": summary.describe_model(posterior, self._details()),
-            "Warnings": self._problems,
-            **self._findings(prob),
-            "Parameters": summary.parameter_table(posterior, table, prob),
-            "Fit": [
-                f"LPML {self.lpml():,.1f} (the paper's conditional estimator: "
-                f"{self.lpml('conditional'):,.1f}); p_D {self.p_d():,.1f}; DIC {self.dic():,.1f}.",
-                *summary.describe_sampling(posterior, table),
-            ],
-        }
-        title = f"{self.model._title}: {self.model.formula}"
-        return Summary(title, {heading: body for heading, body in sections.items() if len(body)})
+        heading = f"Coefficients, with {100 * prob:g}% HPD intervals"
+        return self._summary([], {heading: self.coefficients(prob)}, prob)
 
     def to_geodataframe(self) -> gpd.GeoDataFrame:
         """The model's columns and every result for each row, with the geometry."""
@@ -247,13 +235,22 @@ class Fit:
         rows = prepare_new(self._data, new, crs, distance, self.model._needs_places())
         return rows, evenly(self._posterior.draws, draws)
 
-    def _details(self) -> list[str]:
-        """Settings of the model that the summary should name."""
-        return []
-
-    def _findings(self, prob: float) -> dict[str, pd.DataFrame | list[str]]:
-        """The summary's sections on the coefficients."""
-        return {f"Coefficients, with {100 * prob:g}% HPD intervals": self.coefficients(prob)}
+    def _summary(self, details: list[str], findings: Sections, prob: float) -> Summary:
+        """A summary round some settings to name, and the sections on the coefficients."""
+        posterior, table = self._posterior, self._diagnostics
+        sections: Sections = {
+            "Model": summary.describe_model(posterior, details),
+            "Warnings": self._problems,
+            **findings,
+            "Parameters": summary.parameter_table(posterior, table, prob),
+            "Fit": [
+                f"LPML {self.lpml():,.1f} (the paper's conditional estimator: "
+                f"{self.lpml('conditional'):,.1f}); p_D {self.p_d():,.1f}; DIC {self.dic():,.1f}.",
+                *summary.describe_sampling(posterior, table),
+            ],
+        }
+        title = f"{self.model._title}: {self.model.formula}"
+        return Summary(title, {heading: body for heading, body in sections.items() if len(body)})
 
     @cached_property
     def _diagnostics(self) -> pd.DataFrame:

@@ -11,13 +11,15 @@ from spatialdp.results import diagnostics
 from spatialdp.results.posterior import Posterior
 from spatialdp.summaries.intervals import STATISTICS, describe
 
+Sections = dict[str, pd.DataFrame | list[str]]
+
 
 @dataclass(frozen=True, repr=False)
 class Summary:
     """A title, then headed sections, each a table or some paragraphs."""
 
     title: str
-    sections: dict[str, pd.DataFrame | list[str]]
+    sections: Sections
 
     def __repr__(self) -> str:
         parts = [f"{self.title}\n{'=' * min(len(self.title), 96)}"]
@@ -52,7 +54,7 @@ def describe_model(posterior: Posterior, details: list[str]) -> list[str]:
     rows, sites = len(data.index), len(data.site_names)
     facts = [f"{rows:,} rows" + (f" at {sites:,} sites" if sites < rows else ""), *details]
     if model.kernel is not None:
-        facts.append(f"{model.kernel} kernel ({model._target.covariance.name} covariance)")
+        facts.append(f"{model.kernel} kernel ({model._target.covariance.name})")
     facts.append(model.priors._describe())
     lines = ["; ".join(facts) + "."]
     if "phi" in posterior:

@@ -17,6 +17,7 @@ import numpy as np
 from spatialdp._jit import leaf
 from spatialdp._types import Array, Generator
 from spatialdp.covariance.interface import Precision, add_column
+from spatialdp.priors.votes import Votes, add_vote_scores, workspace
 from spatialdp.sampling import gaussian
 from spatialdp.sampling.gaussian import dot
 from spatialdp.sampling.likelihood import Rows
@@ -31,19 +32,29 @@ class Mixture(NamedTuple):
     log_weights: Array
     counts: Array
     g: Array
+    votes: Votes
 
 
 class Scratch(NamedTuple):
-    """Working space: the components on offer to a site, their scores, and one belief."""
+    """Working space: the components on offer to a site, their scores, and so on."""
 
     options: Array
     scores: Array
     belief: Array
+    work: Array
+    fresh_counts: Array
 
 
 def scratch_for(mixture: Mixture) -> Scratch:
     size, terms = mixture.beta.shape
-    return Scratch(np.empty(size + 1, np.int64), np.empty(size + 1), np.empty((terms + 2, terms)))
+    options, scores, belief = (
+        np.empty(size + 1, np.int64),
+        np.empty(size + 1),
+        np.empty((terms + 2, terms)),
+    )
+    work = workspace(size)
+    work[3] = np.exp(mixture.log_weights)
+    return Scratch(options, scores, belief, work, np.empty(size, np.int64))
 
 
 @leaf
@@ -95,6 +106,17 @@ def _score_options(
         for row in range(first, last):
             squares += (rows.within_y[row] - dot(rows.within_x, row, mixture.beta, k)) ** 2 / noise
         scratch.scores[option] = mixture.log_weights[k] - 0.5 * squares
+    if mixture.votes.fresh.size:
+        add_vote_scores(
+            site,
+            mixture.labels,
+            mixture.votes,
+            scratch.work,
+            scratch.options,
+            listed,
+            scratch.scores,
+        )
+    for option in range(listed):
         best = max(best, scratch.scores[option])
     return best
 

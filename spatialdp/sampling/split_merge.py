@@ -13,50 +13,62 @@ import numpy as np
 
 from spatialdp._jit import leaf
 from spatialdp._types import Array, Generator
+from spatialdp.priors.votes import Votes
 from spatialdp.sampling import gaussian
 from spatialdp.sampling.coefficients import JointPosterior
 from spatialdp.sampling.likelihood import Rows
 from spatialdp.sampling.target import State, Target
 
 
-def split_or_merge(target: Target, state: State, rng: Generator) -> None:
-    """One attempt, followed by a joint draw of the coefficients. Leaves the weights stale."""
-    law = target.partition
+def split_or_merge(target: Target, state: State, counts: Array, rng: Generator) -> Array:
+    """One attempt, then a joint draw of the coefficients. Returns the prior's new `counts`.
+
+    The weights are integrated out, so the prior's `update` must follow.
+    """
+    law, mixing = target.partition, state.mixing
     assert law is not None
     labels, current = state.labels, JointPosterior(target, state, state.labels)
-    counts = np.bincount(labels, minlength=law.size)
-    first, second = _pick_pair(labels, counts, rng)
+    sizes = np.bincount(labels, minlength=law.size)
+    first, second = _pick_pair(labels, sizes, rng)
     splitting = labels[first] == labels[second]
-    other = int(np.argmin(counts)) if splitting else labels[second]
-    if first == second or (splitting and counts[other] > 0):
+    other = int(np.argmin(sizes)) if splitting else labels[second]
+    if first == second or (splitting and sizes[other] > 0):
         current.place(state, rng)
-        return
+        return counts
 
+    votes = law.votes(mixing)
     members = np.flatnonzero((labels == labels[first]) | (labels == labels[second]))
-    members = rng.permutation(members[(members != first) & (members != second)])
+    members = members[(members != first) & (members != second)]
+    # Under a spatial prior, the deal follows the order in which that prior hands out labels.
+    members = (
+        members[np.argsort(votes.rank[members])] if votes.rank.size else rng.permutation(members)
+    )
     members = np.concatenate([[first, second], members])
     proposal = labels.copy()
     proposal[members] = labels[first]
     merged = current if splitting else JointPosterior(target, state, proposal)
     side = (labels[members] == other).astype(np.int64)
-    log_deal = _deal(target, state, merged, members, side, bool(splitting), rng)
+    log_deal = _deal(target, state, merged, votes, members, side, bool(splitting), rng)
     if splitting:
         proposal[members[side == 1]] = other
     proposed = JointPosterior(target, state, proposal) if splitting else merged
 
-    new_counts = np.bincount(proposal, minlength=law.size)
-    new_label = law.arrange(new_counts, state.mixing, rng)
+    new_counts = law.guess_counts(proposal, mixing, rng)
+    new_label = law.arrange(new_counts, mixing, rng)
     if new_label is not None:
-        placed = np.bincount(new_label[proposal], minlength=law.size)
-        gain = proposed.log_evidence - current.log_evidence
-        gain += law.log_mass(placed, state.mixing) - law.log_mass(counts, state.mixing)
-        gain += _log_pair(proposal, new_counts, first, second)
-        gain -= _log_pair(labels, counts, first, second)
-        if -rng.standard_exponential() < gain + (-log_deal if splitting else log_deal):
+        placed = new_counts[np.argsort(new_label)]
+        gain = proposed.log_evidence - current.log_evidence + (-log_deal if splitting else log_deal)
+        gain += law.log_mass(placed, mixing) - law.log_mass(counts, mixing)
+        gain += law.log_remainder(proposal, new_counts, mixing) - law.log_remainder(
+            labels, counts, mixing
+        )
+        gain += _log_pair(proposal, second) - _log_pair(labels, second)
+        if -rng.standard_exponential() < gain:
             proposed.place(state, rng)
             state.relabel(new_label)
-            return
+            return placed
     current.place(state, rng)
+    return counts
 
 
 def _pick_pair(labels: Array, counts: Array, rng: Generator) -> tuple[int, int]:
@@ -67,14 +79,16 @@ def _pick_pair(labels: Array, counts: Array, rng: Generator) -> tuple[int, int]:
     return int(first * len(labels)), int(members[int(place * len(members))])
 
 
-def _log_pair(labels: Array, counts: Array, first: int, second: int) -> float:
-    return -math.log(len(labels) * np.count_nonzero(counts) * counts[labels[second]])
+def _log_pair(labels: Array, second: int) -> float:
+    sizes = np.bincount(labels)
+    return -math.log(len(labels) * np.count_nonzero(sizes) * sizes[labels[second]])
 
 
 def _deal(
     target: Target,
     state: State,
     merged: JointPosterior,
+    votes: Votes,
     members: Array,
     side: Array,
     draw: bool,
@@ -91,7 +105,10 @@ def _deal(
     rows = rows._replace(y=rows.y - residual + spread * factor.solve(residual))
     beliefs = np.empty((4, len(fit.mu) + 2, len(fit.mu)))
     noise = target.noise(state.values)
-    return _allocate(rows, spread, noise, fit.mu, state.tau, members, side, draw, beliefs, rng)
+    dealt = np.full(len(spread), -1)
+    return _allocate(
+        rows, spread, noise, fit.mu, state.tau, votes, members, side, draw, dealt, beliefs, rng
+    )
 
 
 @leaf
@@ -101,20 +118,25 @@ def _allocate(
     noise: float,
     mu: Array,
     tau: float,
+    votes: Votes,
     members: Array,
     side: Array,
     draw: bool,
+    dealt: Array,
     beliefs: Array,
     rng: Generator,
 ) -> float:
     for k in range(2):
-        site, side[k] = members[k], k
+        site, side[k], dealt[members[k]] = members[k], k, k
         gaussian.reset(beliefs[k], mu, tau)
         gaussian.absorb_site(beliefs[k], rows, site, rows.y[site], spread[site], noise)
     log_probability, on_second = 0.0, 1
     for position in range(2, members.size):
         site = members[position]
-        odds = math.log(on_second / (position - on_second))
+        share = on_second / position
+        if votes.fresh.size:
+            share = _voted_share(votes, site, dealt, share, 2 / (2 + position))
+        odds = math.log(share / (1 - share))
         for k in range(2):  # Try the site in a copy of each belief.
             _copy(beliefs[k], beliefs[k + 2])
             fit = gaussian.absorb_site(
@@ -123,11 +145,25 @@ def _allocate(
             odds += fit if k else -fit
         if draw:
             side[position] = rng.random() * (1 + math.exp(-odds)) < 1
-        k = side[position]
+        k = dealt[site] = side[position]
         log_probability -= np.logaddexp(0.0, -odds if k else odds)
         _copy(beliefs[k + 2], beliefs[k])
         on_second += k
     return log_probability
+
+
+@leaf
+def _voted_share(votes: Votes, site: int, dealt: Array, share: float, least_fresh: float) -> float:
+    """The second side's chance, as the spatial prior would have it among the sites dealt so far."""
+    first, second = 1.0, 1.0
+    for a in range(votes.neighbors.shape[1]):
+        if votes.neighbors[site, a] >= 0:
+            first *= votes.pull[site, a] if dealt[votes.neighbors[site, a]] == 0 else 1.0
+            second *= votes.pull[site, a] if dealt[votes.neighbors[site, a]] == 1 else 1.0
+    if first + second == 2:
+        return share
+    fresh = max(votes.fresh[site], least_fresh)
+    return fresh * share + (1 - fresh) * (second - 1) / (first + second - 2)
 
 
 @leaf

@@ -112,6 +112,7 @@ class Gibbs(BlockedStep):
             advance(self.geometry, state, self.schedule, self.rng)
         elif self.target.partition is not None:
             sweep_labels_alone(self.target, state, self.rng)
+            self.target.partition.update_discrete(state.labels, state.mixing, self.rng)
         stats = {}
         if self.report is not None and self._draws_begun:
             stats[REPORT] = self.report(state, self.rng)

@@ -6,6 +6,7 @@ from spatialdp._jit import leaf
 from spatialdp._types import Array, Generator
 from spatialdp.covariance.interface import Precision
 from spatialdp.priors.partition import draw_sticks
+from spatialdp.priors.votes import draw_fresh_counts
 from spatialdp.sampling import labels
 from spatialdp.sampling.coefficients import BasePrior, draw_base, draw_cluster
 from spatialdp.sampling.inflation import draw_inflation, scale_prior
@@ -19,7 +20,11 @@ def _unpack(target: Target, state: State) -> tuple[Rows, Precision, float, Mixtu
     factor = target.factor(state.values)
     counts = np.bincount(state.labels, minlength=len(state.beta))
     g = factor.solve(target.residual(state).sites)
-    mixture = Mixture(state.labels, state.beta, state.mu, state.mixing.log_weights, counts, g)
+    assert target.partition is not None
+    votes = target.partition.votes(state.mixing)
+    mixture = Mixture(
+        state.labels, state.beta, state.mu, state.mixing.log_weights, counts, g, votes
+    )
     rows, noise = target.likelihood.rows(state.shared), target.noise(state.values)
     return rows, factor.precision, noise, mixture, state.tau, scratch_for(mixture)
 
@@ -32,8 +37,8 @@ def sweep_labels_alone(target: Target, state: State, rng: Generator) -> None:
 def sweep_rounds(target: Target, state: State, rounds: int, rng: Generator) -> None:
     """Update the weights, labels, coefficients, base measure and covariance's scale, repeatedly.
 
-    Afterwards the weights and the empty components' coefficients are stale: they count as
-    integrated out until they are drawn again.
+    Afterwards the empty components' coefficients are stale, and so are the prior's own records of
+    the weights: they count as integrated out until they are drawn again.
     """
     assert target.partition is not None
     a, b = target.partition.sticks(state.mixing)
@@ -70,7 +75,13 @@ def _rounds(
     inflation = 1.0
     collapse = rounds > 0  # Not the literal True, for which Numba would compile a second sweep.
     for _ in range(rounds):
-        draw_sticks(mixture.counts, a, b, mixture.log_weights, scratch.scores, rng)
+        counts, log_weights = mixture.counts, mixture.log_weights
+        if mixture.votes.fresh.size:
+            counts = scratch.fresh_counts
+            draw_fresh_counts(mixture.labels, log_weights, mixture.votes, scratch.work, counts, rng)
+        draw_sticks(counts, a, b, log_weights, scratch.scores, rng)
+        for k in range(counts.size if mixture.votes.fresh.size else 0):
+            scratch.work[3, k] = np.exp(log_weights[k])
         sweep_labels(rows, precision, noise, mixture, tau, scratch, collapse, inflation, rng)
         for k in range(mixture.counts.size):
             if mixture.counts[k] > 0:

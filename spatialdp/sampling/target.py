@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from spatialdp._types import Array, Point
-from spatialdp.covariance.interface import Covariance, Factor, ScaledFactor
+from spatialdp.covariance.interface import Covariance, Factor, ScaledFactor, kept_factors
 from spatialdp.priors.hyperparameters import Hyperparameters
 from spatialdp.priors.partition import Mixing, PartitionLaw
 from spatialdp.priors.specification import WorkingPriors
@@ -60,7 +60,7 @@ class Target:
         key = values.tobytes()
         factor = self._factors.pop(key, None)
         if factor is None:
-            while len(self._factors) >= (8 if self.covariance.size < 20_000 else 3):
+            while len(self._factors) >= kept_factors(self.covariance.size):
                 del self._factors[next(iter(self._factors))]
             parameters = self.hyperparameters.parameters(values)
             factor = self.covariance.factor(self.likelihood.at_sites(parameters))

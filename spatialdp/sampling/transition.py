@@ -26,13 +26,19 @@ class Schedule(NamedTuple):
 
 def default_schedule(target: Target) -> Schedule:
     """About as much time on the labels as on the covariance."""
-    return Schedule(cycles=4, rounds=8, jumps=3, split_merges=0.3)
+    attempts = target.partition.split_merges if target.partition else 0
+    if target.covariance.size <= 1000:
+        return Schedule(cycles=4, rounds=8, jumps=3, split_merges=attempts)
+    # Clusters of many sites seldom dissolve one site at a time.
+    if target.covariance.size <= 20_000:
+        return Schedule(cycles=3, rounds=6, jumps=1, split_merges=2)
+    return Schedule(cycles=1, rounds=3, jumps=0, split_merges=1)
 
 
 def advance(geometry: Geometry, state: State, schedule: Schedule, rng: Generator) -> None:
     """Update a state in place, leaving the posterior invariant."""
-    target = geometry.target
-    if target.partition is None:
+    target, law = geometry.target, geometry.target.partition
+    if law is None:
         geometry.jump(state, rng)
         JointPosterior(target, state, state.labels).place(state, rng)
         return
@@ -40,12 +46,13 @@ def advance(geometry: Geometry, state: State, schedule: Schedule, rng: Generator
         if cycle * schedule.jumps % schedule.cycles < schedule.jumps:  # Spread evenly.
             geometry.jump(state, rng)
         sweep_rounds(target, state, schedule.rounds, rng)
+        counts = law.counts(state.labels, state.mixing, rng)
         if rng.random() * schedule.cycles < schedule.split_merges:
-            split_or_merge(target, state, rng)
+            counts = split_or_merge(target, state, counts, rng)
         elif cycle == 0 or target.likelihood.shared:
             JointPosterior(target, state, state.labels).place(state, rng)
-        counts = np.bincount(state.labels, minlength=target.partition.size)
-        state.relabel(target.partition.update(counts, state.mixing, rng))
+        state.relabel(law.update(counts, state.mixing, rng))
+        law.update_given_labels(state.labels, state.mixing, rng)
     draw_empty_components(state, rng)
 
 

@@ -6,7 +6,7 @@ import geopandas as gpd
 import numpy as np
 
 from spatialdp._types import Array, Generator
-from spatialdp.covariance.dense import Dense
+from spatialdp.covariance.choice import NEIGHBORS, choose_covariance
 from spatialdp.covariance.interface import Parameters
 from spatialdp.covariance.kernels import KERNELS
 from spatialdp.datasets import load_georgia
@@ -17,13 +17,14 @@ from spatialdp.inputs.sites import sites_from_points
 TERMS = ("x1", "x2", "x3", "x4", "x5", "x6")
 FORMULA = "y ~ 0 + " + " + ".join(TERMS)
 PAPER_LAYOUTS = ("none", "random", "regional")
-LAYOUTS = PAPER_LAYOUTS
+LAYOUTS = (*PAPER_LAYOUTS, "ring", "two_parts", "patches")
 SIGNALS = {
     "weak": ((1, 0, 1, 0, 0.5, 2), (1, 0.7, 0.3, 2, 0, 3), (2, 1, 0.8, 1, 0, 1)),
     "moderate": ((2, 0, 1, 0, 4, 2), (1, 0, 3, 2, 0, 3), (4, 1, 0, 3, 0, 1)),
     "strong": ((9, 0, -4, 0, 2, 5), (1, 7, 3, 6, 0, -1), (2, 0, 6, 1, 7, 0)),
 }
 _RANDOM_SIZES = (51, 49, 59)
+_PATCHES = np.array([[0.15, 0.85], [0.55, 0.8], [0.4, 0.45], [0.2, 0.15], [0.75, 0.25]])
 _GEORGIA = np.array([[-85.50, 30.71], [-81.13, 34.91]])  # The corners of its counties' centroids.
 
 
@@ -42,8 +43,10 @@ def simulate(
     Parameters
     ----------
     layout
-        `"none"` (one cluster), `"random"` or `"regional"` (three each). A layout depends on the
-        sites alone, so replicates share their true coefficients.
+        The paper's `"none"` (one cluster), `"random"` and `"regional"` (three each); or `"ring"`
+        (a core, a ring and the rest), `"two_parts"` (one of two clusters lies in opposite corners)
+        and `"patches"` (five, of which the last two reverse the coefficients of the first two).
+        A layout depends on the sites alone, so replicates share their true coefficients.
     signal
         `"weak"`, `"moderate"` or `"strong"`.
     sites
@@ -58,9 +61,14 @@ def simulate(
     rng, located = np.random.default_rng(random_seed), _locate(sites)
     count = len(located.xy)
     cluster = _clusters(layout, located.xy if sites is None else _stretch(located.xy))
-    beta, x = np.array(SIGNALS[signal], dtype=float)[cluster - 1], rng.standard_normal((count, 6))
+    published = np.array(SIGNALS[signal], dtype=float)
+    beta = np.vstack([published, published[:2, ::-1]])[cluster - 1]
+    x = rng.standard_normal((count, 6))
     places = sites_from_points(located.xy, located.spherical, np.arange(count))
-    w = Dense(places, KERNELS["exponential"]).draw_effect(Parameters(0.0, 1.0, 0.4), rng)
+    form = "exact" if count <= 3000 else "vecchia"
+    w = choose_covariance(places, KERNELS["exponential"], form, NEIGHBORS).draw_effect(
+        Parameters(0.0, 1.0, 0.4), rng
+    )
     columns = {
         "y": (x * beta).sum(axis=1) + w + rng.standard_normal(count),
         **dict(zip(TERMS, x.T, strict=True)),
@@ -112,4 +120,16 @@ def _clusters(layout: str, degrees: Array) -> Array:
     if layout == "random":
         rank = np.random.default_rng(0).permutation(len(lon)) + 0.5
         return 1 + np.searchsorted(np.cumsum(_RANDOM_SIZES), rank * sum(_RANDOM_SIZES) / len(lon))
+    unit = (degrees - _GEORGIA[0]) / (_GEORGIA[1] - _GEORGIA[0])
+    if layout == "ring":
+        distance = np.linalg.norm(unit - unit.mean(axis=0), axis=1)
+        return 1 + np.searchsorted(np.quantile(distance, [0.2, 0.65]), distance)
+    if layout == "two_parts":
+        reach = np.linalg.norm(unit[:, None] - np.array([[0.1, 0.9], [0.85, 0.1]]), axis=2).min(
+            axis=1
+        )
+        return np.where(reach < np.quantile(reach, 0.35), 1, 2)
+    if layout == "patches":
+        wavy = unit + 0.06 * np.sin(9 * unit[:, ::-1])
+        return 1 + np.linalg.norm(wavy[:, None] - _PATCHES, axis=2).argmin(axis=1)
     return np.ones(len(lon), dtype=int)

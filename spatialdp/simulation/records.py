@@ -27,8 +27,8 @@ class Study:
         What the study was run with.
     replicates
         A row for each finished replicate: `rand_index` and `clusters` of Dahl's partition,
-        `p_true_count`, the worst `r_hat` and `ess`, `seconds`, and averages over sites and terms
-        of `absolute_error`, `squared_error` and `coverage`.
+        `rand_index_vi`, `p_true_count`, the worst `r_hat` and `ess`, `seconds`, and averages over
+        sites and terms of `absolute_error`, `squared_error` and `coverage`.
     failures
         A row for each replicate whose latest attempt failed, with its `error`.
     """

@@ -54,6 +54,7 @@ def score(replicate: Replicate) -> dict[str, Any]:
     partition, table = fit.partition(), fit.diagnostics()
     scalars = {
         "rand_index": rand_index(partition, data["cluster"]),
+        "rand_index_vi": rand_index(fit.partition("vi"), data["cluster"]),
         "clusters": int(partition.max()),
         "p_true_count": fit.cluster_count().get(data["cluster"].nunique(), 0.0),
         "r_hat": table["r_hat"].max(),

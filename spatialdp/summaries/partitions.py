@@ -9,6 +9,7 @@ from spatialdp._jit import kernel
 from spatialdp._types import Array
 from spatialdp.errors import InputError
 from spatialdp.summaries.draws import as_draws
+from spatialdp.summaries.losses import mean_losses
 
 
 def dahl(labels: Any) -> Array:
@@ -24,7 +25,7 @@ def dahl(labels: Any) -> Array:
     The labels of the chosen draw, as they were given.
     """
     draws = as_draws(labels, "posterior", "labels")
-    return draws[np.argmin(binder_losses(canonical(draws)))].copy()
+    return draws[np.argmin(mean_losses(canonical(draws), "binder"))].copy()
 
 
 def canonical(draws: Array) -> Array:
@@ -48,18 +49,6 @@ def by_size(labels: Array) -> Array:
 def similarity(draws: Array) -> Array:
     """The share of draws in which each pair of items is together."""
     return _together(np.ascontiguousarray(draws.T)) / len(draws)
-
-
-def binder_losses(draws: Array) -> Array:
-    """For canonical draws, each one's total of pairs on which it differs from the others.
-
-    Less a constant, that is proportional to Dahl's squared distance. It goes pair of items by
-    pair of items, or pair of draws by pair of draws, whichever is less work. It holds no matrix.
-    """
-    count, items = draws.shape
-    if items < 8 * count:
-        return _losses_by_pairs(np.ascontiguousarray(draws.T))
-    return _losses_by_tables(draws)
 
 
 @kernel
@@ -86,41 +75,3 @@ def _together(items: Array) -> Array:
                 same += items[i, d] == items[j, d]
             counts[i, j] = counts[j, i] = same
     return counts
-
-
-@kernel
-def _losses_by_pairs(items: Array) -> Array:
-    count = items.shape[1]
-    losses = np.zeros(count, np.int64)
-    for i in range(items.shape[0]):
-        for j in range(i):
-            same = 0
-            for d in range(count):
-                same += items[i, d] == items[j, d]
-            if 0 < same < count:
-                for d in range(count):
-                    losses[d] += count - same if items[i, d] == items[j, d] else same
-    return losses
-
-
-@kernel
-def _losses_by_tables(draws: Array) -> Array:
-    count, items = draws.shape
-    sizes = np.zeros(count, np.int64)
-    squares, losses = np.zeros(count, np.int64), np.zeros(count, np.int64)
-    for d in range(count):
-        for i in range(items):
-            sizes[d] = max(sizes[d], draws[d, i] + 1)
-        for other in range(d, -1, -1):
-            table = np.zeros(sizes[d] * sizes[other], np.int64)
-            for i in range(items):
-                table[draws[d, i] * sizes[other] + draws[other, i]] += 1
-            both = 0
-            for cell in table:
-                both += cell * cell
-            if other == d:
-                squares[d] = both
-            apart = (squares[d] + squares[other] - 2 * both) // 2
-            losses[d] += apart
-            losses[other] += apart
-    return losses

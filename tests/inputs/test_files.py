@@ -39,10 +39,12 @@ def read(folder, content, name="a.csv", **options):
         PLAIN.replace("\n", ",\r\n,,,\r\n"),
         PLAIN.replace(",", " , ").replace("é", "e\u0301"),
         PLAIN.replace("1048.5", '"1,048.5"'),
+        PLAIN.replace("-2.25", "(2.25)").replace("1048.5", "\uff11\uff10\uff14\uff18\uff0e\uff15"),
+        PLAIN.replace("-2.25", "2.25-"),
         GERMAN,
         "sep=;\n" + GERMAN.replace("1234567", "1.234.567").replace("1048", "1\u00a0048"),
     ],
-    ids=range(10),
+    ids=range(12),
 )
 def test_files_as_people_save_them(tmp_path, content):
     pd.testing.assert_frame_equal(read(tmp_path, content), CLEAN)
@@ -79,6 +81,11 @@ def test_what_is_assumed_or_left_out_is_said(tmp_path, content, said):
 def test_an_ambiguous_or_broken_file_names_its_fault(tmp_path, content, match):
     with pytest.raises(sdp.InputError, match=match):
         read(tmp_path, content)
+
+
+def test_a_word_among_numbers_is_pointed_out(tmp_path):
+    with pytest.warns(sdp.InputWarning, match="'N' in column 'b', line 3"):
+        assert read(tmp_path, "a,b\n1,2\n2,N\n3,4\n")["b"].tolist() == ["2", "N", "4"]
 
 
 def test_options_settle_ambiguity(tmp_path):

@@ -9,7 +9,7 @@ from geweke import largest_z, observe, prior_points
 from spatialdp.sampling import split_merge, sweeps
 from spatialdp.sampling.coefficients import JointPosterior, draw_empty_components
 
-LIMIT = 4.2  # For some 300 z-scores in all, a false alarm in about one run of a hundred.
+LIMIT = 4.5  # For some 900 z-scores in all, a false alarm in about one run of a hundred.
 
 
 def prepared(model, count=1500):
@@ -26,31 +26,42 @@ def prepared(model, count=1500):
     return model, points, step
 
 
+def case_for(clustering):
+    options = {"site": "site", "shared": "z", "clustering": clustering}
+    return prepared(
+        sdp.ClusteredRegression("y ~ x + z", make_tiny(8, repeats=3), **options, **PLANAR)
+    )
+
+
 @pytest.fixture(scope="module")
 def case():
-    options = {"site": "site", "shared": "z", "clustering": sdp.DirichletProcess(4)}
-    data = make_tiny(6, repeats=3)
-    return prepared(sdp.ClusteredRegression("y ~ x + z", data, **options, **PLANAR))
+    return case_for(sdp.DirichletProcess(4))
+
+
+@pytest.fixture(scope="module", params=["dp", "spatial", "mfm"])
+def any_case(request, case):
+    others = {"spatial": sdp.SpatialClusters(4), "mfm": sdp.FiniteMixture(4)}
+    return case if request.param == "dp" else case_for(others[request.param])
 
 
 def on_points(target, move, refresh=False):
     """A move of a state as a move of a point. `refresh` redraws what the move integrated out."""
-    rng = np.random.default_rng(2)
+    rng, law = np.random.default_rng(2), target.partition
 
     def update(point):
         state = target.read(point)
-        move(state, rng)
+        counts = move(state, rng)
         if refresh:
-            counts = np.bincount(state.labels, minlength=target.partition.size)
-            state.relabel(target.partition.update(counts, state.mixing, rng))
+            counts = law.counts(state.labels, state.mixing, rng) if counts is None else counts
+            state.relabel(law.update(counts, state.mixing, rng))
             draw_empty_components(state, rng)
         return target.write(state)
 
     return update
 
 
-def test_compound_step(case):
-    model, points, step = case
+def test_compound_step(any_case):
+    model, points, step = any_case
     assert largest_z(model, points, lambda point: step.step(point)[0], repeats=2) < LIMIT
 
 
@@ -64,27 +75,33 @@ def test_covariance_jump(case):
     assert largest_z(model, points, on_points(model._target, step.methods[0].geometry.jump)) < LIMIT
 
 
-def test_plain_label_sweep(case):
-    model, points, _ = case
-    update = on_points(
-        model._target, lambda s, rng: sweeps.sweep_labels_alone(model._target, s, rng)
-    )
-    assert largest_z(model, points, update) < LIMIT
+def test_plain_label_sweep(any_case):
+    model, points, _ = any_case
+
+    def sweep(state, rng):
+        sweeps.sweep_labels_alone(model._target, state, rng)
+        model._target.partition.update_discrete(state.labels, state.mixing, rng)
+
+    assert largest_z(model, points, on_points(model._target, sweep)) < LIMIT
 
 
 MOVES = {
-    "partition prior": lambda target, state, rng: None,
+    "partition prior": lambda target, state, rng: target.partition.update_given_labels(
+        state.labels, state.mixing, rng
+    ),
     "rounds": lambda target, state, rng: sweeps.sweep_rounds(target, state, 5, rng),
     "joint": lambda target, state, rng: JointPosterior(target, state, state.labels).place(
         state, rng
     ),
-    "split-merge": split_merge.split_or_merge,
+    "split-merge": lambda target, state, rng: split_merge.split_or_merge(
+        target, state, target.partition.counts(state.labels, state.mixing, rng), rng
+    ),
 }
 
 
 @pytest.mark.parametrize("name", MOVES)
-def test_collapsed_move(case, name):
-    model, points, _ = case
+def test_collapsed_move(any_case, name):
+    model, points, _ = any_case
     update = on_points(model._target, lambda s, rng: MOVES[name](model._target, s, rng), True)
     assert largest_z(model, points, update, repeats=6) < LIMIT
 

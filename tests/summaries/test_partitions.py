@@ -6,7 +6,7 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from sklearn.metrics import adjusted_rand_score, rand_score
 
 import spatialdp as sdp
-from spatialdp.summaries import partitions
+from spatialdp.summaries import losses, partitions
 from spatialdp.summaries.matching import match
 
 seeded = settings(derandomize=True, deadline=None, database=None)
@@ -39,10 +39,10 @@ def test_dahl_is_the_least_squares_draw_by_either_route(draws):
     distance = ((matrices - matrices.mean(axis=0)) ** 2).sum(axis=(1, 2))
     chosen = (draws == sdp.dahl(draws)).all(axis=1)
     assert distance[chosen][0] == pytest.approx(distance.min())
-    codes = partitions.canonical(draws)
+    codes, costs = partitions.canonical(draws), losses.cell_costs("binder", draws.shape[1])
     plain = np.abs(matrices[:, None] - matrices).sum(axis=(1, 2, 3)) / 2
-    np.testing.assert_array_equal(partitions._losses_by_tables(codes), plain)
-    np.testing.assert_array_equal(partitions._losses_by_pairs(codes.T.copy()), plain)
+    np.testing.assert_array_equal(losses._by_tables(codes, codes, costs, True).sum(axis=1), plain)
+    np.testing.assert_array_equal(losses._binder_by_pairs(codes.T.copy()), plain)
     np.testing.assert_allclose(partitions.similarity(draws), matrices.mean(axis=0))
 
 

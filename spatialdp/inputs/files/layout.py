@@ -41,6 +41,8 @@ def _tidy(cell: Any) -> Any:
     if not isinstance(cell, str):
         return cell
     if not cell.isascii():
+        if _NUMBER.fullmatch(narrow := unicodedata.normalize("NFKC", cell)) and cell[0] >= "\uff00":
+            cell = narrow  # Full-width digits.
         cell = re.sub(
             "[\u00a0\u202f\u2009]", " ", _INVISIBLE.sub("", unicodedata.normalize("NFC", cell))
         )

@@ -1,12 +1,13 @@
 """Turn columns of cells into numbers, under one convention for the whole file."""
 
 import re
+import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from spatialdp.errors import InputError
+from spatialdp.errors import InputError, InputWarning
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", ".", "-", "–", "—"}
 
@@ -14,11 +15,12 @@ _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", ".", "-", "–", "�
 def _pattern(decimal: str, group: str) -> re.Pattern[str]:
     mark = re.escape(decimal)
     whole = rf"(\d+|[1-9]\d{{0,2}}([{group} '’]\d{{3}})+|[1-9]\d?({re.escape(group)}\d\d)+,\d{{3}})"
-    return re.compile(rf"[-+−]?({whole}({mark}\d*)?|{mark}\d+)([eE][-+]?\d+)?", re.ASCII)
+    digits = rf"({whole}({mark}\d*)?|{mark}\d+)([eE][-+]?\d+)?"
+    # Accounts write a negative number in brackets, or with the sign behind.
+    return re.compile(rf"[-+−]?({digits}|(?i:inf|infinity))|\({digits}\)|{digits}-")
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
-_LEADING_ZERO = re.compile(r"0\d+")
 
 
 def type_columns(cells: pd.DataFrame, decimal: str | None, separator: str | None) -> pd.DataFrame:
@@ -27,7 +29,16 @@ def type_columns(cells: pd.DataFrame, decimal: str | None, separator: str | None
         name: [c for c in column.unique() if isinstance(c, str) and c.lower() not in _MISSING]
         for name, column in cells.items()
     }
-    numeric = {name: found for name, found in texts.items() if _are_numbers(found)}
+    numeric = {}
+    for name, found in texts.items():
+        words = [text for text in found if not _is_number(text)]
+        if not words and not any(map(_is_identifier, found)):
+            numeric[name] = found
+        elif words and _mostly_numbers(cells[name], words):
+            message = (
+                f"{_where(cells[name], words[0])} is no number, so the column is kept as text."
+            )
+            warnings.warn(message, InputWarning, stacklevel=4)
     decimal = decimal or _decimal_mark(cells, numeric, separator)
     columns = {
         name: _as_numbers(column, numeric[name], decimal) if name in numeric else _as_text(column)
@@ -36,14 +47,21 @@ def type_columns(cells: pd.DataFrame, decimal: str | None, separator: str | None
     return pd.DataFrame(columns).reset_index(drop=True)
 
 
-def _are_numbers(texts: list[str]) -> bool:
-    """IDs are not: those with leading zeros, and those too long for a float to hold."""
-    return all(
-        (_PATTERNS["."].fullmatch(text) or _PATTERNS[","].fullmatch(text))
-        and not _LEADING_ZERO.fullmatch(text)
-        and not (len(text) > 15 and text.isdigit())
-        for text in texts
-    )
+def _is_number(text: str) -> bool:
+    return any(pattern.fullmatch(text) for pattern in _PATTERNS.values())
+
+
+def _mostly_numbers(column: pd.Series, words: list[str]) -> bool:
+    """A number with a unit or a currency beside it counts as one."""
+    prose = [
+        word for word in words if not re.fullmatch(r"[$€£] ?[\d.,]+|[\d.,-]+( ?%| \S{1,5})", word)
+    ]
+    return bool(2 * column.isin(prose).sum() <= (column != "").sum())
+
+
+def _is_identifier(text: str) -> bool:
+    """Digits with a leading zero, or more of them than a float can hold."""
+    return text.isdigit() and (len(text) > 15 or (len(text) > 1 and text[0] == "0"))
 
 
 def _decimal_mark(cells: pd.DataFrame, numeric: dict[Any, list[str]], separator: str | None) -> str:
@@ -90,6 +108,8 @@ def _as_numbers(column: pd.Series, texts: list[str], decimal: str) -> pd.Series:
             )
         digits = re.sub(r"[ '’,]" if decimal == "." else r"[ '’.]", "", text)
         digits = digits.replace(",", ".").replace("−", "-")
+        if digits.endswith((")", "-")):
+            digits = "-" + digits.strip("()-")
         whole = digits.lstrip("+-").isdigit() and len(digits) < 18
         parsed[text] = int(digits) if whole else float(digits)
     values = [parsed.get(cell, np.nan) if isinstance(cell, str) else cell for cell in column]

@@ -1,0 +1,58 @@
+"""Which form of the covariance a map gets, and the sizes at which each form stops."""
+
+from spatialdp._memory import check_memory, gigabytes
+from spatialdp.covariance.dense import Dense
+from spatialdp.covariance.interface import Covariance, kept_factors
+from spatialdp.covariance.kernels import Kernel
+from spatialdp.covariance.vecchia import Vecchia
+from spatialdp.errors import InputError
+from spatialdp.inputs.sites import Sites
+
+APPROXIMATIONS = ("auto", "exact", "vecchia")
+BREAK_EVEN = 400
+"""Above this many sites a Vecchia draw is the faster; `benchmarks.scaling` measures it."""
+MOST_EXACT = 10_000
+NEIGHBORS = 20
+
+
+def choose_covariance(
+    sites: Sites, kernel: Kernel, approximation: str, neighbors: int
+) -> Covariance:
+    """Build the form asked for, after checking that it will fit."""
+    size = len(sites)
+    if approximation == "vecchia" and sites.matrix is not None:
+        raise InputError(
+            "approximation='vecchia' needs coordinates. Pass them in place of distance=."
+        )
+    if approximation == "auto":
+        approximation = "vecchia" if size > BREAK_EVEN and sites.matrix is None else "exact"
+    if approximation == "vecchia":
+        needed = vecchia_bytes(size, min(neighbors, size))
+        check_memory(needed, f"A map of {size:,} sites", "Lower neighbors=, or fit fewer sites.")
+        return Vecchia(sites, kernel, neighbors)
+    task, needed = f"The exact covariance of {size:,} sites", dense_bytes(size)
+    remedy = "Use approximation='vecchia', with coordinates."
+    if size > MOST_EXACT:
+        raise InputError(
+            f"{task} needs about {gigabytes(needed)} of memory for each chain, and the limit is "
+            f"{MOST_EXACT:,} sites. {remedy}"
+        )
+    check_memory(needed, task, remedy)
+    return Dense(sites, kernel)
+
+
+def working_bytes(covariance: Covariance) -> float:
+    """About how much memory one running chain needs for a covariance."""
+    if isinstance(covariance, Vecchia):
+        return vecchia_bytes(covariance.size, covariance.neighbors)
+    return dense_bytes(covariance.size) if isinstance(covariance, Dense) else 0.0
+
+
+def dense_bytes(size: int) -> float:
+    """Each kept factor has a correlation, a Cholesky factor and an inverse."""
+    return 8.0 * size**2 * (3 * kept_factors(size) + 4)
+
+
+def vecchia_bytes(size: int, neighbors: int) -> float:
+    """Each kept factor has a triangle for each site, and its pairs and precision."""
+    return 8.0 * size * (neighbors**2 / 2 + 10 * neighbors) * (kept_factors(size) + 2)

@@ -1,0 +1,217 @@
+"""Many small normal conditionals at once: each set's last member, given the others.
+
+Sets lie side by side in the last axis of every array, `LANES` at a time, so that one vector
+instruction advances many small Cholesky factorisations. A missing member has the index -1, which
+points at a last, padding entry of each table: unit variance, no covariance, zero residual.
+"""
+
+import math
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from spatialdp._jit import kernel, leaf
+from spatialdp._types import Array
+
+LANES = 32
+
+
+class Sets(NamedTuple):
+    members: Array
+    """Batches × members × lanes."""
+    pairs: Array
+    """Batches × pairs of members, by rows of the lower triangle × lanes: which distinct pair."""
+    first: Array
+    second: Array
+    """The two points of each distinct pair."""
+
+
+class Factored(NamedTuple):
+    lower: Array
+    """The Cholesky factors below the diagonal, laid out like `Sets.pairs`."""
+    inverse_diagonal: Array
+    whitening: Array
+    """Like `Sets.members`: dotted with their values, the last one's standardised innovation."""
+
+
+def arrange(members: Array) -> Sets:
+    """Lay out sets × members. Nearby sets share most pairs, so each pair is listed once."""
+    count, width = members.shape
+    padded = np.full((-(-count // LANES) * LANES, width), -1, dtype=np.int32)
+    padded[:count] = members
+    laid = np.ascontiguousarray(padded.reshape(-1, LANES, width).transpose(0, 2, 1))
+    a, b = (laid[:, index] for index in np.tril_indices(width, -1))
+    low, base = np.minimum(a, b), int(members.max()) + 1
+    real = low >= 0
+    codes, keys = pd.factorize(low[real].astype(np.int64) * base + np.maximum(a, b)[real])
+    pairs = np.full(low.shape, -1, dtype=np.int32)
+    pairs[real] = codes
+    return Sets(laid, pairs, *(part.astype(np.int32) for part in np.divmod(keys, base)))
+
+
+def factorise(sets: Sets, covariance: Array, variance: Array, threads: int = 1) -> Factored:
+    """From each distinct pair's covariance and each point's variance, both already padded."""
+    parts = Factored(np.empty(sets.pairs.shape), *np.empty((2, *sets.members.shape)))
+    _in_parts(lambda a, b: _factorise(sets, covariance, variance, parts, a, b), sets, threads)
+    if not (parts.inverse_diagonal < np.inf).all():
+        raise np.linalg.LinAlgError("The covariance is not positive definite.")
+    return parts
+
+
+def gradients(
+    sets: Sets, parts: Factored, residual: Array, first: Array, second: Array, threads: int
+) -> tuple[Array, Array]:
+    """Derivatives of the log density: in each member's variance, and along two changes of pairs."""
+    by_member, along = np.empty(sets.members.shape), np.zeros((len(sets.members), 2))
+    arrays = sets, parts, residual, first, second, by_member, along
+    _in_parts(lambda a, b: _gradients(*arrays, a, b), sets, threads)
+    return by_member, along.sum(axis=0)
+
+
+def _in_parts(work: Callable[[int, int], None], sets: Sets, threads: int) -> None:
+    """Batches are independent, so the result does not depend on the threads."""
+    batches = len(sets.members)
+    if threads == 1 or batches < 200:
+        return work(0, batches)
+    ends = [batches * part // threads for part in range(threads + 1)]
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(work, ends[:-1], ends[1:]))
+    return None
+
+
+@leaf
+def _solve_backward(parts: Factored, batch: int, size: int, values: Array) -> None:
+    """Solve `L' x = values` in place, with the leading `size` rows of a batch's factors."""
+    lower, inverse = parts.lower[batch], parts.inverse_diagonal[batch]
+    for a in range(size - 1, -1, -1):
+        for lane in range(LANES):
+            values[a, lane] *= inverse[a, lane]
+        for b in range(a):
+            _subtract_product(values[b], lower[a * (a - 1) // 2 + b], values[a])
+
+
+@leaf
+def _subtract_product(total: Array, first: Array, second: Array) -> None:
+    for lane in range(total.size):
+        total[lane] -= first[lane] * second[lane]
+
+
+@leaf
+def _factorise(
+    sets: Sets, covariance: Array, variance: Array, parts: Factored, start: int, stop: int
+) -> None:
+    width = sets.members.shape[1]
+    for batch in range(start, stop):
+        lower, inverse = parts.lower[batch], parts.inverse_diagonal[batch]
+        for a in range(width):
+            row = a * (a - 1) // 2
+            for lane in range(LANES):
+                inverse[a, lane] = variance[sets.members[batch, a, lane]]
+            for b in range(a):
+                entry = lower[row + b]
+                for lane in range(LANES):
+                    entry[lane] = covariance[sets.pairs[batch, row + b, lane]]
+                for c in range(b):
+                    _subtract_product(entry, lower[row + c], lower[b * (b - 1) // 2 + c])
+                for lane in range(entry.size):
+                    entry[lane] *= inverse[b, lane]
+                _subtract_product(inverse[a], entry, entry)
+            for lane in range(LANES):
+                inverse[a, lane] = 1 / math.sqrt(inverse[a, lane])
+                parts.whitening[batch, a, lane] = a == width - 1
+        _solve_backward(parts, batch, width, parts.whitening[batch])
+
+
+@kernel
+def _gradients(
+    sets: Sets,
+    parts: Factored,
+    residual: Array,
+    first: Array,
+    second: Array,
+    by_member: Array,
+    along: Array,
+    start: int,
+    stop: int,
+) -> None:
+    """A conditional's derivative is `tr(W dC) / 2`, where `W = u v' + v u'`.
+
+    Here `u` whitens, `e` is the innovation, and `v = e C⁻¹ r + (e² - 1) u / 2`, with `C⁻¹ r` taken
+    among the neighbours alone.
+    """
+    width = sets.members.shape[1]
+    v, e = np.empty((width, LANES)), np.empty(LANES)
+    for batch in range(start, stop):
+        u, lower, inverse = (
+            parts.whitening[batch],
+            parts.lower[batch],
+            parts.inverse_diagonal[batch],
+        )
+        for a in range(width):
+            for lane in range(LANES):
+                v[a, lane] = residual[sets.members[batch, a, lane]]
+            for b in range(a):
+                _subtract_product(v[a], lower[a * (a - 1) // 2 + b], v[b])
+            for lane in range(LANES):
+                v[a, lane] *= inverse[a, lane]
+        for lane in range(LANES):
+            e[lane], v[width - 1, lane] = v[width - 1, lane], 0.0
+        _solve_backward(parts, batch, width - 1, v)
+        along_first, along_second = 0.0, 0.0
+        for a in range(width):
+            for lane in range(LANES):
+                v[a, lane] = e[lane] * v[a, lane] + 0.5 * (e[lane] ** 2 - 1) * u[a, lane]
+                by_member[batch, a, lane] = u[a, lane] * v[a, lane]
+            for b in range(a):
+                for lane in range(LANES):
+                    weight = u[a, lane] * v[b, lane] + v[a, lane] * u[b, lane]
+                    pair = sets.pairs[batch, a * (a - 1) // 2 + b, lane]
+                    along_first += weight * first[pair]
+                    along_second += weight * second[pair]
+        along[batch, 0], along[batch, 1] = along_first, along_second
+
+
+@kernel
+def solve(sets: Sets, parts: Factored, residual: Array) -> Array:
+    """`Q residual`, where `Q` is the sum of the outer products of the whitening vectors."""
+    out, e = np.zeros(residual.size), np.empty(LANES)
+    members, u = sets.members, parts.whitening
+    for batch in range(members.shape[0]):
+        for lane in range(LANES):
+            e[lane] = 0.0
+        for a in range(members.shape[1]):
+            for lane in range(LANES):
+                e[lane] += u[batch, a, lane] * residual[members[batch, a, lane]]
+        for a in range(members.shape[1]):
+            for lane in range(LANES):
+                out[members[batch, a, lane]] += u[batch, a, lane] * e[lane]
+    return out
+
+
+@leaf
+def add_precision(sets: Sets, parts: Factored, by_pair: Array, diagonal: Array) -> None:
+    """Add the entries of `Q`, for each distinct pair and on the diagonal."""
+    u = parts.whitening
+    for batch in range(u.shape[0]):
+        for a in range(u.shape[1]):
+            for lane in range(LANES):
+                diagonal[sets.members[batch, a, lane]] += u[batch, a, lane] ** 2
+            for b in range(a):
+                for lane in range(LANES):
+                    pair = sets.pairs[batch, a * (a - 1) // 2 + b, lane]
+                    by_pair[pair] += u[batch, a, lane] * u[batch, b, lane]
+
+
+@leaf
+def colour(sets: Sets, parts: Factored, order: Array, values: Array) -> None:
+    """Turn innovations into values in place, taking the sets in an order that they respect."""
+    last = sets.members.shape[1] - 1
+    for position in order:
+        batch, lane = divmod(position, LANES)
+        point = sets.members[batch, last, lane]
+        for a in range(last):
+            values[point] -= parts.whitening[batch, a, lane] * values[sets.members[batch, a, lane]]
+        values[point] /= parts.whitening[batch, last, lane]

@@ -1,0 +1,132 @@
+"""Run a model's chains, here or on an executor."""
+
+import time
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from rich.progress import track
+
+from spatialdp._memory import check_memory
+from spatialdp._types import Array, Generator, Point
+from spatialdp.covariance.choice import working_bytes
+from spatialdp.errors import InputError, check_count
+from spatialdp.models.inference_data import assemble
+from spatialdp.sampling import run
+from spatialdp.sampling.processes import ONE_FIT_AT_A_TIME, submitted
+
+if TYPE_CHECKING:
+    from spatialdp.models.base import Regression
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `fit`, with their defaults filled in."""
+
+    draws: int
+    tune: int
+    chains: int
+    cores: int
+    entropy: int
+    progressbar: bool
+    conjugate: bool
+    target_accept: float | None
+
+    def __post_init__(self) -> None:
+        for name in "draws", "chains", "cores", "tune":
+            check_count(name, getattr(self, name), int(name != "tune"))
+        if self.target_accept is not None and not 0 < self.target_accept < 1:
+            raise InputError(f"target_accept must lie between 0 and 1, not {self.target_accept!r}.")
+
+
+def default_length(rows: int, conjugate: bool) -> tuple[int, int]:
+    """Draws and tuning draws. On a very large map, time and storage call for fewer."""
+    draws, tune = (1000, 200) if rows <= 20_000 else (250, 100)
+    return draws, tune if conjugate else 1000
+
+
+def entropy_of(random_seed: int | Generator | None) -> int:
+    if random_seed is None or isinstance(random_seed, np.random.Generator):
+        return int(np.random.default_rng(random_seed).integers(2**63))
+    check_count("random_seed", random_seed, 0)
+    return int(random_seed)
+
+
+def sample_posterior(model: "Regression", settings: Settings, executor: Any) -> Any:
+    """The posterior as ArviZ data."""
+    began = time.perf_counter()
+    _check_memory(model, settings)
+    starts = model._starts(np.random.SeedSequence([settings.entropy, 0]), settings.chains)
+    try:
+        if executor is None:
+            result = _run(model, settings, starts, 0)
+        else:
+            result = _run_on(executor, model, settings, starts)
+    finally:
+        model._target.forget()
+    attributes = {
+        "tuning_steps": settings.tune,
+        "sampling_time": time.perf_counter() - began,
+        "random_seed": str(settings.entropy),
+        "interrupted": int(not result.complete),
+    }
+    return assemble(result.rectangle(), model._dims(), model._coords(), model._data, attributes)
+
+
+def _check_memory(model: "Regression", settings: Settings) -> None:
+    stored = model._bytes_per_draw() * settings.draws * settings.chains
+    working = working_bytes(model._target.covariance) * min(settings.cores, settings.chains)
+    task = f"Sampling {settings.chains} chain(s) of {settings.draws:,} draws"
+    check_memory(1.3 * stored + working, task, "Lower draws=, chains= or cores=.")
+
+
+def _run(
+    model: "Regression", settings: Settings, starts: list[Point], first_chain: int
+) -> run.Draws:
+    model._target.covariance.threads = max(1, settings.cores // len(starts))
+    step = model._step(
+        starts[0], settings.conjugate, settings.tune, settings.target_accept, model._report
+    )
+    return run.sample(
+        model.pymc_model,
+        step,
+        starts,
+        draws=settings.draws,
+        tune=settings.tune,
+        cores=settings.cores,
+        # PyMC spawns a stream for each chain. A lone chain counts from its own number.
+        seed=np.random.SeedSequence([settings.entropy, 1], n_children_spawned=first_chain),
+        progressbar=settings.progressbar,
+    )
+
+
+def _run_chain(task: tuple["Regression", Settings, Point, int]) -> dict[str, Array]:
+    model, settings, start, chain = task
+    with ONE_FIT_AT_A_TIME:
+        result = _run(model, settings, [start], chain)
+    if not result.complete:
+        raise KeyboardInterrupt
+    return result.arrays
+
+
+def _run_on(
+    executor: Any, model: "Regression", settings: Settings, starts: list[Point]
+) -> run.Draws:
+    """Ctrl-C keeps the chains that have arrived."""
+    model._check_unchanged()
+    alone, sink = (
+        replace(settings, cores=1, progressbar=False),
+        run.Draws(len(starts), settings.draws),
+    )
+    tasks = [(model, alone, start, chain) for chain, start in enumerate(starts)]
+    try:
+        with submitted(executor, _run_chain, tasks) as futures:
+            for chain in track(range(len(tasks)), "Chains", disable=not settings.progressbar):
+                arrays = futures[0].result()
+                del futures[0]  # It holds a second copy of the draws.
+                for draw in range(settings.draws):
+                    sink.add(chain, {name: values[0, draw] for name, values in arrays.items()})
+    except KeyboardInterrupt:
+        if not sink.filled:
+            raise
+    return sink

@@ -1,0 +1,213 @@
+"""A prior on partitions under which nearby places tend to share a cluster.
+
+Sites take their labels in turn, from coarse to fine. The site of rank `i` draws a fresh label from
+the Dirichlet process with probability `scatter / (scatter + i)`. Otherwise it follows a vote of its
+nearest earlier sites, in which `cohesion` sets how surely the majority wins.
+
+Each step is a probability distribution, so the prior is normalised, and both parameters are learned
+exactly. A Potts prior's are not. As `scatter` grows the prior becomes the Dirichlet process, and
+since a fresh draw may repeat a label, a cluster may have distant parts.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from spatialdp._types import Array, Generator, Point
+from spatialdp.inputs.ordering import order_sites
+from spatialdp.inputs.sites import Sites
+from spatialdp.priors.dirichlet import StickBreaking
+from spatialdp.priors.laws import Law
+from spatialdp.priors.partition import Clustering, Mixing, PartitionLaw
+from spatialdp.priors.specification import WorkingPriors
+from spatialdp.priors.votes import Votes, copy_chances, draw_fresh_counts, workspace
+
+NEIGHBORS = 6
+
+
+@dataclass(frozen=True)
+class SpatialClusters(Clustering):
+    """A prior under which nearby places tend to share a cluster, as far as the data bear out.
+
+    A cluster may have distant parts. If clusters are scattered, it reduces to `DirichletProcess`.
+    """
+
+    def _law(self, priors: WorkingPriors, sites: Sites) -> PartitionLaw:
+        return NeighborVoting(self.max_clusters, priors.alpha, sites)
+
+
+class NeighborVoting(StickBreaking):
+    split_merges = 1.0
+
+    def __init__(self, size: int, alpha: Law, sites: Sites) -> None:
+        super().__init__(size, alpha)
+        self._sites, middle = sites, math.log(len(sites)) / 2
+        # One standard deviation runs from less than one fresh site to most of them fresh.
+        self._laws = {
+            "scatter": Law("LogNormal", (middle, middle + 1)),
+            "cohesion": Law("LogNormal", (math.log(6), 0.4)),
+        }
+        self.keys += tuple(law.key(name) for name, law in self._laws.items())
+        self._order, self._neighbors = order_sites(sites, NEIGHBORS)
+        self._rank, flat = np.argsort(self._order), self._neighbors.ravel()
+        own = sites.between(np.arange(len(sites))[:, None], self._neighbors)
+        self._say = _say(sites, self._neighbors, own)
+        self._links = np.argsort(flat, kind="stable")[(flat < 0).sum() :]
+        self._start = np.searchsorted(flat[self._links], np.arange(len(sites) + 1))
+
+    def declare_labels(self, weights: Any) -> Any:
+        scatter, cohesion = (pm.Deterministic(k, law.declare(k)) for k, law in self._laws.items())
+        neighbors, say = self._neighbors, self._say
+
+        def logp(labels: Any, weights: Any, fresh: Any, cohesion: Any) -> Any:
+            theirs = labels[neighbors]
+            backing = (pt.eq(theirs[:, :, None], theirs[:, None, :]) * say[:, None, :]).sum(axis=2)
+            # Each neighbour carries its part of its label's vote.
+            votes = pt.expm1(cohesion * backing) * say / pt.maximum(backing, 1e-12)
+            own = (votes * pt.eq(theirs, labels[:, None])).sum(axis=1)
+            copied = own / (votes.sum(axis=1) + (self._rank == 0))
+            return pt.log(fresh * weights[labels] + (1 - fresh) * copied).sum()
+
+        def random(weights: Array, fresh: Array, cohesion: Any, rng: Generator, size: Any) -> Array:
+            draws = rng.choice(self.size, (*(size or ()), len(fresh)), p=weights / weights.sum())
+            for labels in draws.reshape(-1, len(fresh)):
+                for site in self._order[rng.random(len(fresh)) >= fresh[self._order]]:
+                    shares = self._shares(labels[neighbors[site, None]], say[site, None], cohesion)
+                    labels[site] = rng.choice(self.size, p=shares[0])
+            return draws
+
+        return pm.CustomDist(
+            "labels",
+            weights,
+            scatter / (scatter + self._rank),
+            cohesion,
+            logp=logp,
+            random=random,
+            signature="(k),(n),()->(n)",
+            dtype="int64",
+            dims="site",
+        )
+
+    def forecast(self, places: Array) -> Callable[[dict[str, Any]], Array]:
+        """A new site comes last in the order."""
+        distances, neighbors = self._sites.nearest_to(places, NEIGHBORS)
+        say = _say(self._sites, neighbors, distances)
+
+        def probabilities(draw: dict[str, Any]) -> Array:
+            fresh = draw["scatter"] / (draw["scatter"] + len(self._rank))
+            shares = self._shares(draw["labels"][neighbors], say, draw["cohesion"])
+            return fresh * draw["weights"] + (1 - fresh) * shares
+
+        return probabilities
+
+    def read(self, point: Point) -> Mixing:
+        mixing = super().read(point)
+        mixing.parameters |= {k: math.exp(point[law.key(k)]) for k, law in self._laws.items()}
+        return mixing
+
+    def write(self, mixing: Mixing) -> Point:
+        own = {
+            law.key(k): np.array(math.log(mixing.parameters[k])) for k, law in self._laws.items()
+        }
+        return super().write(mixing) | own
+
+    def report(self, mixing: Mixing) -> dict[str, Any]:
+        return super().report(mixing) | {name: mixing.parameters[name] for name in self._laws}
+
+    def start(self, counts: Array, rng: Generator) -> Mixing:
+        mixing = super().start(counts, rng)
+        mixing.parameters |= {"scatter": len(self._rank) / 10, "cohesion": rng.uniform(3, 9)}
+        return mixing
+
+    def votes(self, mixing: Mixing) -> Votes:
+        scatter, pull = (
+            mixing.parameters["scatter"],
+            np.exp(mixing.parameters["cohesion"] * self._say),
+        )
+        fresh = scatter / (scatter + self._rank)
+        return Votes(fresh, self._neighbors, pull, self._start, self._links, self._rank)
+
+    def counts(self, labels: Array, mixing: Mixing, rng: Generator) -> Array:
+        return self._draw_counts(labels, mixing.log_weights, mixing, rng)
+
+    def guess_counts(self, labels: Array, mixing: Mixing, rng: Generator) -> Array:
+        return self._draw_counts(labels, self._guess_weights(labels, mixing)[0], mixing, rng)
+
+    def log_remainder(self, labels: Array, counts: Array, mixing: Mixing) -> float:
+        log_weights, log_density = self._guess_weights(labels, mixing)
+        return log_density - float(counts @ log_weights)
+
+    def update_given_labels(self, labels: Array, mixing: Mixing, rng: Generator) -> None:
+        """Random-walk Metropolis. Steps of many sizes serve maps of any size without tuning."""
+        state, drawn = mixing.parameters, np.exp(mixing.log_weights)[labels]
+
+        def density(copied: Array) -> float:
+            chances = (state["scatter"] * drawn + self._rank * copied) / (
+                state["scatter"] + self._rank
+            )
+            prior = sum(law.log_density(math.log(state[k]))[0] for k, law in self._laws.items())
+            return prior + float(np.log(chances).sum())
+
+        copied = self._copied(labels, mixing)
+        current = density(copied)
+        for name, longest in ("scatter", 4.0), ("cohesion", 1.0), ("scatter", 4.0):
+            shortest = min(longest / 3, 10 * longest / math.sqrt(len(labels)) / 3)
+            old = state[name]
+            state[name] *= math.exp(rng.normal() * shortest * (longest / shortest) ** rng.random())
+            changed = self._copied(labels, mixing) if name == "cohesion" else copied
+            proposed = density(changed) if state["cohesion"] < 500 else -math.inf
+            if -rng.standard_exponential() < proposed - current:
+                current, copied = proposed, changed
+            else:
+                state[name] = old
+
+    def _copied(self, labels: Array, mixing: Mixing) -> Array:
+        chances = np.empty(len(labels))
+        copy_chances(labels, self.votes(mixing), workspace(self.size), chances)
+        return chances
+
+    def _draw_counts(
+        self, labels: Array, log_weights: Array, mixing: Mixing, rng: Generator
+    ) -> Array:
+        counts = np.empty(self.size, dtype=np.int64)
+        draw_fresh_counts(
+            labels, log_weights, self.votes(mixing), workspace(self.size), counts, rng
+        )
+        return counts
+
+    def _guess_weights(self, labels: Array, mixing: Mixing) -> tuple[Array, float]:
+        """Log weights fitted to the labels by a few EM steps, and the labels' log density."""
+        fresh = mixing.parameters["scatter"] / (mixing.parameters["scatter"] + self._rank)
+        copied, share = (1 - fresh) * self._copied(labels, mixing), fresh
+        for _ in range(3):
+            weights = np.bincount(labels, share, self.size) / share.sum()
+            drawn = fresh * weights[labels]
+            share = drawn / (drawn + copied)
+        return np.log(np.maximum(weights, 1e-300)), float(np.log(drawn + copied).sum())
+
+    def _shares(self, theirs: Array, say: Array, cohesion: float) -> Array:
+        """Places × components: the shares of the vote, given each place's neighbours' labels."""
+        cells = (self.size * np.arange(len(say))[:, None] + theirs).ravel()
+        backing = np.bincount(cells, say.ravel(), len(say) * self.size).reshape(-1, self.size)
+        votes = np.expm1(cohesion * backing)
+        return votes / votes.sum(axis=1, keepdims=True)
+
+
+def _say(sites: Sites, neighbors: Array, distances: Array) -> Array:
+    """Each neighbour's part in a vote, summing to 1: the square root of its kriging weight.
+
+    Kriging discounts a neighbour that stands behind another, which makes boundaries straighter
+    than weights by distance would.
+    """
+    real = neighbors >= 0
+    reach = 3 * np.where(real, distances, 0).max(axis=1, keepdims=True) + 1e-12
+    among = np.exp(-sites.between(neighbors[:, :, None], neighbors[:, None, :]) / reach[:, :, None])
+    among = among * real[:, :, None] * real[:, None, :] + 1e-3 * np.eye(neighbors.shape[1])
+    kriging = np.linalg.solve(among, (real * np.exp(-distances / reach))[:, :, None])[:, :, 0]
+    say = real * np.sqrt(np.maximum(kriging, 1e-3))
+    return say / np.maximum(say.sum(axis=1, keepdims=True), 1e-12)

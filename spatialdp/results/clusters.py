@@ -1,0 +1,144 @@
+"""Reported partitions of a fit's sites, and how its draws bear on them."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from spatialdp._types import Array
+from spatialdp.errors import InputError, check_choice, check_count
+from spatialdp.inputs.dataset import first_rows
+from spatialdp.results.posterior import Posterior
+from spatialdp.summaries.draws import evenly
+from spatialdp.summaries.losses import losses_to, mean_losses
+from spatialdp.summaries.matching import Matching, match
+from spatialdp.summaries.partitions import by_size, canonical
+from spatialdp.summaries.search import minimise
+
+METHODS = {
+    "dahl": "Dahl's partition",
+    "binder": "least Binder loss",
+    "vi": "least variation of information",
+}
+_LARGE_MAP, _LARGE_MAP_DRAWS = 1000, 300
+
+
+class CredibleBall(NamedTuple):
+    """The smallest ball round a partition that holds a given share of the draws."""
+
+    radius: float
+    """In bits of variation of information, or as the share of pairs of sites that disagree."""
+    bounds: pd.DataFrame
+    """For each row, its cluster in the `centre` and in the ball's `farthest` draw, and in the
+    farthest of its draws with the fewest clusters (`coarsest`) and with the most (`finest`)."""
+
+
+class Clusters:
+    """One partition of the sites, numbered from 0."""
+
+    def __init__(self, posterior: Posterior, by_site: Array, name: str) -> None:
+        self._posterior, self.by_site, self.name = posterior, by_site, name
+        self.by_row = by_site[posterior.data.site_of_row]
+        self.numbers = pd.RangeIndex(1, by_site.max() + 2, name="cluster")
+
+    @cached_property
+    def matching(self) -> Matching:
+        return match(self._posterior["labels"], self.by_site)
+
+    @cached_property
+    def certainty(self) -> Array:
+        """Each row's probability of belonging to its cluster."""
+        return self.matching.membership[self._posterior.data.site_of_row, self.by_row]
+
+    def unidentified(self, clustered: Array) -> Array:
+        """Clusters × terms: coefficients that, in over 5% of draws, the cluster's rows leave free.
+
+        This partition alone would not tell, because a free coefficient can fit any stray row.
+        """
+        data, component = self._posterior.data, self.matching.component
+        x = data.design.x[:, clustered]
+        x = x / np.linalg.norm(x, axis=0)
+        chosen, flags = evenly(len(component), 100), np.zeros((len(self.numbers), len(clustered)))
+        for draw in chosen:
+            labels = self._posterior["labels"][draw][data.site_of_row]
+            own = (x[labels == label] for label in component[draw])
+            values, vectors = np.linalg.eigh([rows.T @ rows for rows in own])
+            free = values[:, None, :] < 1e-14 * values[:, -1:, None]
+            flags[:, clustered] += (free & (np.abs(vectors) > 1e-5)).any(axis=2)
+        return flags > 0.05 * len(chosen)
+
+
+class Partitions:
+    """Finds partitions by each method, and remembers them."""
+
+    def __init__(self, posterior: Posterior) -> None:
+        self._posterior, self._rows = posterior, posterior.data.site_of_row
+        self._found: dict[tuple[str, int | None], Clusters] = {}
+
+    @cached_property
+    def _draws(self) -> Array:
+        """Comparing every pair of draws is too slow on a large map, so there they are thinned."""
+        labels = self._posterior["labels"]
+        large = labels.shape[1] > _LARGE_MAP
+        return canonical(labels[evenly(len(labels), _LARGE_MAP_DRAWS)] if large else labels)
+
+    def find(self, method: str, max_clusters: int | None = None) -> Clusters:
+        check_choice("method", method, METHODS)
+        if max_clusters is not None:
+            check_count("max_clusters", max_clusters, 1)
+            if method == "dahl":
+                raise InputError(
+                    "Dahl's partition is a draw, and has no cap. Use 'binder' or 'vi'."
+                )
+        if (method, max_clusters) not in self._found:
+            if method == "dahl":
+                labels = self._draws[np.argmin(mean_losses(self._draws, "binder"))]
+            else:
+                labels = minimise(self._draws, method, max_clusters)
+            found = Clusters(self._posterior, self._numbered(labels), METHODS[method])
+            self._found[method, max_clusters] = found
+        return self._found[method, max_clusters]
+
+    def resolve(self, partition: Any) -> Clusters:
+        """The name of a method, or a cluster number for each row."""
+        if isinstance(partition, str):
+            return self.find(partition)
+        values, index = np.asarray(partition), self._posterior.data.index
+        aligned = not isinstance(partition, pd.Series) or partition.index.equals(index)
+        if values.shape == self._rows.shape and aligned and values.dtype.kind in "iu":
+            by_site, numbers = values[first_rows(self._rows)], np.unique(values)
+            if (by_site[self._rows] == values).all() and (numbers[0], numbers[-1]) == (
+                1,
+                len(numbers),
+            ):
+                return Clusters(
+                    self._posterior, by_site.astype(np.int64) - 1, "the given partition"
+                )
+        raise InputError(
+            "partition must be 'dahl', 'binder' or 'vi', or a result of partition(): the numbers "
+            "1, 2, ... on the data's index, equal within each site."
+        )
+
+    def credible_ball(self, method: str, prob: float, max_clusters: int | None) -> CredibleBall:
+        centre, draws = self.find(method, max_clusters).by_site, self._draws
+        sites = len(centre)
+        loss, unit = ("vi", sites) if method == "vi" else ("binder", sites * (sites - 1) / 2)
+        distance, counts = losses_to(centre, draws, loss) / unit, draws.max(axis=1)
+        radius = float(np.quantile(distance, prob, method="inverted_cdf"))
+        inside = distance <= radius
+        among = {
+            "farthest": inside,
+            "coarsest": inside & (counts == counts[inside].min()),
+            "finest": inside & (counts == counts[inside].max()),
+        }
+        bounds = {"centre": centre} | {
+            name: self._numbered(draws[np.argmax(np.where(mask, distance, -1))])
+            for name, mask in among.items()
+        }
+        table = pd.DataFrame(bounds).iloc[self._rows] + 1
+        return CredibleBall(max(radius, 0.0), table.set_axis(self._posterior.data.index))
+
+    def _numbered(self, labels: Array) -> Array:
+        """Sites' clusters, numbered by falling count of rows."""
+        return by_size(labels[self._rows])[first_rows(self._rows)]

@@ -1,0 +1,112 @@
+"""The spatial prior and the mixture of finite mixtures, against enumeration."""
+
+import geopandas as gpd
+import numpy as np
+import pytest
+import shapely
+from scipy import stats
+from scipy.special import gammaln
+
+import spatialdp as sdp
+from cases import PLANAR, make_tiny, quick
+from enumeration import (
+    assert_cpo_matches,
+    assert_partitions_match,
+    exact_posterior,
+    over_partitions,
+)
+from spatialdp.simulation import FORMULA, simulate
+
+DATA, SIZE = make_tiny(), 4
+
+
+def tiny_model(clustering):
+    options = {"priors": sdp.Priors.paper(), "clustering": clustering, **PLANAR}
+    return sdp.ClusteredRegression("y ~ 0 + x + z", DATA, **options)
+
+
+def spatial_probability(law, labels, weights, scatter, cohesion):
+    """The prior's definition, site by site. The parameters may be vectors of draws."""
+    total = 1.0
+    for rank, site in enumerate(law._order):
+        theirs, say = labels[law._neighbors[site, :rank]], law._say[site, :rank]
+        votes = np.array([np.expm1(cohesion * say[theirs == k].sum()) for k in range(SIZE)])
+        fresh = scatter / (scatter + rank)
+        copied = votes[labels[site]] / votes.sum(axis=0) if rank else 0
+        total = total * (fresh * weights[labels[site]] + (1 - fresh) * copied)
+    return total
+
+
+def spatial_law(law):
+    cube = stats.qmc.Sobol(SIZE + 2, seed=0).random_base2(13).T
+    rest = cube[3:] ** (1 / stats.expon.ppf(cube[0]))
+    weights = -np.diff(np.cumprod(rest, axis=0), axis=0, prepend=1, append=0)
+    scatter = np.exp(stats.norm.ppf(cube[1], np.log(5) / 2, np.log(5) / 2 + 1))
+    cohesion = np.exp(stats.norm.ppf(cube[2], np.log(6), 0.4))
+    return over_partitions(
+        5, SIZE, lambda z: spatial_probability(law, z, weights, scatter, cohesion).mean()
+    )
+
+
+def finite_law(rate):
+    numbers = np.arange(1, SIZE + 1)
+    prior = stats.poisson.pmf(numbers - 1, rate) / stats.poisson.cdf(SIZE - 1, rate)
+
+    def probability(z):
+        dirichlet = np.exp(
+            gammaln(numbers) - gammaln(numbers + 5) + gammaln(np.bincount(z) + 1).sum()
+        )
+        return (prior * dirichlet)[z.max() :].sum()
+
+    return over_partitions(5, SIZE, probability)
+
+
+@pytest.mark.parametrize("conjugate", [True, False])
+@pytest.mark.parametrize("name", ["spatial", "mfm"])
+def test_partitions_and_lpml_match_enumeration(name, conjugate):
+    model = tiny_model(
+        sdp.SpatialClusters(SIZE) if name == "spatial" else sdp.FiniteMixture(SIZE, 1.5)
+    )
+    prior = spatial_law(model._target.partition) if name == "spatial" else finite_law(1.5)
+    assert sum(prior.values()) == pytest.approx(1)
+    law, log_cpo = exact_posterior(DATA, prior, ["x", "z"])
+    fit = quick(model, draws=1200, tune=300, conjugate=conjugate)
+    assert_partitions_match(fit, law)
+    assert_cpo_matches(fit, log_cpo)
+
+
+def test_the_pymc_model_states_the_spatial_prior():
+    model = tiny_model(sdp.SpatialClusters(SIZE))
+    law, logp = (
+        model._target.partition,
+        model.pymc_model.compile_logp(model.pymc_model["labels"], mode="FAST_COMPILE"),
+    )
+    for point in model._starts(np.random.SeedSequence(0), 4):
+        mixing = law.read(point)
+        scalars = mixing.parameters["scatter"], mixing.parameters["cohesion"]
+        expected = spatial_probability(law, point["labels"], np.exp(mixing.log_weights), *scalars)
+        assert logp(point) == pytest.approx(np.log(expected))
+
+
+def test_regions_are_found_from_every_start_and_new_sites_take_their_region():
+    data = simulate("regional", "moderate", sites=259, random_seed=0)
+    fit = quick(
+        sdp.ClusteredRegression(FORMULA, data[:159], clustering="spatial"), chains=4, draws=150
+    )
+    assert fit.diagnostics()["r_hat"].max() < 1.05
+    for chain in fit.idata["posterior"]["labels"].to_numpy():
+        assert sdp.rand_index(sdp.dahl(chain), data["cluster"][:159]) > 0.93
+    blind = quick(sdp.ClusteredRegression(FORMULA, data[:159]))
+    errors = [
+        (f.predict(data[159:])["mean"] - data["y"][159:]).abs().median() for f in (fit, blind)
+    ]
+    assert errors[0] < 0.6 * errors[1]
+
+
+@pytest.mark.parametrize("clustering", ["dp", "spatial", "mfm"])
+def test_an_island_gets_finite_results(clustering):
+    squares = [shapely.box(i, j, i + 1, j + 1) for i in range(3) for j in range(3)]
+    data = gpd.GeoDataFrame(make_tiny(10), geometry=[*squares, shapely.box(90, 90, 91, 91)])
+    fit = quick(sdp.ClusteredRegression("y ~ x", data, crs="planar", clustering=clustering))
+    assert np.isfinite(fit.to_geodataframe().drop(columns="geometry")).all(axis=None)
+    assert np.isfinite(fit.predict(data)).all(axis=None)
