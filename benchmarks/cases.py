@@ -38,12 +38,26 @@ def berlin() -> Case:
     return "y ~ review_sco + accommodat + bathrooms", data
 
 
+def us_counties() -> Case:
+    """Incomplete rows, and home values of 0, are left out."""
+    data = outside("us_counties_housing_2023.csv").dropna()
+    formula = (
+        "log(median_monthly_housing_cost) ~ median_age + log(median_household_income) + "
+        "log(population) + unemployment_pct + poverty_pct + white_2019 + "
+        "log(median_val_owner_occupied_2010)"
+    )
+    return formula, data[data["median_val_owner_occupied_2010"] > 0]
+
+
 CASES = {
+    "us_counties": us_counties,
     "simulated": lambda: (FORMULA, simulate("regional", "strong", random_seed=0)),
     "georgia": lambda: ("PctBach ~ PctRural + PctFB + PctPov", sdp.datasets.load_georgia()),
     "three_regions": lambda: (FORMULA, outside("three_regions.csv")),
     "housing": housing,
     "berlin": berlin,
+    "10,000": lambda: (FORMULA, simulate(sites=10_000, random_seed=0)),
+    "100,000": lambda: (FORMULA, simulate(sites=100_000, random_seed=0)),
 }
 
 
@@ -52,7 +66,8 @@ def available(*names: str) -> list[str]:
     found = []
     for name in names:
         try:
-            CASES[name]()
+            if name in ("three_regions", "housing", "us_counties"):
+                CASES[name]()
             found.append(name)
         except FileNotFoundError as error:
             print(f"Skipping {name}: {error}.")

@@ -2,13 +2,11 @@
 
 import warnings
 
-import geopandas as gpd
 import numpy as np
 import pandas as pd
-from mgwr.gwr import GWR
-from mgwr.sel_bw import Sel_BW
 
 import spatialdp as sdp
+from benchmarks import rivals
 from benchmarks.cases import CASES, available
 from benchmarks.measure import show
 from spatialdp.sampling.processes import local_executor
@@ -18,24 +16,19 @@ FOLDS, BERLIN_SAMPLE = 5, 400
 SHORT = {"draws": 150, "tune": 50, "chains": 1, "random_seed": 0, "progressbar": False}
 
 
-def planar(data: gpd.GeoDataFrame) -> np.ndarray:
-    return data.to_crs(data.estimate_utm_crs()).centroid.get_coordinates().to_numpy()
-
-
 def fold_errors(case: str, fold: int) -> pd.DataFrame:
-    """Each method's errors on one fold. GWR has an adaptive bisquare kernel chosen by AICc."""
+    """Each method's errors on one fold."""
     warnings.simplefilter("ignore")
     formula, data = CASES[case]()
     if case == "berlin":
         data = data.sample(BERLIN_SAMPLE, random_state=0)
     formula = formula.replace("0 + ", "")  # Every method gets an intercept.
     held = np.random.default_rng(0).permutation(len(data)) % FOLDS == fold
-    design, xy = sdp.LinearRegression(formula, data)._data.design, planar(data)
+    design, xy = sdp.LinearRegression(formula, data)._data.design, rivals.planar(data)
     x, y = design.x, design.y
     predictions = {"least squares": x[held] @ np.linalg.lstsq(x[~held], y[~held])[0]}
     z = (x[:, 1:] - x[:, 1:].mean(axis=0)) / x[:, 1:].std(axis=0)
-    training = xy[~held], y[~held, None], z[~held]
-    gwr = GWR(*training, Sel_BW(*training, n_jobs=1).search(), n_jobs=1)
+    gwr = rivals.gwr(xy[~held], y[~held], z[~held])
     predictions["GWR"] = gwr.predict(xy[held], z[held]).predictions[:, 0]
     models = {
         f"clustered, {name}": sdp.ClusteredRegression(formula, data[~held], clustering=name)

@@ -8,13 +8,34 @@ from pathlib import Path
 
 import spatialdp as sdp
 
+SIGNALS = "weak", "moderate", "strong"
+SPATIAL_DESIGNS = [
+    *((layout, signal) for layout in ("regional", "random") for signal in SIGNALS),
+    ("none", "weak"),
+    *((layout, "strong") for layout in ("ring", "two_parts", "patches")),
+]
+ONE_DESIGN = [("random", "strong")]
 SHORT = {"draws": 250, "tune": 40, "chains": 1}
 STUDIES = {
     "paper_priors": {"replicates": 100, "priors": sdp.Priors.paper(), **SHORT},
     "default_priors": {"replicates": 20, **SHORT},
+    "spatial": {"designs": SPATIAL_DESIGNS, "replicates": 20, "clustering": "spatial", **SHORT},
+    "mfm_159": {"designs": ONE_DESIGN, "replicates": 20, "clustering": "mfm", **SHORT},
+    **{
+        f"{name}_1000": {
+            "designs": ONE_DESIGN,
+            "replicates": 20,
+            "clustering": name,
+            "sites": 1000,
+            **SHORT,
+            "draws": 100,
+        }
+        for name in ("mfm", "dp")
+    },
 }
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or STUDIES:
         study = sdp.simulation.run_study(Path(__file__).with_name(f"{name}.jsonl"), **STUDIES[name])
-        print(name, study, study.table().groupby(["layout", "signal"], sort=False).mean(), sep="\n")
+        means = study.replicates.groupby(["layout", "signal"], sort=False).mean()
+        print(name, study, means.to_string(), sep="\n")

@@ -12,7 +12,7 @@ APPROXIMATIONS = ("auto", "exact", "vecchia")
 BREAK_EVEN = 400
 """Above this many sites a Vecchia draw is the faster; `benchmarks.scaling` measures it."""
 MOST_EXACT = 10_000
-NEIGHBORS = 20
+NEIGHBORS = 15
 
 
 def choose_covariance(

@@ -22,7 +22,7 @@ class Parameters(NamedTuple):
 
 
 class Precision(NamedTuple):
-    """`Q = S⁻¹` in compressed rows. Empty `columns` mean that every row is full."""
+    """`Q = S⁻¹` in compressed rows, each sorted. Empty `columns` mean that every row is full."""
 
     start: Array
     columns: Array

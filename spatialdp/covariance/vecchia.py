@@ -75,6 +75,7 @@ class Vecchia(Covariance):
         pattern = sparse.csr_array(
             (np.concatenate([pairs, pairs, len(self.distances) + own]), where)
         )
+        pattern.sort_indices()
         self.start, self.columns = pattern.indptr.astype(np.int64), pattern.indices.astype(np.int32)
         self.source = pattern.data
         """Where each entry of the sparse precision stands, among the pairs and then the sites."""

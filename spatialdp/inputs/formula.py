@@ -103,6 +103,24 @@ def _columns(terms: Any, factors: set[str]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(found))
 
 
+def _could_explode(node: ast.AST) -> bool:
+    """Arithmetic that needs no data to exhaust time or memory: `9**9**9`, or `[0] * 10**10`."""
+    if not isinstance(node, ast.BinOp):
+        return False
+    parts = list(ast.walk(node))
+    constants = [part.value for part in parts if isinstance(part, ast.Constant)]
+    if any(isinstance(part, ast.Name) for part in parts):
+        sides = node.left, node.right
+        texts = (
+            isinstance(side, ast.Constant) and isinstance(side.value, str | bytes) for side in sides
+        )
+        return any(texts) or any(isinstance(side, ast.List | ast.Tuple) for side in sides)
+    powers = sum(isinstance(part, ast.Pow | ast.LShift) for part in parts)
+    numbers = all(isinstance(value, int | float) for value in constants)
+    plain = numbers and not any(isinstance(part, ast.List | ast.Tuple) for part in parts)
+    return not plain or powers > 1 or (powers == 1 and len(ast.unparse(node.right)) > 4)
+
+
 def _vet(expression: str, factors: set[str]) -> list[str]:
     """The columns that an expression reads. Refuses all but arithmetic and known transforms."""
     aliases: dict[str, str] = {}
@@ -115,6 +133,9 @@ def _vet(expression: str, factors: set[str]) -> list[str]:
         )
 
     def alias(match: re.Match[str]) -> str:
+        # With these inside backticks, formulaic could split the text differently from us.
+        if quote := re.search(r"['\"\\]", match[1]):
+            raise refuse(quote[0])
         name = f"_quoted_{len(aliases)}"
         aliases[name] = match[1]
         return name
@@ -129,7 +150,7 @@ def _vet(expression: str, factors: set[str]) -> list[str]:
             raise refuse("`")
         if isinstance(node, ast.Call):
             return visit_call(node)
-        if not isinstance(node, _STRUCTURE):
+        if not isinstance(node, _STRUCTURE) or _could_explode(node):
             raise refuse(ast.unparse(node))
         return [name for child in ast.iter_child_nodes(node) for name in visit(child)]
 

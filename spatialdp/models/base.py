@@ -287,6 +287,7 @@ class Regression:
         state, rng = self._target.read(point), np.random.default_rng(0)
         advance(geometry, state, default_schedule(self._target)._replace(rounds=1), rng)
         self._report(state, rng)
+        self._target.forget()  # Its factors may have been made on several threads.
         accept = target_accept or (0.8 if conjugate else 0.9)
         return compound_step(
             self.pymc_model,

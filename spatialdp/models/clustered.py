@@ -62,7 +62,7 @@ class ClusteredRegression(Regression):
         `"raise"`, or `"drop"` to leave out incomplete rows and say so in the summary.
     approximation, neighbors
         `"exact"`; `"vecchia"`, in which each site depends on its `neighbors` nearest earlier
-        sites (default 20); or `"auto"`, which is exact up to 400 sites.
+        sites (default 15); or `"auto"`, which is exact up to 400 sites.
     """
 
     _title = "Clustered regression"
@@ -141,7 +141,7 @@ class ClusteredRegression(Regression):
         if not clustered.all():
             every += pt.dot(self._declare_shared("shared_term"), np.eye(len(clustered))[~clustered])
         pm.Deterministic("beta", self._scaling.coefficients(every), dims=("component", "term"))
-        return (self._x * every[labels[self._data.site_of_row]]).sum(axis=1)
+        return (self._x * every[labels[pt.constant(self._data.site_of_row)]]).sum(axis=1)
 
     def _starting_labels(self, chain: int, rng: Generator) -> Array:
         """Chains start in turn from spatial blocks, one cluster, and many or few random ones."""

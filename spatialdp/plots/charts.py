@@ -80,7 +80,7 @@ def plot_similarity(fit: ClusteredFit, clusters: Clusters, ax: Axes | None) -> A
     numbers, starts, counts = np.unique(cluster[order], return_index=True, return_counts=True)
     band = 0.025 * size
     for k, start, count in zip(numbers, starts, counts, strict=True):
-        look = {"color": style.colour(k), "align": "edge", "hatch": style.hatch(k)}
+        look: dict[str, Any] = {"color": style.colour(k), "align": "edge", "hatch": style.hatch(k)}
         ax.bar(start, -band, count, bottom=-band / 4, **look)
         ax.barh(start, -band, count, left=-band / 4, **look)
     roomy = counts > 0.025 * size

@@ -15,7 +15,9 @@ def plot_comparison(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     places, gap, error = range(len(table)), table["lpml_diff"], table["diff_se"]
     ax.axvline(0, color="0.75", linewidth=1)
     for errors, width in (2, 1), (1, 3):
-        ax.hlines(places, gap - errors * error, gap + errors * error, [style.colour(1)], lw=width)
+        ax.hlines(
+            places, gap - errors * error, gap + errors * error, [tuple(style.colour(1))], lw=width
+        )
     ax.plot(gap, places, "o", color=style.colour(1), markeredgecolor="white", markersize=9)
     ax.set_yticks(places, [style.plain(name) for name in table.index])
     ax.set(ylim=(len(table) - 0.5, -0.5), xlabel="LPML less the best (±1 and ±2 standard errors)")

@@ -10,8 +10,9 @@ from matplotlib.colors import to_rgb
 from spatialdp._types import Array
 from spatialdp.errors import InputError
 
-# Okabe and Ito's colours, then three of Paul Tol's: all stay apart under colour blindness.
-_COLOURS = "#0072B2 #E69F00 #009E73 #CC79A7 #D55E00 #56B4E9 #F0E442 #332288 #882255 #555555"
+# Okabe and Ito's and Paul Tol's colours, made for colour blindness. Sky blue comes last, because
+# it looks like an unsure member of cluster 1.
+_COLOURS = "#0072B2 #E69F00 #009E73 #CC79A7 #D55E00 #332288 #F0E442 #882255 #555555 #56B4E9"
 _MARKERS = "o^sDvP"
 _HATCHES = ("", "////", "....", "xxxx", "----", "||||")
 _PALETTE = np.array([to_rgb(colour) for colour in _COLOURS.split()])

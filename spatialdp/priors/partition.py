@@ -36,6 +36,8 @@ class PartitionLaw(ABC):
     """The value variables of the PyMC model that make up a `Mixing`."""
     nonconjugate_keys: tuple[str, ...] = ()
     """Those of them that `update` leaves to NUTS."""
+    cycles: int = 4
+    """How many updates of the prior's own parameters are worth making in a draw."""
     split_merges: float = 0.3
     """How many attempts to split or merge are worth making in a draw."""
 

@@ -28,6 +28,7 @@ from spatialdp.priors.specification import WorkingPriors
 from spatialdp.priors.votes import Votes, copy_chances, draw_fresh_counts, workspace
 
 NEIGHBORS = 6
+_SCATTER_SHIFT = 7
 
 
 @dataclass(frozen=True)
@@ -42,14 +43,15 @@ class SpatialClusters(Clustering):
 
 
 class NeighborVoting(StickBreaking):
-    split_merges = 1.0
+    cycles, split_merges = 10, 1.0
 
     def __init__(self, size: int, alpha: Law, sites: Sites) -> None:
         super().__init__(size, alpha)
-        self._sites, middle = sites, math.log(len(sites)) / 2
-        # One standard deviation runs from less than one fresh site to most of them fresh.
+        self._sites, middle = sites, math.log(len(sites)) + _SCATTER_SHIFT
+        # Four fifths of this prior is, in effect, the Dirichlet process. With less, weak scattered
+        # clusters lose out to a single cluster; real regions overcome it easily.
         self._laws = {
-            "scatter": Law("LogNormal", (middle, middle + 1)),
+            "scatter": Law("LogNormal", (middle, 0.6 * middle)),
             "cohesion": Law("LogNormal", (math.log(6), 0.4)),
         }
         self.keys += tuple(law.key(name) for name, law in self._laws.items())
@@ -61,11 +63,13 @@ class NeighborVoting(StickBreaking):
         self._start = np.searchsorted(flat[self._links], np.arange(len(sites) + 1))
 
     def declare_labels(self, weights: Any) -> Any:
-        scatter, cohesion = (pm.Deterministic(k, law.declare(k)) for k, law in self._laws.items())
+        scatter, cohesion = (law.declare(name) for name, law in self._laws.items())
+        pm.Deterministic("scatter", scatter / (scatter + len(self._rank)))
+        pm.Deterministic("cohesion", cohesion)
         neighbors, say = self._neighbors, self._say
 
         def logp(labels: Any, weights: Any, fresh: Any, cohesion: Any) -> Any:
-            theirs = labels[neighbors]
+            theirs = labels[pt.constant(neighbors)]
             backing = (pt.eq(theirs[:, :, None], theirs[:, None, :]) * say[:, None, :]).sum(axis=2)
             # Each neighbour carries its part of its label's vote.
             votes = pt.expm1(cohesion * backing) * say / pt.maximum(backing, 1e-12)
@@ -99,7 +103,7 @@ class NeighborVoting(StickBreaking):
         say = _say(self._sites, neighbors, distances)
 
         def probabilities(draw: dict[str, Any]) -> Array:
-            fresh = draw["scatter"] / (draw["scatter"] + len(self._rank))
+            fresh = draw["scatter"]
             shares = self._shares(draw["labels"][neighbors], say, draw["cohesion"])
             return fresh * draw["weights"] + (1 - fresh) * shares
 
@@ -117,7 +121,10 @@ class NeighborVoting(StickBreaking):
         return super().write(mixing) | own
 
     def report(self, mixing: Mixing) -> dict[str, Any]:
-        return super().report(mixing) | {name: mixing.parameters[name] for name in self._laws}
+        """`scatter` is reported as the chance that one more site would draw a fresh label."""
+        scatter, cohesion = (mixing.parameters[name] for name in self._laws)
+        share = scatter / (scatter + len(self._rank))
+        return super().report(mixing) | {"scatter": share, "cohesion": cohesion}
 
     def start(self, counts: Array, rng: Generator) -> Mixing:
         mixing = super().start(counts, rng)
@@ -155,7 +162,7 @@ class NeighborVoting(StickBreaking):
 
         copied = self._copied(labels, mixing)
         current = density(copied)
-        for name, longest in ("scatter", 4.0), ("cohesion", 1.0), ("scatter", 4.0):
+        for name, longest in ("scatter", 4.0), ("cohesion", 1.0), ("scatter", 12.0):
             shortest = min(longest / 3, 10 * longest / math.sqrt(len(labels)) / 3)
             old = state[name]
             state[name] *= math.exp(rng.normal() * shortest * (longest / shortest) ** rng.random())

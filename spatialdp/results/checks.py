@@ -66,7 +66,9 @@ def moran(posterior: Posterior, residuals: Array, neighbors: int) -> pd.Series:
     data = posterior.data
     near = data.sites.nearest(min(neighbors, len(data.sites) - 1))
     size, count = near.shape
-    links = sparse.csr_matrix((np.ones(near.size), near.ravel(), np.arange(size + 1) * count))
+    links = sparse.csr_matrix(
+        (np.ones(near.size), near.ravel(), np.arange(size + 1) * count), (size, size)
+    )
     means = np.bincount(data.site_of_row, residuals) / np.bincount(data.site_of_row)
     test = Moran(means, WSP(links).to_W(silence_warnings=True), permutations=0)
     values = {"I": test.I, "expected": test.EI, "z": test.z_rand, "p_value": test.p_rand}

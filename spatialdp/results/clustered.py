@@ -1,6 +1,6 @@
 """The result of a clustered regression."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import geopandas as gpd
 import numpy as np
@@ -20,7 +20,7 @@ from spatialdp.summaries.partitions import similarity
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Partition = str | pd.Series
+Partition: TypeAlias = str | pd.Series
 _MOST_SHOWN = 6
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from spatialdp._types import Array
+from spatialdp.covariance.vecchia import Vecchia
 from spatialdp.results.posterior import Posterior
 from spatialdp.summaries.convergence import convergence
 from spatialdp.summaries.draws import evenly
@@ -55,6 +56,15 @@ def problems(posterior: Posterior, table: pd.DataFrame) -> list[str]:
     diverging = posterior.array("sample_stats", "diverging").mean()
     if diverging > 0.02:
         found.append(f"{diverging:.0%} of NUTS trajectories diverged. Raise target_accept=.")
+    covariance = posterior.model._target.covariance
+    if isinstance(covariance, Vecchia):
+        crowd = np.unique(covariance.sites.coordinates, axis=0, return_counts=True)[1].max()
+        if crowd > 2 * covariance.neighbors:
+            found.append(
+                f"{crowd:,} sites lie at one point, which {covariance.neighbors} neighbours "
+                "cannot cover, so the spatial effect there is rough. Group such rows with site=, "
+                "or raise neighbors=."
+            )
     if "weights" in posterior:
         cap = posterior["weights"].shape[1]
         at_cap = np.mean(posterior["n_clusters"] == cap)

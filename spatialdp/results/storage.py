@@ -117,7 +117,7 @@ def _describe(model: Regression) -> xr.Dataset:
         frame[_SHAPES] = shapely.to_wkb(np.asarray(data.geometry.array))
     variables: dict[str, Any] = {"table": ("byte", _pack(frame))}
     if data.located is not None and data.located.matrix is not None:
-        variables["distance"] = ("from_site", "to_site"), data.sites.matrix * data.sites.extent
+        variables["distance"] = ("from_site", "to_site"), data.located.matrix * data.located.extent
     attributes = {"format_version": FORMAT_VERSION, "written_by": __version__}
     return xr.Dataset(variables, attrs=attributes | {"settings": json.dumps(settings, default=int)})
 

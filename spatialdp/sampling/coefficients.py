@@ -8,10 +8,11 @@ from scipy.linalg import blas, lapack
 
 from spatialdp._jit import leaf
 from spatialdp._types import Array, Generator
-from spatialdp.covariance.interface import Precision, add_column
+from spatialdp.covariance.interface import Precision
 from spatialdp.sampling import gaussian
 from spatialdp.sampling.labels import Mixture
 from spatialdp.sampling.likelihood import Rows
+from spatialdp.sampling.products import cluster_gram, half_normal_equations, shift_cluster
 from spatialdp.sampling.target import State, Target
 
 _OVERSHOOT = 0.85
@@ -42,19 +43,22 @@ class JointPosterior:
     def __init__(self, target: Target, state: State, labels: Array) -> None:
         p, q = target.likelihood.clustered, target.likelihood.shared
         self._occupied = np.flatnonzero(np.bincount(labels))
-        self._labels, self._ends = labels, (len(self._occupied) * p, len(self._occupied) * p + q)
-        size = self._ends[1] + p
-        system, spread = np.zeros((size + 1, size + 1)), np.empty((max(p, 1), len(labels)))
+        self._labels, self._clusters = labels, len(self._occupied)
+        # The unknowns are `mu`, each cluster's coefficients, then the shared ones; `y` comes last.
+        size, slots = (self._clusters + 1) * p + q, np.searchsorted(self._occupied, labels) + 1
+        half = np.zeros((size + 1, size + 1))
         precision, noise = target.factor(state.values).precision, target.noise(state.values)
-        columns = target.likelihood.columns
-        _normal_equations(columns, precision, noise, labels, self._occupied, p, spread, system)
-        _add_prior(system, len(self._occupied), p, state.tau, BasePrior.of(target))
+        half_normal_equations(
+            target.likelihood.columns, precision, noise, slots, p, np.empty(size + 1), half
+        )
+        system = half + half.T
+        _add_prior(system, self._clusters, p, state.tau, BasePrior.of(target))
         self._lower, failed = lapack.dpotrf(system[:size, :size], lower=1)
         if failed:
             raise np.linalg.LinAlgError("The coefficients' posterior is degenerate.")
         self._whitened = blas.dtrsv(self._lower, system[size, :size], lower=1)
         self.log_evidence: float = 0.5 * (
-            self._whitened @ self._whitened + self._ends[0] * math.log(state.tau)
+            self._whitened @ self._whitened + self._clusters * p * math.log(state.tau)
         ) - float(np.log(self._lower.diagonal()).sum())
         """The log density of the response given the labels, up to a constant."""
 
@@ -64,10 +68,10 @@ class JointPosterior:
         if rng is not None:
             whitened = whitened + rng.standard_normal(len(whitened))
         flat = blas.dtrsv(self._lower, whitened, lower=1, trans=1)
-        first, second = self._ends
-        state.labels, state.shared, state.mu = self._labels, flat[first:second], flat[second:]
+        p, end = len(state.mu), (self._clusters + 1) * len(state.mu)
+        state.labels, state.mu, state.shared = self._labels, flat[:p], flat[end:]
         state.beta = np.zeros_like(state.beta)
-        state.beta[self._occupied] = flat[:first].reshape(len(self._occupied), len(state.mu))
+        state.beta[self._occupied] = flat[p:end].reshape(self._clusters, p)
 
 
 def draw_empty_components(state: State, rng: Generator) -> None:
@@ -78,90 +82,16 @@ def draw_empty_components(state: State, rng: Generator) -> None:
 
 
 @leaf
-def _spread(
-    x: Array, first: int, terms: int, precision: Precision, labels: Array, k: int, out: Array
-) -> None:
-    """`out[a] = Q @ x[:, first + a]`, with zeros for sites outside component `k` (-1: none)."""
-    for a in range(terms):
-        for site in range(labels.size):
-            out[a, site] = 0.0
-    held, first_site, second_site, third_site = 0, 0, 0, 0
-    for site in range(labels.size):
-        if k >= 0 and labels[site] != k:
-            continue
-        if precision.columns.size:
-            for a in range(terms):
-                add_column(precision, site, x[site, first + a], out[a])
-        elif held < 3:
-            held, first_site, second_site, third_site = held + 1, site, first_site, second_site
-        else:  # Four full columns at a time save three quarters of the loads and stores.
-            held, sites = 0, (site, first_site, second_site, third_site)
-            _add_four_columns(precision, sites, x, first, terms, out)
-    for position in range(held):
-        site = (first_site, second_site, third_site)[position]
-        for a in range(terms):
-            add_column(precision, site, x[site, first + a], out[a])
-
-
-@leaf
-def _add_four_columns(
-    precision: Precision, sites: tuple[int, ...], x: Array, first: int, terms: int, out: Array
-) -> None:
-    q, start, (i, j, k, m) = precision.values, precision.start, sites
-    qi, qj, qk, qm = q[start[i] :], q[start[j] :], q[start[k] :], q[start[m] :]
-    for a in range(terms):
-        xi, xj, xk, xm = x[i, first + a], x[j, first + a], x[k, first + a], x[m, first + a]
-        for n in range(out.shape[1]):
-            out[a, n] += xi * qi[n] + xj * qj[n] + xk * qk[n] + xm * qm[n]
-
-
-@leaf
-def _normal_equations(
-    columns: Rows,
-    precision: Precision,
-    noise: float,
-    labels: Array,
-    occupied: Array,
-    p: int,
-    spread: Array,
-    system: Array,
-) -> None:
-    """The lower triangle of `Z' Q Z`, where `Z` is [each cluster's terms, shared, 0 for mu, y]."""
-    x, width = columns.x, columns.x.shape[1]
-    common = occupied.size * p
-    for block in range(occupied.size + width - p):
-        clustered = block < occupied.size
-        k, terms = (occupied[block], p) if clustered else (-1, 1)
-        first = 0 if clustered else p + block - occupied.size
-        top = block * p if clustered else common + first - p + p * (first == width - 1)
-        _spread(x, first, terms, precision, labels, k, spread)
-        for site in range(labels.size):
-            left = 0
-            while occupied[left] != labels[site]:
-                left += 1
-            if clustered and left > block:
-                continue
-            for a in range(terms):
-                for b in range(p if clustered else width - 1):
-                    column = left * p + b if b < p else common + b - p
-                    system[top + a, column] += spread[a, site] * x[site, b]
-                    if left == block or not clustered:
-                        for row in range(columns.start[site], columns.start[site + 1]):
-                            product = columns.within_x[row, first + a] * columns.within_x[row, b]
-                            system[top + a, column] += product / noise
-
-
-@leaf
 def _add_prior(system: Array, clusters: int, p: int, tau: float, prior: BasePrior) -> None:
     size = system.shape[0] - 1
-    for i in range(clusters * p):
-        centre = size - p + i % p
-        system[i, i] += tau
-        system[centre, centre] += tau
-        system[centre, i] -= tau
-    for i in range(clusters * p, size):
-        system[i, i] += prior.precision
-        system[size, i] += prior.precision * prior.mean
+    for i in range(size):
+        if p <= i < (clusters + 1) * p:
+            system[i, i] += tau
+            system[i % p, i % p] += tau
+            system[i, i % p] -= tau
+        else:
+            system[i, i] += prior.precision
+            system[size, i] += prior.precision * prior.mean
 
 
 @leaf
@@ -185,18 +115,16 @@ def draw_cluster(
     """
     tau *= inflation
     p, beta, g = mixture.mu.size, mixture.beta, mixture.g
-    _spread(rows.x, 0, p, precision, mixture.labels, k, spread)
     for a in range(p):
         for b in range(p):
             system[a, b] = tau * (a == b)
         system[p, a] = tau * (mixture.mu[a] - beta[k, a])
+    cluster_gram(rows.x, precision, mixture.labels, k, spread, system)
     for site in range(g.size):
         if mixture.labels[site] != k:
             continue
         for a in range(p):
             system[p, a] += rows.x[site, a] * g[site]
-            for b in range(a + 1):
-                system[a, b] += spread[a, site] * rows.x[site, b]
         for row in range(rows.start[site], rows.start[site + 1]):
             error = rows.within_y[row] - gaussian.dot(rows.within_x, row, beta, k)
             for a in range(p):
@@ -216,8 +144,7 @@ def draw_cluster(
         change /= system[a, a]
         system[p, a] = change
         beta[k, a] += change
-        for site in range(g.size):
-            g[site] -= change * spread[a, site]
+    shift_cluster(rows.x, precision, mixture.labels, k, spread, system, g)
 
 
 @leaf

@@ -204,6 +204,7 @@ def _row_density(
     noise: float,
     coefficients: Array,
     k: int,
+    tau: float,
     uncertain: bool,
 ) -> float:
     """A row's log density given all other rows, if its site has `coefficients[k]`.
@@ -221,9 +222,12 @@ def _row_density(
         for a in range(p):
             within = rows.within_x[row, a] / noise if repeated else 0.0
             coefficients[p + 1, a] = q * share * rows.x[site, a] + within
+        # With covariates in the thousands the subtraction can lose every digit. What the base
+        # measure alone would give is a lower bound, and is exact for a site of one row.
+        least = precision / (1 + dot(coefficients, p + 1, coefficients, p + 1) / (tau * precision))
         for a in range(p):
             precision -= coefficients[p + 1, a] * dot(coefficients, a, coefficients, p + 1)
-        precision = max(precision, 1e-300)
+        precision = max(precision, least) if repeated > 1 else least
     return 0.5 * (math.log(precision / (2 * math.pi)) - score**2 / precision)
 
 
@@ -266,7 +270,7 @@ def leave_one_out(
                 new = option == listed
                 source = scratch.belief if new else mixture.beta
                 k = mixture.mu.size if new else scratch.options[option]
-                density = _row_density(site, row, y, q, rows, noise, source, k, new)
+                density = _row_density(site, row, y, q, rows, noise, source, k, tau, new)
                 inverse = np.logaddexp(inverse, scores[option] - density)
             out[row] = best + math.log(total) - inverse
         counts[labels[site]] += 1

@@ -26,13 +26,15 @@ class Schedule(NamedTuple):
 
 def default_schedule(target: Target) -> Schedule:
     """About as much time on the labels as on the covariance."""
-    attempts = target.partition.split_merges if target.partition else 0
+    law = target.partition
+    if law is None:
+        return Schedule(cycles=0, rounds=0, jumps=1, split_merges=0)
     if target.covariance.size <= 1000:
-        return Schedule(cycles=4, rounds=8, jumps=3, split_merges=attempts)
+        return Schedule(law.cycles, 32 // law.cycles, jumps=3, split_merges=law.split_merges)
     # Clusters of many sites seldom dissolve one site at a time.
     if target.covariance.size <= 20_000:
-        return Schedule(cycles=3, rounds=6, jumps=1, split_merges=2)
-    return Schedule(cycles=1, rounds=3, jumps=0, split_merges=1)
+        return Schedule(cycles=3, rounds=7, jumps=2, split_merges=2)
+    return Schedule(cycles=1, rounds=2, jumps=0, split_merges=1)
 
 
 def advance(geometry: Geometry, state: State, schedule: Schedule, rng: Generator) -> None:

@@ -75,7 +75,7 @@ def run_study(
     path = Path(path)
     done = set(open_study(path, settings).replicates[KEY].itertuples(index=False, name=None))
     # Replicate by replicate, so that a study stopped early has some of every design.
-    keys = [(*d, n) for n in range(replicates) for d in chosen if (*d, n) not in done]
+    keys = [(d[0], d[1], n) for n in range(replicates) for d in chosen if (*d, n) not in done]
     tasks = [Replicate(*key, random_seed, sites, model_options, fit_options) for key in keys]
     with ExitStack() as stack:
         if executor is None:

@@ -88,7 +88,7 @@ def test_prior_draws_have_the_kernels_covariance():
 @pytest.mark.parametrize("clustering", ["dp", "spatial", "mfm"])
 def test_with_all_neighbours_labels_and_predictions_are_the_dense_ones(clustering, tmp_path):
     data = make_tiny(20, repeats=5)
-    options = {"site": "site", "shared": "z", "clustering": clustering, **PLANAR}
+    options = {"site": "site", "shared": "z", "neighbors": 19, "clustering": clustering, **PLANAR}
     dense, sparse = (
         sdp.ClusteredRegression("y ~ x + z", data, approximation=form, **options)
         for form in ("exact", "vecchia")
@@ -106,6 +106,17 @@ def test_with_all_neighbours_labels_and_predictions_are_the_dense_ones(clusterin
     fit, new = sdp.load(tmp_path / "fit.nc"), make_tiny(40, seed=1)
     assert "Vecchia covariance with 19 neighbours" in " ".join(str(fit.summary()).split())
     pd.testing.assert_frame_equal(fit.predict(new), fit_of(dense, fit.idata).predict(new))
+
+
+def test_a_crowd_at_one_point_fits_and_is_warned_of(grid):
+    grid.loc[:11, "geometry"] = grid.geometry[0]
+    fit = quick(
+        sdp.ClusteredRegression(
+            "y ~ x", grid, clustering="spatial", approximation="vecchia", neighbors=5
+        )
+    )
+    assert np.isfinite(fit.predict(grid)).all(axis=None)
+    assert "12 sites lie at one point" in str(fit.summary())
 
 
 def test_auto_switches_with_size_and_limits_are_refused_at_once():

@@ -67,6 +67,9 @@ def test_numbers_as_text_need_converting_or_declaring(grid):
         ("y ~ x +* (", "Cannot parse"),
         ("y ~ I(x.mean())", "not allowed"),
         ("y ~ I(__import__('os').getpid())", "not allowed"),
+        (r"""y ~ I(`'`+"'"+"\\"+` if 0 else x.cumsum() if 1 else `+"\\"+"'"+`'`)""", "not allowed"),
+        ("y ~ I(x + 9**9**9**9)", "not allowed"),
+        ("y ~ I([0] * 10**10)", "not allowed"),
         ("y ~ I([c for c in x])", "not allowed"),
     ],
 )

@@ -82,6 +82,13 @@ def test_rows_of_a_site_share_its_label_and_effect(grid):
     assert np.ptp(fit.local_coefficients()["Intercept"]) < 1e-12
 
 
+def test_large_unscaled_covariates_leave_the_log_likelihood_sound(grid):
+    model = sdp.ClusteredRegression(
+        "y ~ x", grid.assign(x=10_000 * grid["x"]), priors=sdp.Priors.paper()
+    )
+    assert quick(model).idata["log_likelihood"]["y"].min() > -50
+
+
 def test_a_cap_that_binds_is_warned_of():
     data = make_grid(10, noise=0.1)
     data["y"] += data["x"] * 10 * (np.arange(100) % 6)

@@ -15,6 +15,7 @@ from enumeration import (
     exact_posterior,
     over_partitions,
 )
+from spatialdp.priors import spatial
 from spatialdp.simulation import FORMULA, simulate
 
 DATA, SIZE = make_tiny(), 4
@@ -41,7 +42,7 @@ def spatial_law(law):
     cube = stats.qmc.Sobol(SIZE + 2, seed=0).random_base2(13).T
     rest = cube[3:] ** (1 / stats.expon.ppf(cube[0]))
     weights = -np.diff(np.cumprod(rest, axis=0), axis=0, prepend=1, append=0)
-    scatter = np.exp(stats.norm.ppf(cube[1], np.log(5) / 2, np.log(5) / 2 + 1))
+    scatter = np.exp(stats.norm.ppf(cube[1], np.log(5), 0.6 * np.log(5)))
     cohesion = np.exp(stats.norm.ppf(cube[2], np.log(6), 0.4))
     return over_partitions(
         5, SIZE, lambda z: spatial_probability(law, z, weights, scatter, cohesion).mean()
@@ -63,7 +64,8 @@ def finite_law(rate):
 
 @pytest.mark.parametrize("conjugate", [True, False])
 @pytest.mark.parametrize("name", ["spatial", "mfm"])
-def test_partitions_and_lpml_match_enumeration(name, conjugate):
+def test_partitions_and_lpml_match_enumeration(name, conjugate, monkeypatch):
+    monkeypatch.setattr(spatial, "_SCATTER_SHIFT", 0)  # Otherwise five sites would seldom vote.
     model = tiny_model(
         sdp.SpatialClusters(SIZE) if name == "spatial" else sdp.FiniteMixture(SIZE, 1.5)
     )

@@ -35,6 +35,8 @@ def test_morans_i_follows_its_formula_and_sees_a_missed_trend(grid):
     assert fit.moran(4)["I"] == pytest.approx(z @ z[near].mean(axis=1) / (z @ z))
     assert fit.moran()["p_value"] < 0.001
     assert quick(sdp.SpatialRegression("y ~ x", grid)).moran()["I"] < 0.1
+    grid.loc[35, "geometry"] = gpd.points_from_xy([9e4], [9e4])[0]  # Nobody's neighbour.
+    assert quick(sdp.LinearRegression("y ~ x", grid)).moran()["I"] > 0
 
 
 @pytest.mark.filterwarnings("ignore")

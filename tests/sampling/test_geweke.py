@@ -6,6 +6,7 @@ import pytest
 import spatialdp as sdp
 from cases import PLANAR, make_tiny
 from geweke import largest_z, observe, prior_points
+from spatialdp.priors import spatial
 from spatialdp.sampling import split_merge, sweeps
 from spatialdp.sampling.coefficients import JointPosterior, draw_empty_components
 
@@ -41,7 +42,9 @@ def case():
 @pytest.fixture(scope="module", params=["dp", "spatial", "mfm"])
 def any_case(request, case):
     others = {"spatial": sdp.SpatialClusters(4), "mfm": sdp.FiniteMixture(4)}
-    return case if request.param == "dp" else case_for(others[request.param])
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(spatial, "_SCATTER_SHIFT", 0)  # Otherwise eight sites would seldom vote.
+        return case if request.param == "dp" else case_for(others[request.param])
 
 
 def on_points(target, move, refresh=False):

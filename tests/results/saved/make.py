@@ -35,6 +35,19 @@ if __name__ == "__main__":
             **options,
         ),
     }
+    models["spatial"] = sdp.ClusteredRegression(
+        "y ~ x",
+        example(),
+        clustering=sdp.SpatialClusters(5),
+        approximation="vecchia",
+        neighbors=3,
+        **options,
+    )
+    if pm.__version__[0] == "5":
+        models["mfm"] = sdp.ClusteredRegression(
+            "y ~ x", example(), clustering=sdp.FiniteMixture(5), **options
+        )
+        models["varying"] = sdp.VaryingRegression("y ~ x", example(), **options)
     for name, model in models.items():
         path = Path(__file__).with_name(f"format{FORMAT_VERSION}-pymc{pm.__version__[0]}-{name}.nc")
         if not path.exists():

@@ -1,0 +1,36 @@
+"""Other packages' answers to the same question, as their documentation sets them up."""
+
+import contextlib
+import io
+
+import geopandas as gpd
+import numpy as np
+from libpysal.weights import Queen
+from mgwr.gwr import GWR, MGWR
+from mgwr.sel_bw import Sel_BW
+from spreg import OLS
+from spreg.skater_reg import Skater_reg
+
+
+def planar(data: gpd.GeoDataFrame) -> np.ndarray:
+    """Centroids in metres."""
+    return data.to_crs(data.estimate_utm_crs()).centroid.get_coordinates().to_numpy()
+
+
+def gwr(xy: np.ndarray, y: np.ndarray, x: np.ndarray) -> GWR:
+    """GWR with an adaptive bisquare kernel, whose bandwidth minimises AICc."""
+    return GWR(xy, y[:, None], x, Sel_BW(xy, y[:, None], x, n_jobs=1).search(), n_jobs=1)
+
+
+def mgwr(xy: np.ndarray, y: np.ndarray, x: np.ndarray) -> MGWR:
+    selector = Sel_BW(xy, y[:, None], x, multi=True, n_jobs=1)
+    selector.search()
+    return MGWR(xy, y[:, None], x, selector, n_jobs=1)
+
+
+def skater(data: gpd.GeoDataFrame, y: np.ndarray, x: np.ndarray, clusters: int) -> np.ndarray:
+    """The labels of `Skater_reg`, told the number of clusters, with at least 15 sites in each."""
+    graph = Queen.from_dataframe(data, use_index=False)
+    regression = {"reg": OLS, "y": y[:, None], "x": x}
+    with contextlib.redirect_stdout(io.StringIO()):
+        return Skater_reg().fit(clusters, graph, x, regression, quorum=15).current_labels_

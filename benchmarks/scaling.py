@@ -1,0 +1,86 @@
+"""Where the Vecchia covariance starts to pay, how close it is, and how its cost grows."""
+
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+import spatialdp as sdp
+from benchmarks.measure import isolated, peak_megabytes, show
+from spatialdp.sampling import steps
+from spatialdp.sampling.transition import Schedule
+from spatialdp.simulation import FORMULA, simulate
+
+
+def model_of(sites: int, **options: str) -> sdp.ClusteredRegression:
+    return sdp.ClusteredRegression(FORMULA, simulate(sites=sites, random_seed=0), **options)
+
+
+def milliseconds_per_draw(sites: int, approximation: str) -> float:
+    model = model_of(sites, approximation=approximation)
+    step, point = model.step(tune=60), model._starts(np.random.SeedSequence(0), 1)[0]
+    times = []
+    with threadpool_limits(1):
+        for _ in range(90):
+            began = time.perf_counter()
+            point = step.step(point)[0]
+            times.append(time.perf_counter() - began)
+    return 1000 * float(np.median(times[50:]))
+
+
+def closeness() -> pd.DataFrame:
+    """Differences from the exact fit. They include the Monte Carlo error of both."""
+    exact, vecchia = (
+        model_of(1000, approximation=form).fit(300, 50, chains=2, random_seed=0, progressbar=False)
+        for form in ("exact", "vecchia")
+    )
+    partition = exact.partition("vi", max_clusters=3)
+    first, second = (fit.coefficients(partition=partition) for fit in (exact, vecchia))
+    sigma = [fit.idata["posterior"]["sigma_y"] for fit in (exact, vecchia)]
+    local = (vecchia.local_coefficients() - exact.local_coefficients()) / exact.local_coefficients(
+        "sd"
+    )
+    gaps = {
+        "worst cluster coefficient, in sd": ((second["mean"] - first["mean"]) / first["sd"])
+        .abs()
+        .max(),
+        "local coefficients, root mean square in sd": (local**2).mean(axis=None) ** 0.5,
+        "sigma_y, in sd": float(abs(sigma[1].mean() - sigma[0].mean()) / sigma[0].std()),
+        "LPML a row": abs(vecchia.lpml() - exact.lpml()) / 1000,
+    }
+    return pd.Series(gaps).to_frame("gap")
+
+
+def whole_job(sites: int) -> dict[str, float]:
+    """One short chain, with the same moves in a draw at every size, and all that follows it."""
+    steps.default_schedule = lambda target: Schedule(cycles=1, rounds=2, jumps=0, split_merges=1)
+    model_of(100, clustering="spatial", approximation="vecchia").fit(
+        5, 5, 1, progressbar=False
+    ).summary()
+    data = simulate(sites=sites, random_seed=0)
+    began = time.perf_counter()
+    model = sdp.ClusteredRegression(FORMULA, data, clustering="spatial")
+    fit = model.fit(20, 20, chains=1, cores=1, random_seed=0, progressbar=False)
+    fit.summary(), fit.partition("vi"), fit.to_geodataframe(), fit.predict(data[:100])
+    with tempfile.TemporaryDirectory() as folder:
+        fit.plot_clusters().figure.savefig(Path(folder, "map.png"))
+        fit.save(Path(folder, "fit.nc"))
+    return {"s_per_draw": (time.perf_counter() - began) / 40, "mb": peak_megabytes()}
+
+
+def main() -> None:
+    times = {
+        f: {n: milliseconds_per_draw(n, f) for n in (200, 300, 400, 600)}
+        for f in ("exact", "vecchia")
+    }
+    show("Milliseconds a draw, by number of sites", pd.DataFrame(times))
+    show("Vecchia against exact, on 1,000 sites", isolated(closeness))
+    growth = pd.DataFrame({n: isolated(whole_job, n) for n in (1000, 10_000, 100_000)}).T
+    show("Growth", growth.join((growth / growth.shift())[["s_per_draw", "mb"]], rsuffix="_ratio"))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,111 @@
+"""Products of the design with the precision `Q`, which is where the Gibbs rounds spend most."""
+
+from spatialdp._jit import leaf
+from spatialdp._types import Array
+from spatialdp.covariance.interface import Precision, add_column
+from spatialdp.sampling.gaussian import dot
+from spatialdp.sampling.likelihood import Rows
+
+
+@leaf
+def half_normal_equations(
+    columns: Rows, precision: Precision, noise: float, slots: Array, p: int, row: Array, out: Array
+) -> None:
+    """Add `M` to `out`, where `M + M'` is `Z' Q Z` and `Z` is the design of all coefficients.
+
+    A site's `p` clustered terms go in its cluster's slot of `Z`, and the rest at the end.
+    """
+    x, width, full = columns.x, columns.x.shape[1], precision.columns.size == 0
+    shift = row.size - width
+    for site in range(slots.size):
+        for a in range(row.size):
+            row[a] = 0.0
+        first, own = precision.start[site], slots[site] * p
+        for entry in range(first, precision.start[site + 1]):
+            other = entry - first if full else precision.columns[entry]
+            if other > site:
+                break
+            q, theirs = precision.values[entry] * (0.5 if other == site else 1.0), slots[other] * p
+            for a in range(width):
+                row[a + (theirs if a < p else shift)] += q * x[other, a]
+        for a in range(width):
+            line, value = out[a + (own if a < p else shift)], x[site, a]
+            for b in range(row.size):
+                line[b] += value * row[b]
+            for r in range(columns.start[site], columns.start[site + 1]):
+                for b in range(width):
+                    product = columns.within_x[r, a] * columns.within_x[r, b]
+                    line[b + (own if b < p else shift)] += 0.5 * product / noise
+
+
+@leaf
+def cluster_gram(
+    x: Array, precision: Precision, labels: Array, k: int, spread: Array, out: Array
+) -> None:
+    """Add the lower triangle of `X' Q X` to `out`, for the rows `X` of cluster `k`.
+
+    With a full `Q` it leaves `(Q X)'` in `spread`, for `shift_cluster`. `out` has two spare rows.
+    """
+    p = x.shape[1]
+    if precision.columns.size == 0:
+        _spread(x, precision, labels, k, spread)
+    for site in range(labels.size):
+        if labels[site] != k:
+            continue
+        for a in range(p):
+            out[p + 1, a] = 0.0 if precision.columns.size else spread[a, site] / 2
+        if precision.columns.size:
+            for entry in range(precision.start[site], precision.start[site + 1]):
+                other = precision.columns[entry]
+                if other > site:
+                    break
+                if labels[other] == k:
+                    q = precision.values[entry] * (0.5 if other == site else 1.0)
+                    for a in range(p):
+                        out[p + 1, a] += q * x[other, a]
+        for a in range(p):
+            for b in range(a + 1):
+                out[a, b] += out[p + 1, a] * x[site, b] + out[p + 1, b] * x[site, a]
+
+
+@leaf
+def shift_cluster(
+    x: Array, precision: Precision, labels: Array, k: int, spread: Array, change: Array, g: Array
+) -> None:
+    """`g -= Q X change[p]`, after cluster `k` has changed its coefficients."""
+    p = x.shape[1]
+    if precision.columns.size:
+        for site in range(labels.size):
+            if labels[site] == k:
+                add_column(precision, site, -dot(x, site, change, p), g)
+        return
+    for a in range(p):
+        step = change[p, a]
+        for site in range(g.size):
+            g[site] -= step * spread[a, site]
+
+
+@leaf
+def _spread(x: Array, precision: Precision, labels: Array, k: int, out: Array) -> None:
+    """`out = (Q X)'`. Four columns of `Q` at a time save three quarters of the loads and stores."""
+    for a in range(x.shape[1]):
+        for site in range(labels.size):
+            out[a, site] = 0.0
+    q, start = precision.values, precision.start
+    held, first, second, third = 0, 0, 0, 0
+    for site in range(labels.size):
+        if labels[site] != k:
+            continue
+        if held < 3:
+            held, first, second, third = held + 1, site, first, second
+            continue
+        held = 0
+        q0, q1, q2, q3 = q[start[site] :], q[start[first] :], q[start[second] :], q[start[third] :]
+        for a in range(x.shape[1]):
+            x0, x1, x2, x3 = x[site, a], x[first, a], x[second, a], x[third, a]
+            for n in range(labels.size):
+                out[a, n] += x0 * q0[n] + x1 * q1[n] + x2 * q2[n] + x3 * q3[n]
+    for position in range(held):
+        site = (first, second, third)[position]
+        for a in range(x.shape[1]):
+            add_column(precision, site, x[site, a], out[a])
