@@ -14,11 +14,14 @@ SPATIAL_DESIGNS = [
     ("none", "weak"),
     *((layout, "strong") for layout in ("ring", "two_parts", "patches")),
 ]
+WEAK_DESIGNS = [(layout, "weak") for layout in ("none", "random", "regional")]
 ONE_DESIGN = [("random", "strong")]
 SHORT = {"draws": 250, "tune": 40, "chains": 1}
 STUDIES = {
     "paper_priors": {"replicates": 100, "priors": sdp.Priors.paper(), **SHORT},
     "default_priors": {"replicates": 20, **SHORT},
+    # Under the weak signal the Rand index varies most, and 20 replicates settle little.
+    "default_priors_weak": {"designs": WEAK_DESIGNS, "replicates": 100, **SHORT},
     "spatial": {"designs": SPATIAL_DESIGNS, "replicates": 20, "clustering": "spatial", **SHORT},
     "mfm_159": {"designs": ONE_DESIGN, "replicates": 20, "clustering": "mfm", **SHORT},
     **{
@@ -36,6 +39,7 @@ STUDIES = {
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or STUDIES:
-        study = sdp.simulation.run_study(Path(__file__).with_name(f"{name}.jsonl"), **STUDIES[name])
+        path = Path(__file__).with_name(name.removesuffix("_weak") + ".jsonl")
+        study = sdp.simulation.run_study(path, **STUDIES[name])
         means = study.replicates.groupby(["layout", "signal"], sort=False).mean()
         print(name, study, means.to_string(), sep="\n")
