@@ -53,10 +53,10 @@ CASES = {
     "us_counties": us_counties,
     "simulated": lambda: (FORMULA, simulate("regional", "strong", random_seed=0)),
     "georgia": lambda: ("PctBach ~ PctRural + PctFB + PctPov", sdp.datasets.load_georgia()),
+    "readme": lambda: ("PctBach ~ PctRural + PctPov", sdp.datasets.load_georgia()),
     "three_regions": lambda: (FORMULA, outside("three_regions.csv")),
     "housing": housing,
     "berlin": berlin,
-    "10,000": lambda: (FORMULA, simulate(sites=10_000, random_seed=0)),
     "100,000": lambda: (FORMULA, simulate(sites=100_000, random_seed=0)),
 }
 

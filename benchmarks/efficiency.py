@@ -20,7 +20,8 @@ def default_fit(case: str, priors: str, seed: int) -> dict[str, float]:
     """All of `fit()` with its default arguments: compiling, tuning, workers and diagnostics."""
     formula, data = CASES[case]()
     chosen = sdp.Priors.paper() if priors == "paper" else sdp.Priors()
-    model = sdp.ClusteredRegression(formula, data, priors=chosen)
+    clustering = "spatial" if case == "readme" else "dp"
+    model = sdp.ClusteredRegression(formula, data, priors=chosen, clustering=clustering)
     before = cholesky_seconds(len(data))
     cpu, wall = cpu_seconds(), time.perf_counter()
     fit = model.fit(random_seed=seed, progressbar=False)
@@ -58,7 +59,7 @@ def start_up() -> pd.DataFrame:
 def main() -> None:
     show("Start-up", start_up())
     plan = [(case, "paper") for case in available("simulated", "three_regions", "housing")]
-    plan += [(case, "default") for case in available("three_regions", "housing", "georgia")]
+    plan += [(case, "default") for case in available("three_regions", "housing", "georgia", "readme")]
     rows = {}
     for case, priors in plan:
         runs = pd.DataFrame([isolated(default_fit, case, priors, seed) for seed in SEEDS])

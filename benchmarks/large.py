@@ -20,11 +20,10 @@ PLAN = {"us_counties": "dp", "berlin": "dp", "100,000": "spatial"}
 RIVALS = [
     ("GWR", "berlin"),
     ("GWR", "us_counties"),
-    ("GWR", "10,000"),
     ("MGWR", "georgia"),
     ("MGWR", "berlin"),
 ]
-PATIENCE = 90
+PATIENCE = 60
 
 
 def file_to_map(case: str) -> dict[str, float]:

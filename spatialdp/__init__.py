@@ -3,6 +3,7 @@
 Names are imported on first use, because PyMC and GeoPandas take seconds to load.
 """
 
+import warnings
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -27,6 +28,9 @@ if TYPE_CHECKING:
     from spatialdp.summaries.agreement import adjusted_rand_index, rand_index
     from spatialdp.summaries.criteria import lpml
     from spatialdp.summaries.partitions import dahl
+
+# ArviZ 0.x announces version 1 when it is imported. Both work here, so there is nothing to act on.
+warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
 
 _MODULES = ("datasets", "simulation")
 _HOMES = {

@@ -43,6 +43,7 @@ class Regression:
     """
 
     _title: ClassVar[str]
+    _has_kernel: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -56,7 +57,7 @@ class Regression:
         check_choice("approximation", approximation, APPROXIMATIONS)
         self._form = approximation, NEIGHBORS if neighbors is None else neighbors
         check_count("neighbors", self._form[1], 1)
-        if kernel is not None:
+        if self._has_kernel:
             check_choice("kernel", kernel, KERNEL_NAMES)
         if priors is not None and not isinstance(priors, Priors):
             raise InputError(f"priors must be Priors(...) or Priors.paper(), not {priors!r:.60}.")
@@ -169,7 +170,7 @@ class Regression:
 
     def _bytes_per_draw(self) -> int:
         """A log likelihood for each row, and an effect and a label for each site."""
-        return self._precision.itemsize * len(self._y) + 5 * self._target.covariance.size
+        return self._stored_float.itemsize * len(self._y) + 5 * self._target.covariance.size
 
     def _needs_places(self) -> bool:
         """Whether a prediction depends on where it is made."""
@@ -233,7 +234,7 @@ class Regression:
         return self._sites or self._data.sites
 
     @property
-    def _precision(self) -> np.dtype[Any]:
+    def _stored_float(self) -> np.dtype[Any]:
         return np.dtype(np.float64 if len(self._y) < 2000 else np.float32)
 
     def _check_unchanged(self) -> None:
@@ -251,15 +252,13 @@ class Regression:
         """All that is kept of a draw, in the user's units, made while its factor is at hand."""
         target, scale = self._target, self._scaling.y_scale
         factor, residual = target.factor(state.values), target.residual(state).sites
-        mean, variance = factor.effect(
-            residual, target.noise(state.values) / target.likelihood.sizes
-        )
+        noise = target.noise(state.values) / target.likelihood.sizes
+        mean, variance = factor.effect(residual, noise)
         effect = mean + np.sqrt(variance) * rng.standard_normal(len(mean))
         report = target.hyperparameters.report(state.values)
         report["w_marginal"] = (scale * effect * (self.kernel is not None)).astype(np.float32)
-        report["log_likelihood"] = (self._leave_one_out(state) - np.log(scale)).astype(
-            self._precision
-        )
+        pointwise = self._leave_one_out(state) - np.log(scale)
+        report["log_likelihood"] = pointwise.astype(self._stored_float)
         return report | self._report_coefficients(state, rng)
 
     def _starts(self, seed: np.random.SeedSequence, chains: int) -> list[Point]:

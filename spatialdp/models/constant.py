@@ -53,6 +53,7 @@ class LinearRegression(Regression):
     """
 
     _title = "Linear regression"
+    _has_kernel = False
 
     def __init__(
         self,

@@ -7,6 +7,7 @@ import xarray as xr
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
+from spatialdp._memory import check_memory
 from spatialdp._types import Array, Generator
 from spatialdp.results.posterior import Posterior
 
@@ -17,6 +18,8 @@ def effect_draws(posterior: Posterior, draws: Array, rng: Generator) -> Array:
     A draw from the prior is corrected by kriging its misfit to the data.
     """
     model, target = posterior.model, posterior.model._target
+    task = f"Drawing the spatial effect {len(draws):,} times"
+    check_memory(24 * len(draws) * len(posterior.data.index), task, "Use fewer draws.")
     if "beta_local" in posterior:
         departure = (
             posterior.local(posterior.data.site_of_row, draws) - posterior["beta"][draws, None]

@@ -54,13 +54,10 @@ class Fit:
         check_choice("stat", stat, STATISTICS)
         posterior, data = self._posterior, self._data
         if prob not in self._local:
-            self._local[prob] = np.concatenate(
-                [
-                    describe(posterior.local(block).transpose(1, 2, 0), prob)
-                    for block in posterior.blocks(len(data.site_names))
-                ]
-            )
-        values = self._local[prob][data.site_of_row, :, STATISTICS.index(stat)]
+            blocks = posterior.blocks(len(data.site_names) if posterior.varies else 1)
+            parts = [describe(posterior.local(block).transpose(1, 2, 0), prob) for block in blocks]
+            self._local[prob] = np.concatenate(parts)
+        values = self._local[prob][data.site_of_row * posterior.varies, :, STATISTICS.index(stat)]
         return pd.DataFrame(values, index=data.index, columns=list(data.design.terms))
 
     def spatial_effect(self, prob: float = 0.95) -> pd.DataFrame:

@@ -22,14 +22,12 @@ def mean_losses(draws: Array, loss: str) -> Array:
     count, items = draws.shape
     if loss == "binder" and items < 8 * count:  # Then pairs of items are the less work.
         return _binder_by_pairs(np.ascontiguousarray(draws.T)) / count
-    return _by_tables(draws, draws, cell_costs(loss, items), True).mean(axis=1)
+    return _by_tables(draws, draws, cell_costs(loss, items), True) / count
 
 
 def losses_to(labels: Array, draws: Array, loss: str) -> Array:
     """The loss between one partition, numbered from 0, and each canonical draw."""
-    return _by_tables(
-        labels.astype(draws.dtype)[None], draws, cell_costs(loss, len(labels)), False
-    )[0]
+    return _by_tables(draws, labels.astype(draws.dtype)[None], cell_costs(loss, len(labels)), False)
 
 
 @leaf
@@ -49,6 +47,7 @@ def _shared(
 
 @kernel
 def _by_tables(these: Array, those: Array, costs: Array, same: bool) -> Array:
+    """For each of `these` partitions, its total loss against `those`."""
     count = these.shape[0]
     sizes, own = np.zeros(count + those.shape[0], np.int64), np.zeros(count + those.shape[0])
     table, largest = np.zeros(these.shape[1] + 1, np.int32), 0
@@ -59,14 +58,15 @@ def _by_tables(these: Array, those: Array, costs: Array, same: bool) -> Array:
         if sizes[d] > table.size:
             table = np.zeros(sizes[d], np.int32)
         own[d], largest = _shared(labels, labels, 0, costs, table, sizes[d]), max(largest, sizes[d])
-    table, losses = np.zeros(largest * largest, np.int32), np.zeros((count, those.shape[0]))
+    table, losses = np.zeros(largest * largest, np.int32), np.zeros(count)
     for a in range(count):
         for b in range(a if same else those.shape[0]):
             width = sizes[count + b]
             both = _shared(these[a], those[b], width, costs, table, sizes[a] * width)
-            losses[a, b] = own[a] + own[count + b] - 2 * both
+            loss = own[a] + own[count + b] - 2 * both
+            losses[a] += loss
             if same:
-                losses[b, a] = losses[a, b]
+                losses[b] += loss
     return losses
 
 

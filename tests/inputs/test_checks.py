@@ -91,6 +91,7 @@ def test_factors_transforms_and_interactions(grid):
     ("options", "match"),
     [
         ({"kernel": "cubic"}, "'exponential', 'gaussian'"),
+        ({"kernel": None}, "'unity'"),
         ({"clustering": "kmeans"}, "'dp'"),
         ({"missing": "skip"}, "'raise', 'drop'"),
         ({"shared": "z"}, "formula lacks"),

@@ -11,6 +11,14 @@ from spatialdp.sampling.run import Draws
 from spatialdp.sampling.steps import Gibbs
 
 
+@pytest.fixture(autouse=True)
+def _ctrl_c_is_heard():
+    """A shell starts its background jobs with the signal ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 def interrupt_at(monkeypatch, owner, name, call):
     original, calls = getattr(owner, name), []
 
@@ -30,7 +38,7 @@ def test_the_draws_so_far_are_kept(grid, monkeypatch, cores):
         fit = quick(
             sdp.ClusteredRegression("y ~ x", grid), False, draws=5000, chains=4, cores=cores
         )
-    assert "interrupted" in str(caught[0].message)
+    assert any("interrupted" in str(warning.message) for warning in caught)
     assert 75 <= fit._posterior.draws <= 150
     assert "interrupted" in str(fit.summary())
 

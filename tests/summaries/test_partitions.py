@@ -41,7 +41,7 @@ def test_dahl_is_the_least_squares_draw_by_either_route(draws):
     assert distance[chosen][0] == pytest.approx(distance.min())
     codes, costs = partitions.canonical(draws), losses.cell_costs("binder", draws.shape[1])
     plain = np.abs(matrices[:, None] - matrices).sum(axis=(1, 2, 3)) / 2
-    np.testing.assert_array_equal(losses._by_tables(codes, codes, costs, True).sum(axis=1), plain)
+    np.testing.assert_array_equal(losses._by_tables(codes, codes, costs, True), plain)
     np.testing.assert_array_equal(losses._binder_by_pairs(codes.T.copy()), plain)
     np.testing.assert_allclose(partitions.similarity(draws), matrices.mean(axis=0))
 
