@@ -117,11 +117,14 @@ class ClusteredFit(Fit):
         """The main results, which print as text and display as HTML in a notebook."""
         clusters, law = self._partitions.resolve(partition), self.cluster_count()
         likely, certainty = law[law >= min(0.01, law.max())], clusters.certainty
+        sure = (
+            f"{np.mean(certainty >= 0.9):.0%} of rows are at least 90% sure of their cluster "
+            f"below, and {np.mean(certainty < 0.5):.0%} are less than 50% sure."
+        )
         findings: Sections = {
             "Number of clusters": [
                 ", ".join(f"P({count}) = {share:.2f}" for count, share in likely.items()) + ".",
-                f"{np.mean(certainty >= 0.9):.0%} of rows are at least 90% sure of their cluster "
-                f"below, and {np.mean(certainty < 0.5):.0%} are less than 50% sure.",
+                *([sure] if len(clusters.numbers) > 1 else []),
             ],
             f"Clusters ({clusters.name})": self.clusters(partition=partition),
             **self._coefficient_sections(
