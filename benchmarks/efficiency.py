@@ -59,7 +59,9 @@ def start_up() -> pd.DataFrame:
 def main() -> None:
     show("Start-up", start_up())
     plan = [(case, "paper") for case in available("simulated", "three_regions", "housing")]
-    plan += [(case, "default") for case in available("three_regions", "housing", "georgia", "readme")]
+    plan += [
+        (case, "default") for case in available("three_regions", "housing", "georgia", "readme")
+    ]
     rows = {}
     for case, priors in plan:
         runs = pd.DataFrame([isolated(default_fit, case, priors, seed) for seed in SEEDS])

@@ -53,9 +53,11 @@ def main() -> None:
     with local_executor() as pool:
         for case in available("georgia", "berlin", "housing"):
             errors = pd.concat(pool.map(fold_errors, [case] * FOLDS, range(FOLDS)))
-            rows[case] = (errors**2).mean() ** 0.5
+            rows[case, "root mean square"] = (errors**2).mean() ** 0.5
+            rows[case, "mean absolute"] = errors.abs().mean()
+            rows[case, "share of the worst row"] = (errors**2).max() / (errors**2).sum()
         covered = pd.Series(list(pool.map(coverage, range(18))))
-    show(f"Root mean squared error in {FOLDS}-fold cross-validation", pd.DataFrame(rows).T)
+    show(f"Errors in {FOLDS}-fold cross-validation", pd.DataFrame(rows).T)
     print(f"95% intervals cover {covered.mean():.3f} (standard error {covered.sem():.3f}).")
 
 

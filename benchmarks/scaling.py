@@ -3,6 +3,7 @@
 import tempfile
 import time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ from spatialdp.sampling.transition import Schedule
 from spatialdp.simulation import FORMULA, simulate
 
 
-def model_of(sites: int, **options: str) -> sdp.ClusteredRegression:
+def model_of(sites: int, **options: Any) -> sdp.ClusteredRegression:
     return sdp.ClusteredRegression(FORMULA, simulate(sites=sites, random_seed=0), **options)
 
 
@@ -33,25 +34,28 @@ def milliseconds_per_draw(sites: int, approximation: str) -> float:
 
 def closeness() -> pd.DataFrame:
     """Differences from the exact fit. They include the Monte Carlo error of both."""
-    exact, vecchia = (
-        model_of(1000, approximation=form).fit(300, 50, chains=2, random_seed=0, progressbar=False)
-        for form in ("exact", "vecchia")
-    )
+    settings = {"chains": 2, "random_seed": 0, "progressbar": False}
+    exact = model_of(1000, approximation="exact").fit(400, 40, **settings)
+    gaps = {
+        n: gaps_between(exact, model_of(1000, neighbors=n).fit(600, 60, **settings))
+        for n in (30, 15)
+    }
+    return pd.DataFrame(gaps).rename_axis(columns="neighbors")
+
+
+def gaps_between(exact: sdp.ClusteredFit, other: sdp.ClusteredFit) -> dict[str, float]:
     partition = exact.partition("vi", max_clusters=3)
-    first, second = (fit.coefficients(partition=partition) for fit in (exact, vecchia))
-    sigma = [fit.idata["posterior"]["sigma_y"] for fit in (exact, vecchia)]
-    local = (vecchia.local_coefficients() - exact.local_coefficients()) / exact.local_coefficients(
+    first, second = (fit.coefficients(partition=partition) for fit in (exact, other))
+    sigma = [fit.idata["posterior"]["sigma_y"] for fit in (exact, other)]
+    local = (other.local_coefficients() - exact.local_coefficients()) / exact.local_coefficients(
         "sd"
     )
-    gaps = {
-        "worst cluster coefficient, in sd": ((second["mean"] - first["mean"]) / first["sd"])
-        .abs()
-        .max(),
+    return {
+        "worst cluster coefficient, in sd": ((second - first)["mean"] / first["sd"]).abs().max(),
         "local coefficients, root mean square in sd": (local**2).mean(axis=None) ** 0.5,
         "sigma_y, in sd": float(abs(sigma[1].mean() - sigma[0].mean()) / sigma[0].std()),
-        "LPML a row": abs(vecchia.lpml() - exact.lpml()) / 1000,
+        "LPML a row": abs(other.lpml() - exact.lpml()) / 1000,
     }
-    return pd.Series(gaps).to_frame("gap")
 
 
 def whole_job(sites: int) -> dict[str, float]:
@@ -62,7 +66,7 @@ def whole_job(sites: int) -> dict[str, float]:
     ).summary()
     data = simulate(sites=sites, random_seed=0)
     began = time.perf_counter()
-    model = sdp.ClusteredRegression(FORMULA, data, clustering="spatial")
+    model = sdp.ClusteredRegression(FORMULA, data, clustering="spatial", neighbors=15)
     fit = model.fit(20, 20, chains=1, cores=1, random_seed=0, progressbar=False)
     fit.summary(), fit.partition("vi"), fit.to_geodataframe(), fit.predict(data[:100])
     with tempfile.TemporaryDirectory() as folder:
@@ -73,13 +77,12 @@ def whole_job(sites: int) -> dict[str, float]:
 
 def main() -> None:
     times = {
-        f: {n: milliseconds_per_draw(n, f) for n in (200, 300, 400, 600)}
-        for f in ("exact", "vecchia")
+        f: {n: milliseconds_per_draw(n, f) for n in (200, 300, 400)} for f in ("exact", "vecchia")
     }
     show("Milliseconds a draw, by number of sites", pd.DataFrame(times))
     show("Vecchia against exact, on 1,000 sites", isolated(closeness))
     growth = pd.DataFrame({n: isolated(whole_job, n) for n in (1000, 10_000, 100_000)}).T
-    show("Growth", growth.join((growth / growth.shift())[["s_per_draw", "mb"]], rsuffix="_ratio"))
+    show("Growth", growth.join((growth / growth.shift()).add_suffix("_ratio")))
 
 
 if __name__ == "__main__":

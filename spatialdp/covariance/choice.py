@@ -9,14 +9,13 @@ from spatialdp.errors import InputError
 from spatialdp.inputs.sites import Sites
 
 APPROXIMATIONS = ("auto", "exact", "vecchia")
-BREAK_EVEN = 400
+BREAK_EVEN = 300
 """Above this many sites a Vecchia draw is the faster; `benchmarks.scaling` measures it."""
 MOST_EXACT = 10_000
-NEIGHBORS = 15
 
 
 def choose_covariance(
-    sites: Sites, kernel: Kernel, approximation: str, neighbors: int
+    sites: Sites, kernel: Kernel, approximation: str, neighbors: int | None
 ) -> Covariance:
     """Build the form asked for, after checking that it will fit."""
     size = len(sites)
@@ -27,6 +26,8 @@ def choose_covariance(
     if approximation == "auto":
         approximation = "vecchia" if size > BREAK_EVEN and sites.matrix is None else "exact"
     if approximation == "vecchia":
+        # Cost grows with the square of the neighbours, so a larger map makes do with fewer.
+        neighbors = neighbors or (30 if size <= 2000 else 15)
         needed = vecchia_bytes(size, min(neighbors, size))
         check_memory(needed, f"A map of {size:,} sites", "Lower neighbors=, or fit fewer sites.")
         return Vecchia(sites, kernel, neighbors)

@@ -11,7 +11,7 @@ from pymc.step_methods.compound import CompoundStep
 from threadpoolctl import threadpool_limits
 
 from spatialdp._types import Array, Generator, Point
-from spatialdp.covariance.choice import APPROXIMATIONS, NEIGHBORS, choose_covariance
+from spatialdp.covariance.choice import APPROXIMATIONS, choose_covariance
 from spatialdp.covariance.diagonal import Diagonal
 from spatialdp.covariance.interface import Covariance
 from spatialdp.covariance.kernels import KERNEL_NAMES, KERNELS
@@ -55,8 +55,9 @@ class Regression:
         neighbors: int | None = None,
     ) -> None:
         check_choice("approximation", approximation, APPROXIMATIONS)
-        self._form = approximation, NEIGHBORS if neighbors is None else neighbors
-        check_count("neighbors", self._form[1], 1)
+        if neighbors is not None:
+            check_count("neighbors", neighbors, 1)
+        self._form = approximation, neighbors
         if self._has_kernel:
             check_choice("kernel", kernel, KERNEL_NAMES)
         if priors is not None and not isinstance(priors, Priors):
@@ -164,8 +165,8 @@ class Regression:
         if self.kernel is None:
             return {}
         options = {"kernel": self.kernel, "site": self._data.site, "approximation": "exact"}
-        if isinstance(self._target.covariance, Vecchia):
-            return options | {"approximation": "vecchia", "neighbors": self._form[1]}
+        if isinstance(covariance := self._target.covariance, Vecchia):
+            return options | {"approximation": "vecchia", "neighbors": covariance.neighbors}
         return options
 
     def _bytes_per_draw(self) -> int:

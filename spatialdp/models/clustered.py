@@ -62,7 +62,7 @@ class ClusteredRegression(Regression):
         `"raise"`, or `"drop"` to leave out incomplete rows and say so in the summary.
     approximation, neighbors
         `"exact"`; `"vecchia"`, in which each site depends on its `neighbors` nearest earlier
-        sites (default 15); or `"auto"`, which is exact up to 400 sites.
+        sites (30, or 15 above 2,000 sites); or `"auto"`, which is exact up to 300 sites.
     """
 
     _title = "Clustered regression"

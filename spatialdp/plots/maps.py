@@ -25,7 +25,7 @@ _CERTAINTY = ((0.9, 1.0, "90% or more"), (0.6, 0.6, "60 to 90%"), (0.0, 0.28, "u
 
 def plot_clusters(fit: Fit, clusters: Clusters, ax: Axes | None) -> Axes:
     shapes = _shapes(fit)
-    ax = style.axes(ax, _figure_size(shapes, legend=2.0))
+    ax = style.axes(ax, _figure_size(shapes, legend=2.5))
     cluster, certainty = clusters.by_row + 1, clusters.certainty
     strength = np.select([certainty >= c[0] for c in _CERTAINTY], [c[1] for c in _CERTAINTY])
     areas, numbers = _are_areas(shapes), range(1, cluster.max() + 1)

@@ -38,7 +38,7 @@ def plain(text: Any) -> str:
 
 def axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
     """The given Axes, or those of a new figure."""
-    return plt.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
+    return plt.subplots(figsize=size, layout="compressed")[1] if ax is None else ax
 
 
 def panels(given: Any, count: int, size: tuple[float, float], columns: int) -> Array:

@@ -6,7 +6,7 @@ import geopandas as gpd
 import numpy as np
 
 from spatialdp._types import Array, Generator
-from spatialdp.covariance.choice import NEIGHBORS, choose_covariance
+from spatialdp.covariance.choice import choose_covariance
 from spatialdp.covariance.interface import Parameters
 from spatialdp.covariance.kernels import KERNELS
 from spatialdp.datasets import load_georgia
@@ -66,7 +66,7 @@ def simulate(
     x = rng.standard_normal((count, 6))
     places = sites_from_points(located.xy, located.spherical, np.arange(count))
     form = "exact" if count <= 3000 else "vecchia"
-    w = choose_covariance(places, KERNELS["exponential"], form, NEIGHBORS).draw_effect(
+    w = choose_covariance(places, KERNELS["exponential"], form, None).draw_effect(
         Parameters(0.0, 1.0, 0.4), rng
     )
     columns = {
