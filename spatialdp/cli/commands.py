@@ -23,7 +23,8 @@ from spatialdp.priors.specification import Priors
 from spatialdp.results import export
 from spatialdp.results.clustered import ClusteredFit
 from spatialdp.results.fit import Fit
-from spatialdp.results.storage import MODELS, load
+from spatialdp.results.records import MODELS
+from spatialdp.results.storage import load
 
 _PICTURES = (
     "clusters",

@@ -12,8 +12,8 @@ from spatialdp.errors import InputError, check_choice
 from spatialdp.inputs import table
 from spatialdp.inputs.design import Design, build_design, check_rank, formula_columns
 from spatialdp.inputs.formula import parse_formula
-from spatialdp.inputs.locations import Locations, has_geometry, locate
-from spatialdp.inputs.sites import Sites, read_distance_matrix, sites_from_matrix, sites_from_points
+from spatialdp.inputs.placement import first_rows, place_rows
+from spatialdp.inputs.sites import Sites
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ def prepare(
     """Check a user's inputs, and gather them into a `Dataset`."""
     check_choice("missing", missing, ("raise", "drop"))
     parsed = parse_formula(formula)
-    table.check_table(data)
+    data = table.as_frame(data)
     if len(data) == 0:
         raise InputError("The data have no rows. Check the filter or join that made them.")
     columns = formula_columns(parsed, data)
@@ -65,13 +65,8 @@ def prepare(
     if site is not None:
         table.require_columns(data, [site])
         gaps |= table.gaps(data[site])
-    locations = None
-    if coords is not None or has_geometry(data) or (needs_locations and distance is None):
-        # Geometry that serves only for maps needs no CRS.
-        for_maps = distance is not None or not needs_locations
-        lenient = for_maps and crs is None and getattr(data, "crs", None) is None
-        locations = locate(data, coords, "planar" if lenient else crs)
-        gaps |= locations.gaps
+    placement = place_rows(data, coords, crs, distance, needs_locations)
+    gaps |= placement.gaps
 
     rows = _complete_rows(gaps, data.index)
     design = build_design(parsed, columns, rows)
@@ -95,28 +90,33 @@ def prepare(
         site_of_row, site_names = np.arange(len(frame)), pd.RangeIndex(len(frame))
     else:
         site_of_row, site_names = pd.factorize(frame[site])
-    sites = None
-    if distance is not None:
-        sites = _given_sites(distance, data, site, rows, site_of_row)
-    elif locations is not None:
-        sites = sites_from_points(locations.xy[rows], locations.spherical, site_of_row)
-        notes += _location_notes(locations, crs, rows, site_of_row)
+    sites, assumed = placement.sites(rows, site, site_of_row)
     return Dataset(
         frame,
         design,
-        geometry=None if locations is None else locations.geometry[rows],
+        geometry=placement.geometry(rows),
         coords=None if coords is None else (coords[0], coords[1]),
         site=site,
         site_of_row=site_of_row,
         site_names=pd.Index(np.asarray(site_names)),
         located=sites,
-        notes=tuple(notes),
+        notes=(*notes, *assumed),
     )
 
 
-def first_rows(site_of_row: Array) -> Array:
-    """The position of each site's first row."""
-    return np.unique(site_of_row, return_index=True)[1]
+def restore(
+    design: Design,
+    frame: pd.DataFrame,
+    site: str | None,
+    site_of_row: Array,
+    **rest: Any,
+) -> Dataset:
+    """The data set of a saved fit. It was checked by the rules of its day, and is not again."""
+    if site is None:
+        names = pd.RangeIndex(len(frame))
+    else:
+        names = pd.Index(np.asarray(frame[site].iloc[first_rows(site_of_row)]))
+    return Dataset(frame, design, site=site, site_of_row=site_of_row, site_names=names, **rest)
 
 
 def _complete_rows(gaps: dict[str, Array], index: pd.Index) -> Array:
@@ -124,24 +124,3 @@ def _complete_rows(gaps: dict[str, Array], index: pd.Index) -> Array:
     if not rows.any():
         raise InputError(f"No row is complete: {table.describe_gaps(gaps, index)}. Correct them.")
     return rows
-
-
-def _given_sites(
-    distance: Any, data: pd.DataFrame, site: str | None, rows: Array, site_of_row: Array
-) -> Sites:
-    """The matrix may be between rows, or between sites in their order of first appearance."""
-    position, index = np.arange(len(data)), data.index
-    if site is not None and getattr(distance, "shape", np.shape(distance))[:1] != (len(data),):
-        position, index = pd.factorize(data[site])
-    chosen = position[rows][first_rows(site_of_row)]
-    return sites_from_matrix(read_distance_matrix(distance, index)[np.ix_(chosen, chosen)])
-
-
-def _location_notes(locations: Locations, crs: Any, rows: Array, site_of_row: Array) -> list[str]:
-    notes = []
-    if crs is None and locations.geometry.crs is None:
-        notes.append("The coordinates have no CRS, and were taken as planar.")
-    xy = locations.xy[rows]
-    if (xy != xy[first_rows(site_of_row)][site_of_row]).any():
-        notes.append("Some sites have rows at several places; each lies at their mean location.")
-    return notes

@@ -12,7 +12,7 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from spatialdp._types import Array
 from spatialdp.errors import InputError, listing
 from spatialdp.inputs import table
-from spatialdp.inputs.formula import ParsedFormula, shared_terms
+from spatialdp.inputs.formula import ParsedFormula, parse_formula, shared_terms
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,8 @@ class Design:
     x: Array
     spec: Any
     levels: dict[str, pd.Index]
+    dialect: int = 1
+    """The version of the rules by which the formula is read. A saved fit keeps its own."""
 
     @property
     def intercept(self) -> int | None:
@@ -103,6 +105,17 @@ def build_design(formula: ParsedFormula, columns: dict[str, pd.Series], rows: Ar
         spec=x.model_spec,
         levels=levels,
     )
+
+
+def restore_design(
+    formula: str, dialect: int, frame: pd.DataFrame, y: Array, x: Array, terms: tuple[str, ...]
+) -> Design:
+    """The design of a saved fit, from its formula, its columns, and what was fitted."""
+    parsed = parse_formula(formula)
+    design = build_design(parsed, formula_columns(parsed, frame), np.ones(len(frame), dtype=bool))
+    if design.x.shape != x.shape or not np.allclose(design.x, x, rtol=1e-9):
+        raise InputError("Its formula does not give its stored terms. Fit the model again.")
+    return design
 
 
 def check_rank(design: Design) -> None:

@@ -27,7 +27,6 @@ class NewRows(NamedTuple):
 
 def prepare_new(data: Dataset, new: pd.DataFrame, crs: Any, distance: Any, placed: bool) -> NewRows:
     """Encode and place new rows. If `placed`, those at no fitted site need a location."""
-    table.check_table(new, "new")
     x = data.design.encode(new) if len(new) else np.empty((0, len(data.design.terms)))
     site = np.full(len(new), -1)
     if data.site is not None and data.site in new:

@@ -15,13 +15,14 @@ from spatialdp.errors import InputError, listing
 _MISSING_CODES = [-111111111 * digit for digit in (2, 3, 5, 6, 8, 9)]
 
 
-def check_table(data: Any, name: str = "data") -> None:
+def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
     """Refuse anything but a DataFrame."""
     if not isinstance(data, pd.DataFrame):
         raise InputError(
             f"{name} must be a DataFrame or GeoDataFrame, not {type(data).__name__}. "
             "Read a file into one first."
         )
+    return data
 
 
 def require_columns(data: pd.DataFrame, names: Iterable[str]) -> None:

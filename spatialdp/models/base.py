@@ -2,7 +2,7 @@
 
 import warnings
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pymc as pm
@@ -18,13 +18,12 @@ from spatialdp.covariance.kernels import KERNEL_NAMES, KERNELS
 from spatialdp.covariance.vecchia import Vecchia
 from spatialdp.errors import FitWarning, InputError, check_choice, check_count
 from spatialdp.inputs.dataset import Dataset
-from spatialdp.inputs.scaling import standardised, unscaled
 from spatialdp.inputs.sites import Sites
 from spatialdp.models.density import declare_response
 from spatialdp.models.fitting import Settings, default_length, entropy_of, sample_posterior
 from spatialdp.priors.hyperparameters import Hyperparameters
 from spatialdp.priors.partition import PartitionLaw
-from spatialdp.priors.specification import Priors, working_priors
+from spatialdp.priors.specification import Calibration, Priors, calibrate
 from spatialdp.sampling.geometry import Geometry
 from spatialdp.sampling.likelihood import Likelihood
 from spatialdp.sampling.processes import processors
@@ -45,14 +44,23 @@ class Regression:
     _title: ClassVar[str]
     _has_kernel: ClassVar[bool] = True
 
-    def __init__(
+    @classmethod
+    def _restore(
+        cls, data: Dataset, priors: Priors, calibration: Calibration, options: dict[str, Any]
+    ) -> Self:
+        """The model of a saved fit. `options` are those that `_options` gave, less `site`."""
+        model = cls.__new__(cls)
+        model._set_up(data, priors, calibration=calibration, **options)
+        return model
+
+    def _set_up(
         self,
         dataset: Dataset,
-        kernel: str | None,
         priors: Priors | None,
-        varying: Array,
+        kernel: str | None = None,
         approximation: str = "exact",
         neighbors: int | None = None,
+        calibration: Calibration | None = None,
     ) -> None:
         check_choice("approximation", approximation, APPROXIMATIONS)
         if neighbors is not None:
@@ -65,11 +73,11 @@ class Regression:
         design = dataset.design
         self.formula, self.kernel, self.priors = design.formula.text, kernel, priors or Priors()
         self._data = dataset
-        scaling = standardised(design, varying) if self.priors.standardize else unscaled(design)
+        varying = self._varying_terms()
+        scaling, self._priors = calibration or calibrate(self.priors, dataset, varying)
         self._scaling = scaling
         self._x, self._y = scaling.covariates(design.x), scaling.response(design.y)
         self._sites = None if dataset.located is None else scaling.sites(dataset.located)
-        self._priors = working_priors(self.priors, scaling, self._y, self._sites)
         self._clustered = self._clustered_terms(varying)
         x = np.column_stack([self._x[:, self._clustered], self._x[:, ~self._clustered]])
         likelihood = Likelihood(x, self._y, self._unit_of_row(), int(self._clustered.sum()))
@@ -176,6 +184,10 @@ class Regression:
     def _needs_places(self) -> bool:
         """Whether a prediction depends on where it is made."""
         return self.kernel in KERNELS
+
+    def _varying_terms(self) -> Array:
+        """A mask of the terms whose coefficients differ between sites."""
+        return np.zeros(len(self._data.design.terms), dtype=bool)
 
     def _clustered_terms(self, varying: Array) -> Array:
         return varying

@@ -1,6 +1,6 @@
 """The paper's model: regression coefficients that are shared within clusters of sites."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -9,13 +9,13 @@ import pytensor.tensor as pt
 
 from spatialdp._types import Array, Generator
 from spatialdp.errors import InputError, check_choice
-from spatialdp.inputs.dataset import prepare
+from spatialdp.inputs.dataset import Dataset, prepare
 from spatialdp.models.base import Regression
 from spatialdp.priors.dirichlet import DirichletProcess
 from spatialdp.priors.finite import FiniteMixture
 from spatialdp.priors.partition import Clustering, PartitionLaw
 from spatialdp.priors.spatial import SpatialClusters
-from spatialdp.priors.specification import Priors
+from spatialdp.priors.specification import Calibration, Priors
 from spatialdp.sampling.sweeps import leave_one_out
 from spatialdp.sampling.target import State
 
@@ -91,13 +91,25 @@ class ClusteredRegression(Regression):
         dataset = prepare(
             formula, data, coords=coords, crs=crs, distance=distance, site=site, missing=missing
         )
-        clustered = ~dataset.design.columns_of(shared or "0")
+        self._set_up(dataset, priors, kernel, approximation, neighbors)
+
+    @classmethod
+    def _restore(
+        cls, data: Dataset, priors: Priors, calibration: Calibration, options: dict[str, Any]
+    ) -> Self:
+        model = cls.__new__(cls)
+        model.clustering, model.shared = options.pop("clustering"), options.pop("shared")
+        model._set_up(data, priors, calibration=calibration, **options)
+        return model
+
+    def _varying_terms(self) -> Array:
+        clustered = ~self._data.design.columns_of(self.shared or "0")
         if not clustered.any():
             raise InputError(
                 "shared= names every term, which leaves nothing to cluster. "
                 "Share fewer terms, or use SpatialRegression."
             )
-        super().__init__(dataset, kernel, priors, clustered, approximation, neighbors)
+        return clustered
 
     if TYPE_CHECKING:
 

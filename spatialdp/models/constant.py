@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from spatialdp.inputs.dataset import prepare
@@ -36,14 +35,7 @@ class SpatialRegression(Regression):
         dataset = prepare(
             formula, data, coords=coords, crs=crs, distance=distance, site=site, missing=missing
         )
-        super().__init__(
-            dataset,
-            kernel,
-            priors,
-            np.zeros(len(dataset.design.terms), dtype=bool),
-            approximation,
-            neighbors,
-        )
+        self._set_up(dataset, priors, kernel, approximation, neighbors)
 
 
 class LinearRegression(Regression):
@@ -68,4 +60,4 @@ class LinearRegression(Regression):
         dataset = prepare(
             formula, data, coords=coords, crs=crs, missing=missing, needs_locations=False
         )
-        super().__init__(dataset, None, priors, np.zeros(len(dataset.design.terms), dtype=bool))
+        self._set_up(dataset, priors)

@@ -53,7 +53,10 @@ class VaryingRegression(Regression):
                 f"{len(dataset.index):,}. Fit a sample of them, or use ClusteredRegression or "
                 "SpatialRegression, which take large maps."
             )
-        super().__init__(dataset, kernel, priors, np.ones(len(dataset.design.terms), dtype=bool))
+        self._set_up(dataset, priors, kernel)
+
+    def _varying_terms(self) -> Array:
+        return ~super()._varying_terms()
 
     def _bytes_per_draw(self) -> int:
         return super()._bytes_per_draw() + 8 * self._x.size

@@ -1,13 +1,14 @@
 """The user's choice of priors, and what it comes to on given data."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from spatialdp._types import Array
-from spatialdp.inputs.scaling import Scaling
+from spatialdp.inputs.dataset import Dataset
+from spatialdp.inputs.scaling import Scaling, standardised, unscaled
 from spatialdp.inputs.sites import Sites
 from spatialdp.priors.laws import Law, as_law
 
@@ -66,7 +67,8 @@ class Priors:
         return {k: v for k, v in values.items() if k != "standardize" and v is not None}
 
 
-class WorkingPriors(NamedTuple):
+@dataclass(frozen=True)
+class WorkingPriors:
     """Every prior on the working scale, where the largest distance is 1."""
 
     sigma_y: Law
@@ -75,6 +77,22 @@ class WorkingPriors(NamedTuple):
     alpha: Law
     mu: Law
     sigma_beta: Law
+
+
+class Calibration(NamedTuple):
+    """What the priors come to on given data. A saved fit keeps its own."""
+
+    scaling: Scaling
+    priors: WorkingPriors
+
+
+def calibrate(priors: Priors, data: Dataset, varying: Array) -> Calibration:
+    """`varying` is a mask of the terms whose coefficients differ between sites."""
+    scaling = standardised(data.design, varying) if priors.standardize else unscaled(data.design)
+    sites = None if data.located is None else scaling.sites(data.located)
+    return Calibration(
+        scaling, working_priors(priors, scaling, scaling.response(data.design.y), sites)
+    )
 
 
 def working_priors(
@@ -102,4 +120,4 @@ def working_priors(
         name: law.in_units_of(units.get(name, scaling.y_scale))
         for name, law in priors._overrides().items()
     }
-    return defaults._replace(**overrides)
+    return replace(defaults, **overrides)

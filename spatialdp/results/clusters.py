@@ -8,7 +8,7 @@ import pandas as pd
 
 from spatialdp._types import Array
 from spatialdp.errors import InputError, check_choice, check_count
-from spatialdp.inputs.dataset import first_rows
+from spatialdp.inputs.placement import first_rows
 from spatialdp.results.posterior import Posterior
 from spatialdp.summaries.draws import evenly
 from spatialdp.summaries.losses import losses_to, mean_losses

@@ -12,6 +12,7 @@ import xarray as xr
 from spatialdp._types import Array
 from spatialdp.errors import check_choice, check_count, check_probability
 from spatialdp.inputs.new_rows import NewRows, prepare_new
+from spatialdp.inputs.table import as_frame
 from spatialdp.models.base import Regression
 from spatialdp.results import checks, diagnostics, export, prediction, summary
 from spatialdp.results.criteria import Conditional, conditional_criteria
@@ -105,6 +106,7 @@ class Fit:
             The most posterior draws to use, evenly spaced.
         """
         check_probability(prob)
+        new = as_frame(new, "new")
         rows, chosen = self._new_rows(new, crs, distance, draws)
         return _statistics(prediction.summarise(self._posterior, rows, chosen, prob), new.index)
 
@@ -229,7 +231,9 @@ class Fit:
 
     def _new_rows(self, new: Any, crs: Any, distance: Any, draws: int) -> tuple[NewRows, Array]:
         check_count("draws", draws, 1)
-        rows = prepare_new(self._data, new, crs, distance, self.model._needs_places())
+        rows = prepare_new(
+            self._data, as_frame(new, "new"), crs, distance, self.model._needs_places()
+        )
         return rows, evenly(self._posterior.draws, draws)
 
     def _summary(self, details: list[str], findings: Sections, prob: float) -> Summary:

@@ -103,7 +103,7 @@ def answers(fit, new):
 
 
 def prior_density(fit):
-    """The model's log density at one working point, which shows that its priors are as they were."""
+    """The model's log density at one point, which shows that its priors are as they were."""
     model = fit.model.pymc_model
     point = {name: np.zeros_like(value) for name, value in model.initial_point().items()}
     point = {name: value + (value.dtype.kind == "f") for name, value in point.items()}
