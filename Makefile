@@ -33,11 +33,6 @@ $(BIN)/python:
 
 # One stamp for each extra of pyproject.toml.
 .PRECIOUS: $(VENV)/.installed-%
-$(VENV)/.installed-%: pyproject.toml | $(BIN)/python $(VENV)/.kernels
+$(VENV)/.installed-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".$(if $(filter base,$*),,[$*])"
-	touch $@
-
-# Numba's cache misses a change to a kernel that a kernel in another file calls.
-$(VENV)/.kernels: $(shell find spatialdp -name '*.py') | $(BIN)/python
-	find spatialdp -name '*.nb[ic]' -delete
 	touch $@

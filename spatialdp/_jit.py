@@ -1,16 +1,22 @@
-"""The Numba options under which every kernel is compiled."""
+"""How functions are compiled by Numba, and where the results are kept."""
 
+import shutil
+import tempfile
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import platformdirs
+
+from spatialdp._sources import ROOT, fingerprint
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Reordering lets sums vectorise. The other fast-math flags are left out: they assume away the
 # infinities that log weights rely on.
 _OPTIONS = {
-    "cache": True,
     "nogil": True,
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "nsz"},
@@ -20,7 +26,7 @@ _OPTIONS = {
 
 def kernel(function: F) -> F:
     """Compile a function on its first call, and keep the result on disk."""
-    return cast(F, numba.njit(**_OPTIONS)(function))
+    return _compile(function)
 
 
 def leaf(function: F) -> F:
@@ -28,4 +34,39 @@ def leaf(function: F) -> F:
 
     In a function that runs once for each site, the counting would cost more than the arithmetic.
     """
-    return cast(F, numba.njit(_nrt=False, **_OPTIONS)(function))
+    return _compile(function, _nrt=False)
+
+
+def _compile(function: F, **options: Any) -> F:
+    folder, theirs = _cache_folder(), numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(folder or theirs)  # Numba reads it now, and not again.
+    try:
+        return cast(F, numba.njit(cache=folder is not None, **_OPTIONS, **options)(function))
+    finally:
+        numba.config.CACHE_DIR = theirs
+
+
+@cache
+def _cache_folder() -> Path | None:
+    """A writable folder for this very source; None if there is none, so that nothing is kept.
+
+    Numba's own check looks at one file. It would miss a change to a function that is called from
+    another, and fails on an index that names a tuple which has since been renamed.
+    """
+    name, beside = (
+        "compiled-" + fingerprint(b"_jit import", b"NamedTuple", b"njit"),
+        ROOT / "__pycache__",
+    )
+    for parent in numba.config.CACHE_DIR, beside, platformdirs.user_cache_path("spatialdp"):
+        if not parent:
+            continue
+        folder = Path(parent, name)
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError:
+            continue
+        for outdated in set(beside.glob("compiled-*")) - {folder} if parent == beside else ():
+            shutil.rmtree(outdated, ignore_errors=True)
+        return folder
+    return None

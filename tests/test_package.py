@@ -6,7 +6,7 @@ from pathlib import Path
 import spatialdp as sdp
 
 STAGES = [
-    {"_types", "_jit", "_version", "_compat", "errors", "_memory"},
+    {"_sources", "_types", "_jit", "_version", "_compat", "errors", "_memory"},
     {"summaries"},
     {"inputs", "datasets"},
     {"covariance"},

@@ -1,7 +1,6 @@
 """Starting worker processes."""
 
 import multiprocessing
-import os
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -10,15 +9,30 @@ from contextlib import contextmanager
 from types import ModuleType
 from typing import Any
 
+import joblib
+
 from spatialdp.errors import InputError
 
 ONE_FIT_AT_A_TIME = threading.RLock()
 """PyTensor and the limit on BLAS threads are global, so an executor's threads must take turns."""
 
 
+_MOST_ON_WINDOWS = 61
+"""Windows cannot wait on more workers than this."""
+
+
 def processors() -> int:
-    """How many processors this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """How many processors this process may use, given its affinity and its container's quota."""
+    return most_workers(joblib.cpu_count())
+
+
+def most_workers(wanted: int) -> int:
+    return min(wanted, _MOST_ON_WINDOWS) if sys.platform == "win32" else wanted
+
+
+def start_method() -> str | None:
+    """How PyMC is to start workers. PyMC 5 would fork on Apple silicon, where that can crash."""
+    return "spawn" if sys.platform == "darwin" else None
 
 
 @contextmanager

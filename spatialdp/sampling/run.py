@@ -13,7 +13,7 @@ from pymc.step_methods.compound import CompoundStep
 from threadpoolctl import threadpool_limits
 
 from spatialdp._types import Array, Point
-from spatialdp.sampling.processes import hidden_main
+from spatialdp.sampling.processes import hidden_main, most_workers, start_method
 from spatialdp.sampling.steps import REPORT
 
 _STATS = ("diverging", "energy", "step_size_bar", "tree_size", "mean_tree_accept")
@@ -92,6 +92,7 @@ def sample(
     variable = model.named_vars["sigma_y"]
     shapes = {"var_shapes": {"sigma_y": ()}, "var_dtypes": {"sigma_y": np.dtype(float)}}
     trace = _Trace(model=model, vars=[variable], fn=_placeholder, **shapes)
+    cores = most_workers(cores)
     if multiprocessing.current_process().daemon:
         cores = 1  # A pool's worker may not start processes of its own.
     trace.sink, trace.sequential = sink, min(cores, len(starts)) == 1
@@ -113,6 +114,7 @@ def sample(
                 blas_cores=None if trace.sequential else min(cores, len(starts)),
                 compute_convergence_checks=False,
                 model=model,
+                mp_ctx=start_method(),
             )
         except ValueError as error:
             if sink.filled or "Not enough samples" not in str(error):
