@@ -5,17 +5,22 @@ The file is JSON Lines: the settings, then one replicate a line, in the order th
 
 import json
 import os
+import shutil
+import subprocess
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from spatialdp._sources import ROOT, fingerprint
+from spatialdp._version import __version__
 from spatialdp.errors import InputError
 from spatialdp.simulation.designs import LAYOUTS, SIGNALS, TERMS
 
 KEY = ["layout", "signal", "replicate"]
-_VERSION = {"spatialdp_study": 1}
+_VERSION = {"spatialdp_study": 2}
 
 
 class Study:
@@ -25,6 +30,9 @@ class Study:
     ----------
     settings
         What the study was run with.
+    code
+        What ran it: the package's `version`, a digest of its `sources`, the `commit` if it ran
+        from a checkout, and the versions of the main `libraries`. Empty for the oldest files.
     replicates
         A row for each finished replicate: `rand_index` and `clusters` of Dahl's partition,
         `rand_index_vi`, `p_true_count`, the worst `r_hat` and `ess`, `seconds`, and averages over
@@ -38,6 +46,7 @@ class Study:
             # A line without its newline was cut short when the study was killed.
             header, *records = map(json.loads, Path(path).read_bytes().split(b"\n")[:-1])
             self.settings: dict[str, Any] = header["settings"]
+            self.code: dict[str, Any] = header.get("code", {})
         except (ValueError, KeyError, TypeError):
             raise InputError(f"{path} is not the file of a study. Name another path.") from None
         latest = {tuple(record[name] for name in KEY): record for record in records}
@@ -88,7 +97,7 @@ def open_study(path: Path, settings: dict[str, Any]) -> Study:
     """Start a study's file, or make an existing one ready for more replicates."""
     if not path.exists() or path.stat().st_size == 0:
         path.parent.mkdir(parents=True, exist_ok=True)
-        append(path, _VERSION | {"settings": settings})
+        append(path, _VERSION | {"settings": settings, "code": _this_code()})
     study = Study(path)
     if changed := [name for name, value in settings.items() if study.settings.get(name) != value]:
         before = ", ".join(f"{name}={study.settings.get(name)}" for name in changed)
@@ -98,6 +107,31 @@ def open_study(path: Path, settings: dict[str, Any]) -> Study:
         )
     os.truncate(path, path.read_bytes().rfind(b"\n") + 1)
     return study
+
+
+def check_same_code(study: Study, path: Path) -> None:
+    """Refuse to add replicates to those that other code made."""
+    if study.code.get("sources") != fingerprint():
+        maker = study.code.get("commit") or study.code.get("version") or "not recorded"
+        raise InputError(
+            f"{path} was begun by other code ({maker}), and a study must not mix two versions. "
+            "Finish it with that code, or name another path to start again. "
+            "Study(path) still reads what it holds."
+        )
+
+
+def _this_code() -> dict[str, Any]:
+    commit = None
+    if (ROOT.parent / ".git").exists() and shutil.which("git"):
+        command = ["git", "describe", "--always", "--dirty", "--exclude=*"]
+        commit = subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout.strip()
+    libraries = {name: version(name) for name in ("pymc", "numpy", "numba")}
+    return {
+        "version": __version__,
+        "sources": fingerprint(),
+        "commit": commit,
+        "libraries": libraries,
+    }
 
 
 def append(path: Path, record: dict[str, Any]) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 import geopandas as gpd
 import numpy as np
 
+from spatialdp._sources import fingerprint
 from spatialdp.errors import FitWarning
 from spatialdp.models.clustered import ClusteredRegression
 from spatialdp.sampling.processes import ONE_FIT_AT_A_TIME
@@ -27,6 +28,8 @@ class Replicate:
     sites: gpd.GeoDataFrame | int | None
     model_options: dict[str, Any]
     fit_options: dict[str, Any]
+    sources: str | None = None
+    """The fingerprint of the code that must run it."""
 
     def data(self) -> gpd.GeoDataFrame:
         design = zlib.crc32(f"{self.layout} {self.signal}".encode())
@@ -36,6 +39,8 @@ class Replicate:
 
 def score(replicate: Replicate) -> dict[str, Any]:
     """A replicate's results, ready for JSON. Lists have one entry for each term."""
+    if replicate.sources not in (None, fingerprint()):
+        raise RuntimeError("The worker has another version of spatialdp. Install the same one.")
     data, began = replicate.data(), time.perf_counter()
     seed = np.random.default_rng([replicate.seed, replicate.number])
     with ONE_FIT_AT_A_TIME, warnings.catch_warnings():

@@ -13,13 +13,14 @@ from typing import Any
 import geopandas as gpd
 from rich.progress import track
 
+from spatialdp._sources import fingerprint
 from spatialdp.errors import FitWarning, check_count
 from spatialdp.models.clustered import ClusteredRegression
 from spatialdp.priors.partition import Clustering
 from spatialdp.priors.specification import Priors
 from spatialdp.sampling.processes import local_executor, submitted
 from spatialdp.simulation.designs import FORMULA, PAPER_LAYOUTS, SIGNALS, check_design, simulate
-from spatialdp.simulation.records import KEY, Study, append, open_study
+from spatialdp.simulation.records import KEY, Study, append, check_same_code, open_study
 from spatialdp.simulation.replicate import Replicate, score
 
 
@@ -40,8 +41,9 @@ def run_study(
 ) -> Study:
     """Fit `ClusteredRegression` to simulated data sets, and store each result as it arrives.
 
-    Run it again to resume: finished replicates are kept, and failed ones are tried again. Studies
-    with one `random_seed` fit the same data sets, whatever their priors or executor.
+    Run it again to resume: finished replicates are kept, and failed ones are tried again. Only
+    the code that began a study can add to it. Studies with one `random_seed` fit the same data
+    sets, whatever their priors or executor.
 
     Parameters
     ----------
@@ -68,15 +70,20 @@ def run_study(
     settings = {
         "priors": model.priors._describe(),
         "clustering": repr(model.clustering),
-        "sites": _fingerprint(sites),
+        "sites": _describe_sites(sites),
         "random_seed": random_seed,
         **fit_options,
     }
     path = Path(path)
-    done = set(open_study(path, settings).replicates[KEY].itertuples(index=False, name=None))
+    begun = open_study(path, settings)
+    done = set(begun.replicates[KEY].itertuples(index=False, name=None))
     # Replicate by replicate, so that a study stopped early has some of every design.
     keys = [(d[0], d[1], n) for n in range(replicates) for d in chosen if (*d, n) not in done]
-    tasks = [Replicate(*key, random_seed, sites, model_options, fit_options) for key in keys]
+    if keys:
+        check_same_code(begun, path)
+    tasks = [
+        Replicate(*k, random_seed, sites, model_options, fit_options, fingerprint()) for k in keys
+    ]
     with ExitStack() as stack:
         if executor is None:
             executor = stack.enter_context(local_executor())
@@ -101,7 +108,7 @@ def run_study(
     return study
 
 
-def _fingerprint(sites: gpd.GeoDataFrame | int | None) -> str:
+def _describe_sites(sites: gpd.GeoDataFrame | int | None) -> str:
     if isinstance(sites, gpd.GeoDataFrame):
         return hashlib.sha256(b"".join(sites.geometry.to_wkb())).hexdigest()[:16]
     return "Georgia" if sites is None else f"{sites} points"

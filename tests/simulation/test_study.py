@@ -12,7 +12,8 @@ from distributed import Client, LocalCluster
 
 import spatialdp as sdp
 from cases import make_grid
-from spatialdp.simulation import Study, run_study, simulate, study
+from spatialdp._sources import fingerprint
+from spatialdp.simulation import Study, records, replicate, run_study, simulate, study
 from spatialdp.simulation.designs import SIGNALS, TERMS
 from spatialdp.simulation.replicate import Replicate
 
@@ -97,6 +98,19 @@ def test_a_failure_is_reported_and_tried_again(tmp_path, monkeypatch):
         assert (len(again.replicates), len(again.failures)) == (2, 0)
         with pytest.raises(ValueError, match="other settings .*default priors"):
             run_study(**options, priors=sdp.Priors.paper())
+
+
+def test_a_study_records_its_code_and_is_not_continued_by_other_code(tmp_path, monkeypatch):
+    with ThreadPoolExecutor(1) as executor:
+        options = {"path": tmp_path / "e.jsonl", "executor": executor, **SMALL}
+        assert run_study(replicates=1, **options).code["sources"] == fingerprint()
+        monkeypatch.setattr(replicate, "fingerprint", lambda: "other")
+        with pytest.warns(sdp.FitWarning, match="worker has another version"):
+            run_study(replicates=2, **options)
+        monkeypatch.setattr(records, "fingerprint", lambda: "other")
+        assert len(Study(options["path"]).replicates) == 1
+        with pytest.raises(sdp.InputError, match="begun by other code"):
+            run_study(replicates=2, **options)
 
 
 def test_another_file_is_left_alone(tmp_path):
