@@ -41,12 +41,25 @@ def stick_breaking_law(sites, size, alpha_prior=stats.expon):
     )
 
 
-def scale_draws(data, power=14):
+def scale_draws(data, power=14, neighbors=None):
     """Prior draws of (noise variance, GP covariance, variance between clusters)."""
     cube = stats.qmc.Sobol(4, seed=0).random_base2(power)[:, :, None, None]
     noise, amplitude, spread = (1 / stats.expon.ppf(cube[:, j]) for j in range(3))
     distance = cdist(data[["u", "v"]], data[["u", "v"]])
-    return noise, amplitude * np.exp(-distance / (10 * distance.max() * cube[:, 3])), spread
+    correlation = np.exp(-distance / (10 * distance.max() * cube[:, 3]))
+    if neighbors is not None:
+        correlation = vecchia(correlation, neighbors)
+    return noise, amplitude * correlation, spread
+
+
+def vecchia(correlations, neighbors):
+    """The correlations that follow if each site depends only on its own `neighbors`."""
+    whitening = np.zeros_like(correlations)
+    for site, near in enumerate(neighbors):
+        members = [*near[near >= 0], site]
+        last = np.linalg.inv(correlations[:, members][:, :, members])[:, -1]
+        whitening[:, site, members] = last / np.sqrt(last[:, -1:])
+    return np.linalg.inv(whitening.transpose(0, 2, 1) @ whitening)
 
 
 def evidence(y, covariances):
@@ -58,9 +71,9 @@ def evidence(y, covariances):
     return np.exp(np.column_stack([joint, joint[:, None] - conditional])).mean(axis=0)
 
 
-def exact_posterior(data, prior, clustered, shared=()):
+def exact_posterior(data, prior, clustered, shared=(), neighbors=None):
     """The law of partitions, and each row's log leave-one-out density."""
-    noise, process, spread = scale_draws(data)
+    noise, process, spread = scale_draws(data, neighbors=neighbors)
     x, z = data[list(clustered)].to_numpy(), data[list(shared)].to_numpy()
     common = noise * np.eye(len(data)) + process + x @ x.T + z @ z.T
     masses = {}

@@ -2,14 +2,11 @@
 
 import numpy as np
 import pytest
-from scipy import sparse, stats
+from scipy import stats
 
 
 def as_matrix(precision):
-    size = len(precision.diagonal)
-    if precision.columns.size == 0:
-        return precision.values.reshape(size, size)
-    return sparse.csr_array((precision.values, precision.columns, precision.start)).toarray()
+    return precision.full if precision.full.size else np.diag(precision.diagonal)
 
 
 def assert_is_factor_of(factor, plain, parameters, residual):

@@ -61,14 +61,16 @@ def factorise(sets: Sets, covariance: Array, variance: Array, threads: int = 1) 
     return parts
 
 
-def gradients(
-    sets: Sets, parts: Factored, residual: Array, first: Array, second: Array, threads: int
-) -> tuple[Array, Array]:
-    """Derivatives of the log density: in each member's variance, and along two changes of pairs."""
-    by_member, along = np.empty(sets.members.shape), np.zeros((len(sets.members), 2))
-    arrays = sets, parts, residual, first, second, by_member, along
-    _in_parts(lambda a, b: _gradients(*arrays, a, b), sets, threads)
-    return by_member, along.sum(axis=0)
+def derivative(sets: Sets, parts: Factored, change: Array, threads: int) -> Array:
+    """How `parts.whitening` changes along a `change` in each distinct pair's covariance."""
+    out = np.empty(sets.members.shape)
+    _in_parts(lambda a, b: _differentiate(sets, parts, change, out, a, b), sets, threads)
+    return out
+
+
+def by_set(laid: Array, count: int) -> Array:
+    """An array that is laid out like `Sets.members`, as sets × members."""
+    return np.ascontiguousarray(laid.transpose(0, 2, 1).reshape(-1, laid.shape[1])[:count])
 
 
 def _in_parts(work: Callable[[int, int], None], sets: Sets, threads: int) -> None:
@@ -126,92 +128,31 @@ def _factorise(
 
 
 @kernel
-def _gradients(
-    sets: Sets,
-    parts: Factored,
-    residual: Array,
-    first: Array,
-    second: Array,
-    by_member: Array,
-    along: Array,
-    start: int,
-    stop: int,
+def _differentiate(
+    sets: Sets, parts: Factored, change: Array, out: Array, start: int, stop: int
 ) -> None:
-    """A conditional's derivative is `tr(W dC) / 2`, where `W = u v' + v u'`.
-
-    Here `u` whitens, `e` is the innovation, and `v = e C⁻¹ r + (e² - 1) u / 2`, with `C⁻¹ r` taken
-    among the neighbours alone.
-    """
+    """`du = -C⁻¹ dC u - (u' dC u) u / 2`, with `C⁻¹` taken among the neighbours alone."""
     width = sets.members.shape[1]
-    v, e = np.empty((width, LANES)), np.empty(LANES)
+    entry, square = np.empty(LANES), np.empty(LANES)
     for batch in range(start, stop):
-        u, lower, inverse = (
-            parts.whitening[batch],
-            parts.lower[batch],
-            parts.inverse_diagonal[batch],
-        )
+        u, lower, du = parts.whitening[batch], parts.lower[batch], out[batch]
+        du[:] = 0.0
         for a in range(width):
-            for lane in range(LANES):
-                v[a, lane] = residual[sets.members[batch, a, lane]]
-            for b in range(a):
-                _subtract_product(v[a], lower[a * (a - 1) // 2 + b], v[b])
-            for lane in range(LANES):
-                v[a, lane] *= inverse[a, lane]
-        for lane in range(LANES):
-            e[lane], v[width - 1, lane] = v[width - 1, lane], 0.0
-        _solve_backward(parts, batch, width - 1, v)
-        along_first, along_second = 0.0, 0.0
-        for a in range(width):
-            for lane in range(LANES):
-                v[a, lane] = e[lane] * v[a, lane] + 0.5 * (e[lane] ** 2 - 1) * u[a, lane]
-                by_member[batch, a, lane] = u[a, lane] * v[a, lane]
             for b in range(a):
                 for lane in range(LANES):
-                    weight = u[a, lane] * v[b, lane] + v[a, lane] * u[b, lane]
-                    pair = sets.pairs[batch, a * (a - 1) // 2 + b, lane]
-                    along_first += weight * first[pair]
-                    along_second += weight * second[pair]
-        along[batch, 0], along[batch, 1] = along_first, along_second
-
-
-@kernel
-def solve(sets: Sets, parts: Factored, residual: Array) -> Array:
-    """`Q residual`, where `Q` is the sum of the outer products of the whitening vectors."""
-    out, e = np.zeros(residual.size), np.empty(LANES)
-    members, u = sets.members, parts.whitening
-    for batch in range(members.shape[0]):
-        for lane in range(LANES):
-            e[lane] = 0.0
-        for a in range(members.shape[1]):
-            for lane in range(LANES):
-                e[lane] += u[batch, a, lane] * residual[members[batch, a, lane]]
-        for a in range(members.shape[1]):
-            for lane in range(LANES):
-                out[members[batch, a, lane]] += u[batch, a, lane] * e[lane]
-    return out
-
-
-@leaf
-def add_precision(sets: Sets, parts: Factored, by_pair: Array, diagonal: Array) -> None:
-    """Add the entries of `Q`, for each distinct pair and on the diagonal."""
-    u = parts.whitening
-    for batch in range(u.shape[0]):
-        for a in range(u.shape[1]):
-            for lane in range(LANES):
-                diagonal[sets.members[batch, a, lane]] += u[batch, a, lane] ** 2
+                    entry[lane] = change[sets.pairs[batch, a * (a - 1) // 2 + b, lane]]
+                _subtract_product(du[a], entry, u[b])
+                _subtract_product(du[b], entry, u[a])
+        square[:] = 0.0
+        for a in range(width):
+            _subtract_product(square, du[a], u[a])
+        for a in range(width - 1):
             for b in range(a):
-                for lane in range(LANES):
-                    pair = sets.pairs[batch, a * (a - 1) // 2 + b, lane]
-                    by_pair[pair] += u[batch, a, lane] * u[batch, b, lane]
-
-
-@leaf
-def colour(sets: Sets, parts: Factored, order: Array, values: Array) -> None:
-    """Turn innovations into values in place, taking the sets in an order that they respect."""
-    last = sets.members.shape[1] - 1
-    for position in order:
-        batch, lane = divmod(position, LANES)
-        point = sets.members[batch, last, lane]
-        for a in range(last):
-            values[point] -= parts.whitening[batch, a, lane] * values[sets.members[batch, a, lane]]
-        values[point] /= parts.whitening[batch, last, lane]
+                _subtract_product(du[a], lower[a * (a - 1) // 2 + b], du[b])
+            for lane in range(LANES):
+                du[a, lane] *= parts.inverse_diagonal[batch, a, lane]
+        du[width - 1] = 0.0
+        _solve_backward(parts, batch, width - 1, du)
+        for a in range(width):
+            for lane in range(LANES):
+                du[a, lane] -= square[lane] * u[a, lane] / 2

@@ -7,15 +7,20 @@ from scipy.linalg import blas, lapack
 
 from spatialdp._jit import leaf
 from spatialdp._types import Array, Generator
-from spatialdp.covariance.interface import Covariance, Factor, Kriging, Parameters, Precision
+from spatialdp.covariance.interface import (
+    Covariance,
+    Given,
+    Kriging,
+    MarginalFactor,
+    Parameters,
+    Precision,
+)
 from spatialdp.covariance.kernels import Kernel
 from spatialdp.errors import InputError
 from spatialdp.inputs.sites import Sites
 
-_NO_COLUMNS = np.empty(0, dtype=np.int32)
 
-
-class DenseFactor(Factor):
+class DenseFactor(MarginalFactor):
     """The Cholesky factor of `S = amplitude * H + diag(noise)`, elementwise in `amplitude`."""
 
     def __init__(self, form: "Dense", parameters: Parameters) -> None:
@@ -37,9 +42,7 @@ class DenseFactor(Factor):
 
     @cached_property
     def precision(self) -> Precision:
-        size = self._form.size
-        diagonal = self.inverse.diagonal().copy()
-        return Precision(np.arange(size + 1) * size, _NO_COLUMNS, self.inverse.ravel(), diagonal)
+        return Precision(np.ascontiguousarray(self.inverse), self.inverse.diagonal().copy())
 
     def solve(self, residual: Array) -> Array:
         return blas.dtrsv(self.lower, blas.dtrsv(self.lower, residual, lower=1), lower=1, trans=1)
@@ -53,7 +56,7 @@ class DenseFactor(Factor):
         """The derivative of `H` in `log phi`."""
         return self._form.kernel.slope(self._form.distances, self._parameters.phi, self.correlation)
 
-    def gradient(self, residual: Array) -> Parameters:
+    def gradient(self, residual: Array, probe: Array | None = None) -> Parameters:
         """Each derivative is `(g' dS g - tr(Q dS)) / 2`, with `g = Q residual`."""
         g = self.inverse @ residual
 
@@ -81,7 +84,8 @@ class Dense(Covariance):
     def kriging(self, places: Array, x: Array) -> Kriging:
         distances = self.sites.distances_from(places, self.kernel.arc)
 
-        def krige(parameters: Parameters, residual: Array) -> tuple[Array, Array]:
+        def krige(given: Given) -> tuple[Array, Array]:
+            parameters, residual, _ = given
             across = parameters.amplitude * self.kernel.correlation(distances, parameters.phi)
             return self.factor(parameters).condition(across, parameters.amplitude, residual)
 

@@ -3,24 +3,29 @@
 import numpy as np
 
 from spatialdp._types import Array, Generator
-from spatialdp.covariance.interface import Covariance, Factor, Kriging, Parameters, Precision
+from spatialdp.covariance.interface import (
+    Covariance,
+    Factor,
+    Kriging,
+    MarginalFactor,
+    Parameters,
+    Precision,
+)
 
 
-class DiagonalFactor(Factor):
+class DiagonalFactor(MarginalFactor):
     def __init__(self, variance: Array) -> None:
         self._inverse = 1 / variance
         self.log_determinant = float(np.log(variance).sum())
 
     @property
     def precision(self) -> Precision:
-        size = len(self._inverse)
-        columns = np.arange(size, dtype=np.int32)
-        return Precision(np.arange(size + 1), columns, self._inverse, self._inverse)
+        return Precision(np.empty((0, 0)), self._inverse)
 
     def solve(self, residual: Array) -> Array:
         return self._inverse * residual
 
-    def gradient(self, residual: Array) -> Parameters:
+    def gradient(self, residual: Array, probe: Array | None = None) -> Parameters:
         noise = 0.5 * (self.solve(residual) ** 2 - self._inverse)
         return Parameters(noise, noise.sum(), 0.0)
 
@@ -32,7 +37,7 @@ class Diagonal(Covariance):
         self.size, self.width = size, 1
 
     def kriging(self, places: Array, x: Array) -> Kriging:
-        return lambda parameters, _: (np.zeros(len(x)), np.full(len(x), parameters.amplitude))
+        return lambda given: (np.zeros(len(x)), np.full(len(x), given.parameters.amplitude))
 
     def factor(self, parameters: Parameters) -> Factor:
         return DiagonalFactor(parameters.noise + parameters.amplitude)

@@ -22,75 +22,130 @@ class Parameters(NamedTuple):
 
 
 class Precision(NamedTuple):
-    """`Q = S⁻¹` in compressed rows, each sorted. Empty `columns` mean that every row is full."""
+    """A precision matrix `Q`. If `full` has no rows, it is diagonal."""
 
-    start: Array
-    columns: Array
-    values: Array
+    full: Array
     diagonal: Array
 
 
-class Factor(ABC):
-    """`S` at given parameters, factorised."""
+class Effect(NamedTuple):
+    """A draw of the spatial effect `w` under the prior `U w ~ N(0, I)`, for sweeps that move it."""
 
-    log_determinant: float
+    values: Array
+    innovations: Array
+    """`U w`."""
+    start: Array
+    rows: Array
+    entries: Array
+    """Site `s` has `entries[start[s]:start[s + 1]]` in those `rows` of `U`."""
+    variance: Array
+    """Each site's prior variance given the effect at all others."""
+
+
+_NONE = np.empty(0)
+INTEGRATED_OUT = Effect(_NONE, _NONE, _NONE.astype(np.int64), _NONE.astype(np.uint32), _NONE, _NONE)
+
+
+class Factor(ABC):
+    """`S` at given parameters, ready for the sampler.
+
+    Where `S⁻¹` is at hand, the spatial effect is integrated out. Where it is not, each update
+    draws the effect, or a `probe` that stands for it, and conditions on that.
+    """
 
     @property
     @abstractmethod
     def precision(self) -> Precision:
-        """The inverse of `S`, computed on first use."""
+        """The precision of the residuals, given what `condition_on_effect` draws."""
 
     @abstractmethod
     def solve(self, residual: Array) -> Array:
         """`S⁻¹ residual`."""
 
     @abstractmethod
-    def gradient(self, residual: Array) -> Parameters:
-        """The derivatives of `log N(residual; 0, S)` in the parameters."""
+    def log_density(self, residual: Array, probe: Array | None = None) -> float:
+        """`log N(residual; 0, S)`; with a probe, the joint log density up to a constant."""
+
+    @abstractmethod
+    def gradient(self, residual: Array, probe: Array | None = None) -> Parameters:
+        """The derivatives of `log_density` in the parameters."""
+
+    @abstractmethod
+    def inflated(self, c: float) -> "Factor":
+        """The factor at which `precision` is `c` times smaller, without a new factorisation."""
+
+    @property
+    def site_variance(self) -> Array:
+        """The variance of each site's residual given all other sites."""
+        return 1 / self.precision.diagonal
+
+    def condition_on_effect(self, residual: Array, rng: Generator) -> Effect:
+        return INTEGRATED_OUT
+
+    def draw_probe(self, rng: Generator) -> Array | None:
+        return None
+
+
+class MarginalFactor(Factor):
+    """A factor whose `precision` is `S⁻¹`."""
+
+    log_determinant: float
+
+    def inflated(self, c: float) -> "ScaledFactor":
+        return ScaledFactor(self, c, len(self.precision.diagonal))
 
     def effect(self, residual: Array, noise: Array) -> tuple[Array, Array]:
         """The mean and variance of the spatial effect at each site, given the residuals."""
         variance = np.maximum(noise - noise**2 * self.precision.diagonal, 0)
         return residual - noise * self.solve(residual), variance
 
-    def log_density(self, residual: Array) -> float:
-        """`log N(residual; 0, S)`."""
+    def log_density(self, residual: Array, probe: Array | None = None) -> float:
         constant = len(residual) * np.log(2 * np.pi)
         return -0.5 * float(constant + self.log_determinant + residual @ self.solve(residual))
 
 
-class ScaledFactor(Factor):
+class ScaledFactor(MarginalFactor):
     """The factor of `c S`, which costs nothing once `S` is factorised."""
 
-    def __init__(self, factor: Factor, c: float, size: int) -> None:
+    def __init__(self, factor: MarginalFactor, c: float, size: int) -> None:
         if isinstance(factor, ScaledFactor):
             c *= factor._c
             factor = factor._factor
-        self._factor: Factor = factor
+        self._factor: MarginalFactor = factor
         self._c: float = c
         self.log_determinant = factor.log_determinant + size * np.log(c)
 
     @cached_property
     def precision(self) -> Precision:
-        start, columns, values, diagonal = self._factor.precision
-        return Precision(start, columns, values * (1 / self._c), diagonal * (1 / self._c))
+        return Precision(*(part * (1 / self._c) for part in self._factor.precision))
 
     def solve(self, residual: Array) -> Array:
         return self._factor.solve(residual) / self._c
 
-    def gradient(self, residual: Array) -> Parameters:
+    def gradient(self, residual: Array, probe: Array | None = None) -> Parameters:
         noise, amplitude, phi = self._factor.gradient(residual / np.sqrt(self._c))
         return Parameters(noise / self._c, amplitude / self._c, phi)
 
 
-Kriging = Callable[[Parameters, Array], tuple[Array, Array]]
-"""From parameters and the sites' residuals to the effect's mean and variance at new places."""
+class Given(NamedTuple):
+    """What a posterior draw tells of the spatial effect, on the working scale."""
+
+    parameters: Parameters
+    residual: Array
+    effect: Array | None = None
+    """A joint draw of it, which a `latent` covariance keeps."""
+
+
+Kriging = Callable[[Given], tuple[Array, Array]]
+"""From a posterior draw to the effect's mean and variance at new places."""
 
 
 class Covariance(ABC):
     """A family of covariance matrices on fixed sites."""
 
     name = "exact covariance"
+    latent = False
+    """Whether the sampler draws the spatial effect, and does not integrate it out."""
     threads = 1
     size: int
     width: int
@@ -108,6 +163,22 @@ class Covariance(ABC):
     def draw_effect(self, parameters: Parameters, rng: Generator) -> Array:
         """A draw of the spatial effect from its prior."""
 
+    def draw_posterior(self, given: Given, rng: Generator) -> Array:
+        """A joint draw of the effect given the residuals, by Matheron's rule.
+
+        A draw from the prior is corrected by kriging its misfit to the data.
+        """
+        parameters, noise = given.parameters, given.parameters.noise
+        signal = given.residual - np.sqrt(noise) * rng.standard_normal(self.size)
+        misfit = signal - self.draw_effect(parameters, rng)
+        return signal - noise * self.factor(parameters).solve(misfit)
+
+    def effect_at_sites(self, given: Given) -> tuple[Array, Array]:
+        """The mean and variance of the effect at each site, in a posterior draw."""
+        factor = self.factor(given.parameters)
+        assert isinstance(factor, MarginalFactor)
+        return factor.effect(given.residual, given.parameters.noise)
+
 
 def kept_factors(size: int) -> int:
     """How many factorisations a chain keeps. NUTS returns to one of its latest four."""
@@ -117,12 +188,24 @@ def kept_factors(size: int) -> int:
 @leaf
 def add_column(precision: Precision, site: int, scale: float, vector: Array) -> None:
     """`vector += scale * Q[:, site]`."""
-    first, last = precision.start[site], precision.start[site + 1]
-    values = precision.values[first:last]
-    if precision.columns.size == 0:
-        for j in range(values.size):
-            vector[j] += scale * values[j]
-    else:
-        columns = precision.columns[first:last]
-        for j in range(values.size):
-            vector[columns[j]] += scale * values[j]
+    if precision.full.size == 0:
+        vector[site] += scale * precision.diagonal[site]
+        return
+    for j in range(vector.size):
+        vector[j] += scale * precision.full[site, j]
+
+
+@leaf
+def effect_given_others(effect: Effect, site: int) -> float:
+    """How far the effect's prior mean at a site, given all others, lies from its value there."""
+    total = 0.0
+    for entry in range(effect.start[site], effect.start[site + 1]):
+        total += effect.entries[entry] * effect.innovations[effect.rows[entry]]
+    return -total * effect.variance[site]
+
+
+@leaf
+def move_effect(effect: Effect, site: int, change: float) -> None:
+    effect.values[site] += change
+    for entry in range(effect.start[site], effect.start[site + 1]):
+        effect.innovations[effect.rows[entry]] += change * effect.entries[entry]

@@ -8,7 +8,7 @@ import numpy as np
 
 from spatialdp._types import Array, Generator
 from spatialdp.covariance.dense import Dense, DenseFactor, square_root
-from spatialdp.covariance.interface import Factor, Kriging, Parameters
+from spatialdp.covariance.interface import Factor, Given, Kriging, Parameters
 from spatialdp.covariance.kernels import UNITY, Kernel
 from spatialdp.inputs.sites import Sites
 
@@ -18,7 +18,7 @@ class VaryingFactor(DenseFactor):
         self._x, self._products = form.x, form.x @ parameters.amplitude @ form.x.T
         super().__init__(form, parameters._replace(amplitude=self._products))
 
-    def gradient(self, residual: Array) -> Parameters:
+    def gradient(self, residual: Array, probe: Array | None = None) -> Parameters:
         g = self.inverse @ residual
         weight = 0.5 * (np.outer(g, g) - self.inverse)
         phi = np.vdot(weight * self._products, self.slope()) / self._parameters.phi
@@ -43,7 +43,8 @@ class Varying(Dense):
         if self.kernel is not UNITY:
             distances = self.sites.distances_from(places, self.kernel.arc)[:, self.site_of_row]
 
-        def krige(parameters: Parameters, residual: Array) -> tuple[Array, Array]:
+        def krige(given: Given) -> tuple[Array, Array]:
+            parameters, residual, _ = given
             weighted = x @ parameters.amplitude
             across = (weighted @ self.x.T) * self.kernel.correlation(distances, parameters.phi)
             return self.factor(parameters).condition(across, (weighted * x).sum(axis=1), residual)

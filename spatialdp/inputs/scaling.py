@@ -18,14 +18,16 @@ class Scaling:
     y_scale: float
     basis: Array
     offset: Array
-    """The coefficients that reproduce `y_shift`: that value at the intercept, else 0."""
+    """The coefficients that reproduce `y_shift` in every row."""
     standardised: bool
 
     def response(self, y: Array) -> Array:
         return self.round((y - self.y_shift) / self.y_scale)
 
     def covariates(self, x: Array) -> Array:
-        return self.round(x @ self.basis)
+        working = x @ self.basis
+        size = 2 ** np.round(np.log2(_root_mean_square(working)))
+        return size * self.round(working / size)
 
     def sites(self, sites: Sites) -> Sites:
         if sites.matrix is not None:
@@ -52,26 +54,48 @@ def unscaled(design: Design) -> Scaling:
 
 
 def standardised(design: Design, varying: Array) -> Scaling:
-    """Covariates of unit size, and a response whose least-squares residuals have unit sd.
+    """Orthonormal covariates, and a response whose least-squares residuals have unit sd.
 
-    Centring a term moves its effect into the intercept. That leaves the model as it was only if
-    there is an intercept, and it varies wherever the term does (the mask `varying`).
+    A prior that is round on this scale depends only on the space that the terms span, and so on
+    no covariate's unit or origin. The terms of the mask `varying` are mixed only with each other,
+    so that the rest keep one coefficient everywhere.
     """
     x, y, intercept = design.x, design.y, design.intercept
-    centre, offset = np.zeros(x.shape[1]), np.zeros(x.shape[1])
+    basis = np.eye(x.shape[1])
+    if intercept is not None:  # Centring first keeps each working term close to the user's.
+        centred = (varying[intercept] | ~varying) & (np.arange(len(varying)) != intercept)
+        basis[intercept] -= centred * x.mean(axis=0)
+    for block, earlier in (varying, np.zeros_like(varying)), (~varying, varying):
+        overlap = (x @ basis[:, earlier]).T @ (x @ basis[:, block]) / len(y)
+        basis[:, block] -= basis[:, earlier] @ overlap
+        basis[:, block] = basis[:, block] @ _nearest_orthonormal(x @ basis[:, block])
+
+    constant = basis @ (x @ basis).mean(axis=0)
     if intercept is not None:
-        centre = np.where(varying[intercept] | ~varying, x.mean(axis=0), 0.0)
-        centre[intercept], offset[intercept] = 0.0, y.mean()
-    size = np.sqrt(np.mean((x - centre) ** 2, axis=0))
-    basis = np.diag(1 / size)
-    if intercept is not None:
-        basis[intercept] -= centre / size
-    shifted, working = y - offset.sum(), x @ basis
-    residual = shifted - working @ np.linalg.lstsq(working, shifted)[0]
-    scale = float(np.sqrt(residual @ residual / (len(y) - x.shape[1])))
+        constant = np.eye(len(basis))[intercept]
+    shift = float(y.mean()) if np.allclose(x @ constant, 1, rtol=0, atol=1e-7) else 0.0
+    scale = residual_sd(x @ basis, y - shift)
     if scale <= 1e-11 * np.abs(y).max():
         raise InputError(
             f"The response {design.response!r} is constant or an exact function of the terms, "
             "which leaves nothing to model. Check that no term is a copy of it."
         )
-    return Scaling(float(offset.sum()), scale, basis, offset, standardised=True)
+    return Scaling(shift, scale, basis, shift * constant, standardised=True)
+
+
+def residual_sd(x: Array, y: Array) -> float:
+    """The residual standard deviation of least squares."""
+    x = x / _root_mean_square(x)
+    residual = y - x @ np.linalg.lstsq(x, y)[0]
+    return float(np.sqrt(residual @ residual / (len(y) - x.shape[1])))
+
+
+def _nearest_orthonormal(x: Array) -> Array:
+    """The `B` for which `x B` is orthonormal and nearest the scaled columns, in any order."""
+    size = _root_mean_square(x)
+    _, singular, rotation = np.linalg.svd(x / (size * np.sqrt(len(x))), full_matrices=False)
+    return (rotation.T / singular) @ rotation / size[:, None]
+
+
+def _root_mean_square(x: Array) -> Array:
+    return np.sqrt(np.mean(x**2, axis=0))

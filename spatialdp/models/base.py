@@ -13,17 +13,25 @@ from threadpoolctl import threadpool_limits
 from spatialdp._types import Array, Generator, Point
 from spatialdp.covariance.choice import APPROXIMATIONS, choose_covariance
 from spatialdp.covariance.diagonal import Diagonal
-from spatialdp.covariance.interface import Covariance
+from spatialdp.covariance.interface import Covariance, MarginalFactor
 from spatialdp.covariance.kernels import KERNEL_NAMES, KERNELS
 from spatialdp.covariance.vecchia import Vecchia
-from spatialdp.errors import FitWarning, InputError, check_choice, check_count
+from spatialdp.errors import (
+    FitWarning,
+    InputError,
+    InputWarning,
+    check_choice,
+    check_count,
+    listing,
+)
 from spatialdp.inputs.dataset import Dataset
 from spatialdp.inputs.sites import Sites
 from spatialdp.models.density import declare_response
 from spatialdp.models.fitting import Settings, default_length, entropy_of, sample_posterior
+from spatialdp.priors.calibration import Calibration, calibrate
 from spatialdp.priors.hyperparameters import Hyperparameters
 from spatialdp.priors.partition import PartitionLaw
-from spatialdp.priors.specification import Calibration, Priors, calibrate
+from spatialdp.priors.specification import Priors
 from spatialdp.sampling.geometry import Geometry
 from spatialdp.sampling.likelihood import Likelihood
 from spatialdp.sampling.processes import processors
@@ -43,6 +51,7 @@ class Regression:
 
     _title: ClassVar[str]
     _has_kernel: ClassVar[bool] = True
+    _saved_without_variables = False
 
     @classmethod
     def _restore(
@@ -74,7 +83,12 @@ class Regression:
         self.formula, self.kernel, self.priors = design.formula.text, kernel, priors or Priors()
         self._data = dataset
         varying = self._varying_terms()
-        scaling, self._priors = calibration or calibrate(self.priors, dataset, varying)
+        self._chosen = self.priors._only(self._prior_names())
+        unused = self.priors._overrides().keys() - self._chosen._overrides().keys()
+        if unused and calibration is None:
+            message = f"This model has no {listing(sorted(unused))}, so that prior is not used."
+            warnings.warn(message, InputWarning, stacklevel=3)
+        scaling, self._priors = calibration or calibrate(self._chosen, dataset, varying)
         self._scaling = scaling
         self._x, self._y = scaling.covariates(design.x), scaling.response(design.y)
         self._sites = None if dataset.located is None else scaling.sites(dataset.located)
@@ -82,18 +96,30 @@ class Regression:
         x = np.column_stack([self._x[:, self._clustered], self._x[:, ~self._clustered]])
         likelihood = Likelihood(x, self._y, self._unit_of_row(), int(self._clustered.sum()))
         parts = self._covariance(), self._hyperparameters(), self._priors, self._partition()
-        self._target = Target(likelihood, *parts)
+        self._target = Target(likelihood, *parts, np.argsort(~self._clustered, kind="stable"))
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.formula!r} on {len(self._y):,} rows>"
 
     def __getstate__(self) -> dict[str, Any]:
         """A worker declares the PyMC model for itself."""
-        return {k: v for k, v in self.__dict__.items() if k not in ("pymc_model", "_declared")}
+        return {k: v for k, v in self.__dict__.items() if k not in ("_pymc_model", "_declared")}
 
-    @cached_property
+    @property
     def pymc_model(self) -> pm.Model:
         """The model as PyMC states it. Its `_scaled` variables are on the working scale."""
+        if self._saved_without_variables:
+            warnings.warn(
+                "This model's fit was saved without the PyMC model's own variables, so "
+                "pm.sample_posterior_predictive would draw them from the prior. "
+                "Use fit.sample_predictive(), or fit the model again.",
+                FitWarning,
+                stacklevel=2,
+            )
+        return self._pymc_model
+
+    @cached_property
+    def _pymc_model(self) -> pm.Model:
         with pm.Model(coords=self._coords()) as model:
             mean = self._declare_mean()
             parameters = self._target.hyperparameters.declare()
@@ -177,6 +203,11 @@ class Regression:
             return options | {"approximation": "vecchia", "neighbors": covariance.neighbors}
         return options
 
+    def _prior_names(self) -> list[str]:
+        """The arguments of `Priors` that bear on this model."""
+        spatial = ["sigma_w"] * (self.kernel is not None) + ["phi"] * (self.kernel in KERNELS)
+        return ["sigma_y", "mu", *spatial]
+
     def _bytes_per_draw(self) -> int:
         """A log likelihood for each row, and an effect and a label for each site."""
         return self._stored_float.itemsize * len(self._y) + 5 * self._target.covariance.size
@@ -221,7 +252,7 @@ class Regression:
 
     def _dims(self) -> dict[str, tuple[str, ...]]:
         """The dimensions of each reported array."""
-        return {"beta": ("term",), "w_marginal": ("site",)}
+        return dict(self._pymc_model.named_vars_to_dims) | {"w_marginal": ("site",)}
 
     def _declare_mean(self) -> Any:
         """Add the coefficients to the open PyMC model, and return the working mean of each row."""
@@ -235,10 +266,13 @@ class Regression:
     def _report_coefficients(self, state: State, rng: Generator) -> dict[str, Any]:
         return {"beta": self._scaling.coefficients(state.shared)}
 
-    def _leave_one_out(self, state: State) -> Array:
+    def _leave_one_out(self, state: State, rng: Generator) -> Array:
         target = self._target
         factor, noise = target.factor(state.values), target.noise(state.values)
-        return target.likelihood.leave_one_out(factor, noise, *self._priors.mu.parameters)
+        if target.covariance.latent:
+            effect = factor.condition_on_effect(target.residual(state).sites, rng)
+            return target.likelihood.leave_one_out_given(effect, noise, *target.common_prior)
+        return target.likelihood.leave_one_out(factor, noise, *target.common_prior)
 
     # The rest is the same for all.
 
@@ -251,7 +285,7 @@ class Regression:
         return np.dtype(np.float64 if len(self._y) < 2000 else np.float32)
 
     def _check_unchanged(self) -> None:
-        model = self.pymc_model
+        model = self._pymc_model
         if model.basic_RVs + model.potentials != self._declared:
             raise InputError(
                 "Variables were added to pymc_model, and the compound step would ignore them. "
@@ -259,20 +293,25 @@ class Regression:
             )
 
     def _declare_shared(self, dim: str) -> Any:
-        return pm.Normal("shared_scaled", *self._priors.mu.parameters, dims=dim)
+        mean, sd = (part[self._target.likelihood.clustered :] for part in self._target.common_prior)
+        return pm.Normal("shared_scaled", mean, sd, dims=dim)
 
     def _report(self, state: State, rng: Generator) -> dict[str, Any]:
         """All that is kept of a draw, in the user's units, made while its factor is at hand."""
         target, scale = self._target, self._scaling.y_scale
         factor, residual = target.factor(state.values), target.residual(state).sites
-        noise = target.noise(state.values) / target.likelihood.sizes
-        mean, variance = factor.effect(residual, noise)
-        effect = mean + np.sqrt(variance) * rng.standard_normal(len(mean))
+        if isinstance(factor, MarginalFactor):
+            mean, variance = factor.effect(
+                residual, target.noise(state.values) / target.likelihood.sizes
+            )
+            effect = mean + np.sqrt(variance) * rng.standard_normal(len(mean))
+        else:
+            effect = factor.condition_on_effect(residual, rng).values
         report = target.hyperparameters.report(state.values)
         report["w_marginal"] = (scale * effect * (self.kernel is not None)).astype(np.float32)
-        pointwise = self._leave_one_out(state) - np.log(scale)
+        pointwise = self._leave_one_out(state, rng) - np.log(scale)
         report["log_likelihood"] = pointwise.astype(self._stored_float)
-        return report | self._report_coefficients(state, rng)
+        return report | target.variables(state) | self._report_coefficients(state, rng)
 
     def _starts(self, seed: np.random.SeedSequence, chains: int) -> list[Point]:
         points = []
@@ -302,7 +341,7 @@ class Regression:
         self._target.forget()  # Its factors may have been made on several threads.
         accept = target_accept or (0.8 if conjugate else 0.9)
         return compound_step(
-            self.pymc_model,
+            self._pymc_model,
             geometry,
             point,
             conjugate=conjugate,

@@ -7,15 +7,17 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
+from spatialdp._memory import check_memory
 from spatialdp._types import Array, Generator
 from spatialdp.errors import InputError, check_choice
 from spatialdp.inputs.dataset import Dataset, prepare
 from spatialdp.models.base import Regression
+from spatialdp.priors.calibration import Calibration
 from spatialdp.priors.dirichlet import DirichletProcess
 from spatialdp.priors.finite import FiniteMixture
 from spatialdp.priors.partition import Clustering, PartitionLaw
 from spatialdp.priors.spatial import SpatialClusters
-from spatialdp.priors.specification import Calibration, Priors
+from spatialdp.priors.specification import Priors
 from spatialdp.sampling.sweeps import leave_one_out
 from spatialdp.sampling.target import State
 
@@ -87,6 +89,11 @@ class ClusteredRegression(Regression):
         if not isinstance(clustering, Clustering):
             check_choice("clustering", clustering, CLUSTERINGS)
             clustering = CLUSTERINGS[clustering]()
+        if isinstance(clustering, FiniteMixture) and getattr(priors, "alpha", None) is not None:
+            raise InputError(
+                "The finite mixture has no alpha. Leave that prior out, and set the number of "
+                "clusters that you expect with FiniteMixture(rate=...)."
+            )
         self.clustering, self.shared = clustering, shared
         dataset = prepare(
             formula, data, coords=coords, crs=crs, distance=distance, site=site, missing=missing
@@ -115,13 +122,26 @@ class ClusteredRegression(Regression):
 
         def fit(self, *arguments: Any, **options: Any) -> ClusteredFit: ...
 
+    def _prior_names(self) -> list[str]:
+        alpha = [] if isinstance(self.clustering, FiniteMixture) else ["alpha"]
+        return [*super()._prior_names(), "sigma_beta", *alpha]
+
     def _options(self) -> dict[str, Any]:
         return super()._options() | {"clustering": self.clustering, "shared": self.shared}
+
+    def _bytes_per_draw(self) -> int:
+        return super()._bytes_per_draw() + self._bytes_of_components()
+
+    def _bytes_of_components(self) -> int:
+        """Each has coefficients and a weight, in the user's units and as the model's variables."""
+        return 16 * self.clustering.max_clusters * (len(self._clustered) + 1)
 
     def _needs_places(self) -> bool:
         return super()._needs_places() or isinstance(self.clustering, SpatialClusters)
 
     def _partition(self) -> PartitionLaw:
+        task = f"A model with {self.clustering.max_clusters:,} components"
+        check_memory(100 * self._bytes_of_components(), task, "Lower max_clusters=; 50 is usual.")
         return self.clustering._law(self._priors, self._located)
 
     def _coords(self) -> dict[str, Any]:
@@ -133,10 +153,6 @@ class ClusteredRegression(Regression):
             **shared,
         }
 
-    def _dims(self) -> dict[str, tuple[str, ...]]:
-        own = {"beta": ("component", "term"), "labels": ("site",), "weights": ("component",)}
-        return super()._dims() | own
-
     def _declare_mean(self) -> Any:
         law, clustered = self._target.partition, self._clustered
         assert law is not None
@@ -146,7 +162,8 @@ class ClusteredRegression(Regression):
         used = pt.eq(labels[:, None], np.arange(law.size)).any(axis=0)
         pm.Deterministic("n_clusters", used.sum())
 
-        mu = pm.Normal("mu_scaled", *self._priors.mu.parameters, dims="clustered_term")
+        mean, sd = (part[: clustered.sum()] for part in self._target.common_prior)
+        mu = pm.Normal("mu_scaled", mean, sd, dims="clustered_term")
         spread = self._priors.sigma_beta.declare("sigma_beta")
         beta = pm.Normal("beta_scaled", mu, spread, dims=("component", "clustered_term"))
         every = pt.dot(beta, np.eye(len(clustered))[clustered])
@@ -176,5 +193,5 @@ class ClusteredRegression(Regression):
             "weights": np.exp(state.mixing.log_weights),
         }
 
-    def _leave_one_out(self, state: State) -> Array:
-        return leave_one_out(self._target, state)
+    def _leave_one_out(self, state: State, rng: Generator) -> Array:
+        return leave_one_out(self._target, state, rng)

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from pymc.exceptions import SamplingError
+from pymc.sampling.parallel import ParallelSamplingError
 from rich.progress import track
 
 from spatialdp._memory import check_memory
@@ -56,28 +58,40 @@ def sample_posterior(model: "Regression", settings: Settings, executor: Any) -> 
     """The posterior as ArviZ data."""
     began = time.perf_counter()
     _check_memory(model, settings)
-    starts = model._starts(np.random.SeedSequence([settings.entropy, 0]), settings.chains)
     try:
+        starts = model._starts(np.random.SeedSequence([settings.entropy, 0]), settings.chains)
         if executor is None:
             result = _run(model, settings, starts, 0)
         else:
             result = _run_on(executor, model, settings, starts)
+    except (SamplingError, ParallelSamplingError, np.linalg.LinAlgError, ArithmeticError) as error:
+        cause = " ".join(str(error).split("\n")[0].split()).rstrip(".:")
+        raise SamplingError(
+            f"The sampler failed ({cause}). That happens when the priors are far from the scale of "
+            "the data, or when the terms fit some rows exactly. Use the default priors, and look "
+            "for extreme or repeated values."
+        ) from error
     finally:
         model._target.forget()
     attributes = {
         "tuning_steps": settings.tune,
         "sampling_time": time.perf_counter() - began,
         "random_seed": str(settings.entropy),
+        "joint_effect": int(model._target.covariance.latent),
         "interrupted": int(not result.complete),
     }
-    return assemble(result.rectangle(), model._dims(), model._coords(), model._data, attributes)
+    coords = {name: np.array(values) for name, values in model._pymc_model.coords.items()}
+    return assemble(result.rectangle(), model._dims(), coords, model._data, attributes)
 
 
 def _check_memory(model: "Regression", settings: Settings) -> None:
     stored = model._bytes_per_draw() * settings.draws * settings.chains
-    working = working_bytes(model._target.covariance) * min(settings.cores, settings.chains)
+    working, running = working_bytes(model._target.covariance), min(settings.cores, settings.chains)
     task = f"Sampling {settings.chains} chain(s) of {settings.draws:,} draws"
-    check_memory(1.3 * stored + working, task, "Lower draws=, chains= or cores=.")
+    remedy = "Lower draws=, chains= or cores=" + ", or max_clusters=" * bool(
+        model._target.partition
+    )
+    check_memory(1.3 * stored + working * running, task, remedy + ".", 1.3 * stored + working)
 
 
 def _run(
@@ -88,7 +102,7 @@ def _run(
         starts[0], settings.conjugate, settings.tune, settings.target_accept, model._report
     )
     return run.sample(
-        model.pymc_model,
+        model._pymc_model,
         step,
         starts,
         draws=settings.draws,

@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spatialdp._memory import check_memory
 from spatialdp._types import Array, Generator
+from spatialdp.covariance.choice import dense_bytes
 from spatialdp.covariance.kernels import KERNELS, UNITY
 from spatialdp.covariance.varying import Varying
 from spatialdp.errors import InputError, check_choice
@@ -69,6 +71,8 @@ class VaryingRegression(Regression):
 
     def _covariance(self) -> Varying:
         site_of_row = self._data.site_of_row
+        task = f"The covariance of {len(site_of_row):,} rows"
+        check_memory(dense_bytes(len(site_of_row)), task, "Fit a sample of them.")
         if self.kernel in KERNELS:
             return Varying(self._located, KERNELS[self.kernel], self._x, site_of_row)
         apart = Sites(1.0, matrix=1 - np.eye(len(self._data.site_names)))
@@ -84,7 +88,7 @@ class VaryingRegression(Regression):
         return super()._coords() | {"other_term": list(self._data.design.terms)}
 
     def _dims(self) -> dict[str, tuple[str, ...]]:
-        own = {"T": ("term", "other_term"), "beta_local": ("site", "term"), "w_marginal": ("row",)}
+        own = {"beta_local": ("site", "term"), "w_marginal": ("row",)}
         return super()._dims() | own
 
     def _report_coefficients(self, state: State, rng: Generator) -> dict[str, Any]:

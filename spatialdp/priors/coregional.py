@@ -37,7 +37,8 @@ class Coregional(Hyperparameters):
         sd = self._sd.declare("sigma_w", dims="term")
         factor = pt.diag(pt.sqrt(pm.ChiSquared("chi_square", self._freedom, dims="term")))
         if terms > 1:
-            below = pm.Normal("below", shape=len(self._below[0]))
+            pm.modelcontext(None).add_coord("pair", range(len(self._below[0])))
+            below = pm.Normal("below", dims="pair")
             factor = pt.set_subtensor(factor[self._below], below)
         root = factor * (sd / pt.sqrt((factor**2).sum(axis=1)))[:, None]
         pm.Deterministic(

@@ -12,9 +12,9 @@ from scipy.special import gammaln
 from spatialdp._jit import leaf
 from spatialdp._types import Array, Generator, Point
 from spatialdp.inputs.sites import Sites
+from spatialdp.priors.calibration import WorkingPriors
 from spatialdp.priors.laws import Law
 from spatialdp.priors.partition import Clustering, Mixing, PartitionLaw, draw_sticks
-from spatialdp.priors.specification import WorkingPriors
 
 
 @dataclass(frozen=True)
@@ -40,8 +40,9 @@ class StickBreaking(PartitionLaw):
         self.nonconjugate_keys = () if alpha.is_gamma else self.keys[:1]
 
     def declare(self) -> Any:
+        pm.modelcontext(None).add_coord("stick", range(self.size - 1))
         alpha = pm.Deterministic("alpha", self._alpha.declare("alpha"))
-        log_rest = -pm.Exponential("sticks", 1.0, shape=self.size - 1) / alpha
+        log_rest = -pm.Exponential("sticks", 1.0, dims="stick") / alpha
         taken = pt.concatenate([pt.log1mexp(log_rest), [0.0]])
         return taken + pt.concatenate([[0.0], pt.cumsum(log_rest)])
 

@@ -13,8 +13,8 @@ from scipy.special import gammaln
 from spatialdp._types import Array, Generator, Point
 from spatialdp.errors import InputError
 from spatialdp.inputs.sites import Sites
+from spatialdp.priors.calibration import WorkingPriors
 from spatialdp.priors.partition import Clustering, Mixing, PartitionLaw
-from spatialdp.priors.specification import WorkingPriors
 
 
 @dataclass(frozen=True)

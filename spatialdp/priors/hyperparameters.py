@@ -20,8 +20,6 @@ class Hyperparameters:
         self.size = len(laws)
         self.ridge = np.array([law.power * (name == "sigma_w") for name, law in laws.items()])
         """How each value moves with the log of the spatial effect's standard deviation."""
-        self.scales = np.array([law.power * (name != "phi") for name, law in laws.items()])
-        """How each value moves with the log of a factor on both standard deviations."""
 
     def declare(self) -> Parameters:
         """Add the parameters to the open PyMC model, and return them on the working scale."""

@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pymc as pm
+from scipy import stats
 
 from spatialdp._jit import leaf
 from spatialdp._types import Generator
@@ -27,13 +29,15 @@ _HALF_NORMAL, _HALF_CAUCHY, _GAMMA, _INVERSE_GAMMA, _LOG_NORMAL, _UNIFORM = rang
 class Law:
     """A PyMC distribution for `quantity ** power`; a power of -2 puts it on a precision.
 
-    The methods work on PyMC's unconstrained value: the logarithm of the variable, or its
-    log-odds within the bounds of a uniform prior.
+    The methods work on PyMC's unconstrained value: the logarithm of the variable's excess over
+    `floor`, or its log-odds within the bounds of a uniform prior.
     """
 
     family: str
     parameters: tuple[float, ...]
     power: int = 1
+    floor: float = 0.0
+    """The distribution is truncated below this. Only for a power of 1."""
 
     def __str__(self) -> str:
         values = ", ".join(f"{value:.4g}" for value in self.parameters)
@@ -42,6 +46,26 @@ class Law:
     @property
     def is_gamma(self) -> bool:
         return self.family == "Gamma"
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The least and greatest quantity."""
+        uniform = self.family == "Uniform"
+        return (self.parameters[0], self.parameters[1]) if uniform else (self.floor, math.inf)
+
+    def above(self, floor: float) -> "Law":
+        """The law truncated below `floor`, or below its own lowest decile if that is less."""
+        a, b = self.parameters[0], self.parameters[-1]
+        deciles = {
+            "HalfNormal": lambda: stats.halfnorm.ppf(0.1, scale=a),
+            "HalfCauchy": lambda: stats.halfcauchy.ppf(0.1, scale=a),
+            "Gamma": lambda: stats.gamma.ppf(0.1, a, scale=1 / b),
+            "InverseGamma": lambda: stats.invgamma.ppf(0.1, a, scale=b),
+            "LogNormal": lambda: stats.lognorm.ppf(0.1, b, scale=math.exp(a)),
+        }
+        if self.family == "Uniform":
+            return replace(self, parameters=(max(a, min(floor, a + (b - a) / 10)), b))
+        return replace(self, floor=min(floor, float(deciles[self.family]())))
 
     def in_units_of(self, unit: float) -> "Law":
         """The law of `quantity / unit`."""
@@ -56,7 +80,12 @@ class Law:
 
     def declare(self, name: str, **options: Any) -> Any:
         """Add the variable to the open PyMC model, and return the quantity."""
-        arguments = dict(zip(_ARGUMENTS[self.family], self.parameters, strict=True))
+        arguments = dict(
+            zip(_ARGUMENTS[self.family], np.array(self.parameters, float), strict=True)
+        )
+        if self.floor:
+            whole = getattr(pm, self.family).dist(**arguments)
+            return pm.Truncated(self.variable(name), whole, lower=self.floor, **options)
         variable = getattr(pm, self.family)(self.variable(name), **arguments, **options)
         return variable if self.power == 1 else variable ** (1 / self.power)
 
@@ -66,7 +95,8 @@ class Law:
 
     def key(self, name: str) -> str:
         """The name of that variable's unconstrained value."""
-        return self.variable(name) + ("_interval__" if self.family == "Uniform" else "_log__")
+        bounded = self.family == "Uniform" or self.floor
+        return self.variable(name) + ("_interval__" if bounded else "_log__")
 
     def quantity(self, value: float) -> tuple[float, float]:
         """The quantity at an unconstrained value, and its derivative."""
@@ -74,15 +104,15 @@ class Law:
             lower, upper = self.parameters
             share = 1 / (1 + math.exp(-value))
             return lower + (upper - lower) * share, (upper - lower) * share * (1 - share)
-        quantity = math.exp(value / self.power)
-        return quantity, quantity / self.power
+        excess = math.exp(value / self.power)
+        return self.floor + excess, excess / self.power
 
     def value(self, quantity: float) -> float:
         """The unconstrained value of a quantity."""
         if self.family == "Uniform":
             lower, upper = self.parameters
             return math.log((quantity - lower) / (upper - quantity))
-        return self.power * math.log(quantity)
+        return self.power * math.log(quantity - self.floor)
 
     def value_near(self, quantity: float, rng: Generator) -> float:
         """A starting value: within a factor of about two of `quantity`, and inside any bounds."""
@@ -90,11 +120,18 @@ class Law:
             lower, upper = self.parameters
             margin = 0.01 * (upper - lower)
             quantity = min(max(quantity, lower + margin), upper - margin)
+        quantity = max(quantity, 1.5 * self.floor)
         return self.value(quantity) + abs(self.power) * rng.uniform(-0.7, 0.7)
 
     def log_density(self, value: float) -> tuple[float, float]:
         """The log density of the unconstrained value, up to a constant, and its derivative."""
-        return log_density(*self.compiled, value)
+        if self.family == "Uniform":
+            return -abs(value) - 2 * math.log1p(math.exp(-abs(value))), -math.tanh(value / 2)
+        if not self.floor:
+            return log_density(*self.compiled, value)
+        log = math.log(self.floor + math.exp(value))
+        density, slope = log_density(*self.compiled, log)
+        return density + value - log, 1 + (slope - 1) * math.exp(value - log)
 
     @cached_property
     def compiled(self) -> tuple[int, float, float]:
@@ -105,9 +142,9 @@ class Law:
 
 @leaf
 def log_density(family: int, a: float, b: float, value: float) -> tuple[float, float]:
-    """`Law.log_density`, for use inside compiled loops."""
+    """The log density of a variable's logarithm, `value`, within its bounds, and its derivative."""
     if family == _UNIFORM:
-        return -abs(value) - 2 * math.log1p(math.exp(-abs(value))), -math.tanh(value / 2)
+        return value, 1.0
     if family == _LOG_NORMAL:
         return -0.5 * ((value - a) / b) ** 2, (a - value) / b**2
     x = math.exp(value)

@@ -13,7 +13,7 @@ from spatialdp._jit import leaf
 from spatialdp._types import Array, Generator, Point
 from spatialdp.errors import check_count
 from spatialdp.inputs.sites import Sites
-from spatialdp.priors.specification import WorkingPriors
+from spatialdp.priors.calibration import WorkingPriors
 from spatialdp.priors.votes import NO_VOTES, Votes
 
 

@@ -21,14 +21,16 @@ import pytensor.tensor as pt
 from spatialdp._types import Array, Generator, Point
 from spatialdp.inputs.ordering import order_sites
 from spatialdp.inputs.sites import Sites
+from spatialdp.priors.calibration import WorkingPriors
 from spatialdp.priors.dirichlet import StickBreaking
 from spatialdp.priors.laws import Law
 from spatialdp.priors.partition import Clustering, Mixing, PartitionLaw
-from spatialdp.priors.specification import WorkingPriors
 from spatialdp.priors.votes import Votes, copy_chances, draw_fresh_counts, workspace
 
 NEIGHBORS = 6
 _SCATTER_SHIFT = 7
+_VOTING_REACH = 0.25
+"""Beyond this share of the map's extent from all sites, a new place heeds their vote less."""
 
 
 @dataclass(frozen=True)
@@ -98,12 +100,13 @@ class NeighborVoting(StickBreaking):
         )
 
     def forecast(self, places: Array) -> Callable[[dict[str, Any]], Array]:
-        """A new site comes last in the order."""
+        """A new site comes last in the order. Far from the map, the vote fades to nothing."""
         distances, neighbors = self._sites.nearest_to(places, NEIGHBORS)
         say = _say(self._sites, neighbors, distances)
+        heed = np.exp(np.minimum(1 - distances[:, :1] / _VOTING_REACH, 0))
 
         def probabilities(draw: dict[str, Any]) -> Array:
-            fresh = draw["scatter"]
+            fresh = 1 - heed * (1 - draw["scatter"])
             shares = self._shares(draw["labels"][neighbors], say, draw["cohesion"])
             return fresh * draw["weights"] + (1 - fresh) * shares
 

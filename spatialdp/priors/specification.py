@@ -1,16 +1,10 @@
-"""The user's choice of priors, and what it comes to on given data."""
+"""The user's choice of priors."""
 
-import math
+from collections.abc import Collection
 from dataclasses import dataclass, fields, replace
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-
-from spatialdp._types import Array
-from spatialdp.inputs.dataset import Dataset
-from spatialdp.inputs.scaling import Scaling, standardised, unscaled
-from spatialdp.inputs.sites import Sites
-from spatialdp.priors.laws import Law, as_law
+from spatialdp.priors.laws import as_law
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,12 +22,13 @@ class Priors:
     alpha
         The concentration of the Dirichlet process.
     mu
-        A normal prior on the mean of the clusters' coefficients, and on shared coefficients.
+        A normal prior on each term's shared coefficient, or on the mean of its clusters'
+        coefficients. It is the same for every term, the intercept included.
     sigma_beta
-        The standard deviation of coefficients between clusters.
+        The standard deviation of each term's coefficient between clusters.
     standardize
-        Whether the defaults follow the data. If so, `mu` and `sigma_beta` are in the response's
-        units for each standard deviation of a covariate. `Priors.paper()` turns this off.
+        Whether the defaults follow the data. `Priors.paper()` turns this off. Either way,
+        overrides are in the units of the data.
     """
 
     sigma_y: Any = None
@@ -62,62 +57,11 @@ class Priors:
         changes = ", ".join(f"{name} ~ {law}" for name, law in self._overrides().items())
         return f"{text} except {changes}" if changes else text
 
+    def _only(self, names: Collection[str]) -> "Priors":
+        """Without the overrides of any other parameter."""
+        others: dict[str, Any] = {name: None for name in self._overrides() if name not in names}
+        return replace(self, **others)
+
     def _overrides(self) -> dict[str, Any]:
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         return {k: v for k, v in values.items() if k != "standardize" and v is not None}
-
-
-@dataclass(frozen=True)
-class WorkingPriors:
-    """Every prior on the working scale, where the largest distance is 1."""
-
-    sigma_y: Law
-    sigma_w: Law
-    phi: Law
-    alpha: Law
-    mu: Law
-    sigma_beta: Law
-
-
-class Calibration(NamedTuple):
-    """What the priors come to on given data. A saved fit keeps its own."""
-
-    scaling: Scaling
-    priors: WorkingPriors
-
-
-def calibrate(priors: Priors, data: Dataset, varying: Array) -> Calibration:
-    """`varying` is a mask of the terms whose coefficients differ between sites."""
-    scaling = standardised(data.design, varying) if priors.standardize else unscaled(data.design)
-    sites = None if data.located is None else scaling.sites(data.located)
-    return Calibration(
-        scaling, working_priors(priors, scaling, scaling.response(data.design.y), sites)
-    )
-
-
-def working_priors(
-    priors: Priors, scaling: Scaling, y: Array, sites: Sites | None
-) -> WorkingPriors:
-    """Fill in the defaults for the working response `y`, and convert the user's overrides."""
-    alpha = Law("Gamma", (1.0, 1.0))
-    if priors.standardize:
-        # Either may be as small as the data say, but neither piles up at 0, where every row could
-        # be fitted exactly by giving it a cluster of its own.
-        sigma_y, sigma_w = Law("Gamma", (4.0, 6.0)), Law("Gamma", (2.0, 2.0))
-        spacing = 1.0 if sites is None else sites.spacing
-        width = max(-math.log(spacing) / 4, 0.5)
-        phi = Law("LogNormal", (math.log(2 * math.sqrt(spacing)), width))
-        mu = Law("Normal", (0.0, 2.5 * float(np.sqrt(np.mean(y**2)))))
-        # Clusters with all but equal coefficients are no clusters, so this stays away from 0.
-        spread = Law("Gamma", (2.0, 0.5), power=-2)
-        defaults = WorkingPriors(sigma_y, sigma_w, phi, alpha, mu, spread)
-    else:
-        sd = Law("Gamma", (1.0, 1.0), power=-2)
-        phi, mu = Law("Uniform", (0.0, 10.0)), Law("Normal", (0.0, 1.0))
-        defaults = WorkingPriors(sd, sd, phi, alpha, mu, sd)
-    units = {"phi": 1.0 if sites is None else sites.extent, "alpha": 1.0}
-    overrides = {
-        name: law.in_units_of(units.get(name, scaling.y_scale))
-        for name, law in priors._overrides().items()
-    }
-    return replace(defaults, **overrides)

@@ -13,10 +13,7 @@ from spatialdp.results.posterior import Posterior
 
 
 def effect_draws(posterior: Posterior, draws: Array, rng: Generator) -> Array:
-    """Draws × rows: joint draws of the spatial effect, by Matheron's rule.
-
-    A draw from the prior is corrected by kriging its misfit to the data.
-    """
+    """Draws × rows: joint draws of the spatial effect."""
     model, target = posterior.model, posterior.model._target
     task = f"Drawing the spatial effect {len(draws):,} times"
     check_memory(24 * len(draws) * len(posterior.data.index), task, "Use fewer draws.")
@@ -28,11 +25,7 @@ def effect_draws(posterior: Posterior, draws: Array, rng: Generator) -> Array:
     effects = np.empty((len(draws), target.covariance.size))
     with threadpool_limits(1):
         for effect, draw in zip(effects, draws, strict=True):
-            parameters, residual = posterior.conditional(draw)
-            at_sites = target.likelihood.at_sites(parameters)
-            signal = residual - np.sqrt(at_sites.noise) * rng.standard_normal(len(residual))
-            misfit = signal - target.covariance.draw_effect(at_sites, rng)
-            effect[:] = signal - at_sites.noise * target.covariance.factor(at_sites).solve(misfit)
+            effect[:] = target.covariance.draw_posterior(posterior.given(draw), rng)
     return model._scaling.y_scale * effects[:, model._unit_of_row()]
 
 
@@ -47,7 +40,7 @@ def predictive_groups(
     like = posterior.groups["log_likelihood"]["y"]
     groups = {"posterior_predictive": like.copy(data=replicas.reshape(like.shape)).to_dataset()}
 
-    model, fitted = posterior.model.pymc_model, posterior.groups["posterior"]
+    model, fitted = posterior.model._pymc_model, posterior.groups["posterior"]
     names = [name for name in fitted if name in model.named_vars]
     variables = [model[name] for name in ("y", *names)]
     values = pm.draw(variables, prior_draws, random_seed=rng, mode="FAST_COMPILE")

@@ -88,7 +88,7 @@ class ClusteredFit(Fit):
         """Each reported cluster's `size` in rows, and how far to believe it.
 
         `certainty` is its rows' mean probability of belonging to it. `presence` is the share of
-        draws in which it is a cluster of its own, and not part of another.
+        draws that have much the same cluster: of the sites in either, over half are in both.
         """
         clusters = self._partitions.resolve(partition)
         size = np.bincount(clusters.by_row)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from spatialdp._types import Array
-from spatialdp.covariance.vecchia import Vecchia
+from spatialdp.inputs.ties import find_ties
 from spatialdp.results.posterior import Posterior
 from spatialdp.summaries.convergence import convergence
 from spatialdp.summaries.draws import evenly
@@ -12,11 +12,16 @@ from spatialdp.summaries.draws import evenly
 GOOD_R_HAT, GOOD_ESS = 1.01, 400
 BAD_R_HAT, BAD_ESS = 1.05, 100
 _MOST_SITES = 500
+_FEW_TIES, _MANY_TIES = 5, 0.15
+"""Ties are worth a warning from this number of rows, and this share of them."""
 
 
 def scalar_names(posterior: Posterior) -> list[str]:
-    """The posterior's variables that have one number a draw."""
-    return [str(name) for name, v in posterior.groups["posterior"].items() if v.ndim == 2]
+    """The reported quantities that have one number a draw, without the model's working ones."""
+    names = (str(name) for name, v in posterior.groups["posterior"].items() if v.ndim == 2)
+    return [
+        name for name in names if not name.endswith(("_scaled", "_precision", "extra_components"))
+    ]
 
 
 def diagnose(posterior: Posterior) -> pd.DataFrame:
@@ -37,7 +42,7 @@ def diagnose(posterior: Posterior) -> pd.DataFrame:
 
 def problems(posterior: Posterior, table: pd.DataFrame) -> list[str]:
     """What the user must be warned of, each with its remedy."""
-    found = []
+    found = _tie_problems(posterior)
     if posterior.attributes.get("interrupted"):
         found.append(
             f"Sampling was interrupted. The fit keeps {posterior.length:,} draws from each of "
@@ -56,15 +61,6 @@ def problems(posterior: Posterior, table: pd.DataFrame) -> list[str]:
     diverging = posterior.array("sample_stats", "diverging").mean()
     if diverging > 0.02:
         found.append(f"{diverging:.0%} of NUTS trajectories diverged. Raise target_accept=.")
-    covariance = posterior.model._target.covariance
-    if isinstance(covariance, Vecchia):
-        crowd = np.unique(covariance.sites.coordinates, axis=0, return_counts=True)[1].max()
-        if crowd > 2 * covariance.neighbors:
-            found.append(
-                f"{crowd:,} sites lie at one point, which {covariance.neighbors} neighbours "
-                "cannot cover, so the spatial effect there is rough. Group such rows with site=, "
-                "or raise neighbors=."
-            )
     if "weights" in posterior:
         cap = posterior["weights"].shape[1]
         at_cap = np.mean(posterior["n_clusters"] == cap)
@@ -74,6 +70,32 @@ def problems(posterior: Posterior, table: pd.DataFrame) -> list[str]:
                 "may be more clusters. Raise max_clusters."
             )
     return found
+
+
+def _tie_problems(posterior: Posterior) -> list[str]:
+    design, model = posterior.data.design, posterior.model
+    ties, floor = find_ties(design), model._priors.sigma_y.bounds[0] * model._scaling.y_scale
+    share = ties.rows / len(design.y)
+    binds = 0 < floor <= 1.001 * ties.floor and np.median(posterior["sigma_y"]) < 1.25 * floor
+    held = f" sigma_y is held up by its floor of {floor:.3g}." if binds else ""
+    if ties.rows >= _FEW_TIES and (share >= _MANY_TIES or (binds and share > 0.01)):
+        harm = (
+            "a cluster may hold just the tied rows"
+            if "labels" in posterior
+            else "intervals mislead"
+        )
+        return [
+            f"The response has ties: {design.response!r} is {ties.value:.6g} in {ties.rows:,} of "
+            f"{len(design.y):,} rows. Normal noise cannot give ties, so {harm}.{held} If that "
+            "value is a limit or a code, fit the other rows alone. Counts and yes-or-no outcomes "
+            "need a model of their own, or totals over larger places."
+        ]
+    if binds:
+        return [
+            f"The model fits rows all but exactly.{held} Look for repeated rows, for a response "
+            "that is tied within each site, or for one that was computed from the terms."
+        ]
+    return []
 
 
 def _telling_sites(posterior: Posterior) -> Array:

@@ -231,9 +231,9 @@ class Fit:
 
     def _new_rows(self, new: Any, crs: Any, distance: Any, draws: int) -> tuple[NewRows, Array]:
         check_count("draws", draws, 1)
-        rows = prepare_new(
-            self._data, as_frame(new, "new"), crs, distance, self.model._needs_places()
-        )
+        new = as_frame(new, "new")
+        rows = prepare_new(self._data, new, crs, distance, self.model._needs_places())
+        prediction.warn_if_far(self._data, rows, new.index)
         return rows, evenly(self._posterior.draws, draws)
 
     def _summary(self, details: list[str], findings: Sections, prob: float) -> Summary:

@@ -12,8 +12,9 @@ from spatialdp._types import Array
 from spatialdp.inputs.dataset import Dataset
 from spatialdp.inputs.design import Design
 from spatialdp.inputs.scaling import Scaling, unscaled
+from spatialdp.priors.calibration import Calibration, WorkingPriors
 from spatialdp.priors.laws import Law
-from spatialdp.priors.specification import Calibration, Priors, WorkingPriors
+from spatialdp.priors.specification import Priors
 
 
 def migrate(
@@ -66,4 +67,5 @@ def _working_priors(data: Dataset, priors: Priors, scaling: Scaling) -> WorkingP
     units = {"phi": 1.0 if sites is None else sites.extent, "alpha": 1.0}
     for name, law in priors._overrides().items():
         laws[name] = law.in_units_of(units.get(name, scaling.y_scale))
-    return WorkingPriors(**laws)
+    mean, sd = (np.full(len(data.design.terms), value) for value in laws.pop("mu").parameters)
+    return WorkingPriors(common_mean=mean, common_sd=sd, **laws)

@@ -1,13 +1,14 @@
 """A fit's draws as plain arrays, served a block of sites at a time to bound memory."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from spatialdp._compat import groups
 from spatialdp._types import Array
-from spatialdp.covariance.interface import Parameters
+from spatialdp.covariance.interface import Given
 from spatialdp.models.base import Regression
 from spatialdp.summaries.draws import blocks
 
@@ -52,7 +53,22 @@ class Posterior:
 
     def effect(self, rows: slice) -> Array:
         """The spatial effect at some rows: draws × rows. Each column has the right marginal."""
-        return self.array("sample_stats", "w_marginal")[:, self.model._unit_of_row()[rows]]
+        return self._effects[:, self.model._unit_of_row()[rows]]
+
+    @property
+    def stale_effects(self) -> bool:
+        """Format 1 stored wrong draws of the effect under Vecchia's approximation."""
+        return self.model._target.covariance.latent and "joint_effect" not in self.attributes
+
+    @cached_property
+    def _effects(self) -> Array:
+        stored = self.array("sample_stats", "w_marginal")
+        if not self.stale_effects:
+            return stored
+        effects, rng = np.empty_like(stored), np.random.default_rng(0)
+        for draw, effect in enumerate(effects):
+            effect[:] = self.model._target.covariance.draw_posterior(self.given(draw), rng)
+        return self.model._scaling.y_scale * effects
 
     def trend(self, rows: slice) -> Array:
         """The regression at some rows, without the spatial effect: draws × rows."""
@@ -71,9 +87,11 @@ class Posterior:
         """One draw of every variable."""
         return {name: values[draw] for name, values in self._arrays.items()}
 
-    def conditional(self, draw: int) -> tuple[Parameters, Array]:
+    def given(self, draw: int, with_effect: bool = False) -> Given:
         """A draw's covariance parameters and the sites' residuals, on the working scale."""
         target, design, at = self.model._target, self.data.design, self.at(draw)
+        scale, likelihood = self.model._scaling.y_scale, target.likelihood
         beta = at["beta"][at["labels"][self.data.site_of_row]] if "labels" in at else at["beta"]
-        residual = (design.y - (design.x * beta).sum(axis=1)) / self.model._scaling.y_scale
-        return target.hyperparameters.recall(at), target.likelihood.split(residual).sites
+        residual = likelihood.split((design.y - (design.x * beta).sum(axis=1)) / scale).sites
+        effect = self._effects[draw].astype(float) / scale if with_effect else None
+        return Given(likelihood.at_sites(target.hyperparameters.recall(at)), residual, effect)

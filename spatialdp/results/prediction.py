@@ -1,14 +1,18 @@
 """The predictive distribution of new rows: in each draw, a mixture of normals over clusters."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from spatialdp._jit import kernel
 from spatialdp._types import Array, Generator
+from spatialdp.errors import FitWarning, listing
+from spatialdp.inputs.dataset import Dataset
 from spatialdp.inputs.new_rows import NewRows
 from spatialdp.results.posterior import Posterior
 from spatialdp.summaries.draws import blocks
@@ -30,6 +34,21 @@ class Predictive(NamedTuple):
         return self.means[np.arange(len(self.means)), chosen]
 
 
+def warn_if_far(data: Dataset, new: NewRows, index: pd.Index) -> None:
+    """Name the rows that are farther from every fitted site than the map is wide."""
+    fresh = new.site < 0
+    if (
+        new.places[fresh].size
+        and (far := data.sites.nearest_to(new.places[fresh], 1)[0][:, 0] > 1).any()
+    ):
+        warnings.warn(
+            f"Rows {listing(index[fresh][far])} lie farther from every fitted site than the map is "
+            "wide, so the fit says little about them. Check their coordinates and CRS.",
+            FitWarning,
+            stacklevel=4,
+        )
+
+
 def mixtures(posterior: Posterior, new: NewRows, draws: Array) -> Iterator[Predictive]:
     """Each draw's predictive distribution, in the user's units."""
     model, target = posterior.model, posterior.model._target
@@ -39,23 +58,24 @@ def mixtures(posterior: Posterior, new: NewRows, draws: Array) -> Iterator[Predi
         krige = target.covariance.kriging(places, new.x[fresh] @ model._scaling.basis)
         weigh = target.partition.forecast(places) if target.partition else None
     for draw in draws:
-        parameters, residual = posterior.conditional(draw)
-        at_sites = target.likelihood.at_sites(parameters)
+        given = posterior.given(draw, with_effect=not posterior.stale_effects or len(sites) > 0)
         beta = np.atleast_2d(posterior["beta"][draw])
         means, weights = new.x @ beta.T, np.ones((len(new.x), len(beta)))
         effect, variance = np.zeros((2, len(new.x)))
         if fresh.any():
-            effect[fresh], variance[fresh] = krige(at_sites, residual)
+            effect[fresh], variance[fresh] = krige(
+                given._replace(effect=None) if posterior.stale_effects else given
+            )
             if weigh is not None:
                 weights[fresh] = weigh(posterior.at(draw))
         if known.any() and "beta_local" in posterior:
             means[known, 0] = (new.x[known] * posterior["beta_local"][draw, sites]).sum(axis=1)
         elif known.any():
-            moments = target.covariance.factor(at_sites).effect(residual, at_sites.noise)
+            moments = target.covariance.effect_at_sites(given)
             effect[known], variance[known] = (moment[sites] for moment in moments)
             if "labels" in posterior:
                 weights[known] = np.eye(len(beta))[posterior["labels"][draw, sites]]
-        variance = scale**2 * (np.maximum(variance, 0) + parameters.noise)
+        variance = scale**2 * np.maximum(variance, 0) + posterior["sigma_y"][draw] ** 2
         yield Predictive(weights, means + scale * effect[:, None], variance)
 
 

@@ -28,8 +28,9 @@ from spatialdp.models.base import Regression
 from spatialdp.models.clustered import CLUSTERINGS, ClusteredRegression
 from spatialdp.models.constant import LinearRegression, SpatialRegression
 from spatialdp.models.varying import VaryingRegression
+from spatialdp.priors.calibration import Calibration, WorkingPriors
 from spatialdp.priors.laws import Law
-from spatialdp.priors.specification import Calibration, Priors, WorkingPriors
+from spatialdp.priors.specification import Priors
 from spatialdp.results import format1
 
 FORMAT_VERSION = 2
@@ -90,7 +91,9 @@ def rebuild(own: xr.Dataset, groups: dict[str, xr.Dataset]) -> Regression:
         calibration = Calibration(
             scaling, WorkingPriors(**_arrays(_laws(settings["working_priors"])))
         )
-    return kind._restore(data, priors, calibration, options)
+    model = kind._restore(data, priors, calibration, options)
+    model._saved_without_variables = not {"mu_scaled", "shared_scaled"} & set(groups["posterior"])
+    return model
 
 
 def _dataset(own: xr.Dataset, settings: dict[str, Any], groups: dict[str, xr.Dataset]) -> Dataset:
@@ -105,7 +108,9 @@ def _dataset(own: xr.Dataset, settings: dict[str, Any], groups: dict[str, xr.Dat
     if wkb is not None:
         geometry = gpd.GeoSeries(shapely.from_wkb(wkb), frame.index, settings["crs"])
     if "sites" in settings:
-        arrays = {name: own[name].to_numpy() for name in ("points", "matrix") if name in own}
+        arrays: dict[str, Any] = {
+            name: own[name].to_numpy() for name in ("points", "matrix") if name in own
+        }
         sites = Sites(**(_arrays(settings["sites"]) | arrays))
     elif "distance" in own:
         sites = sites_from_matrix(own["distance"].to_numpy())

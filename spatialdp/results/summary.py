@@ -55,7 +55,7 @@ def describe_model(posterior: Posterior, details: list[str]) -> list[str]:
     facts = [f"{rows:,} rows" + (f" at {sites:,} sites" if sites < rows else ""), *details]
     if model.kernel is not None:
         facts.append(f"{model.kernel} kernel ({model._target.covariance.name})")
-    facts.append(model.priors._describe())
+    facts.append(model._chosen._describe())
     lines = ["; ".join(facts) + "."]
     if "phi" in posterior:
         lines[0] += f" phi is in {_distance_unit(posterior)}."

@@ -9,6 +9,7 @@ from scipy.linalg import blas, lapack
 from spatialdp._jit import leaf
 from spatialdp._types import Array, Generator
 from spatialdp.covariance.interface import Precision
+from spatialdp.covariance.latent import LatentFactor
 from spatialdp.sampling import gaussian
 from spatialdp.sampling.labels import Mixture
 from spatialdp.sampling.likelihood import Rows
@@ -19,18 +20,55 @@ _OVERSHOOT = 0.85
 
 
 class BasePrior(NamedTuple):
-    """`mu ~ N(mean, 1 / precision)` and `tau ~ Gamma(shape, rate)`; shape 0 holds `tau` fixed."""
+    """`N(mean, 1 / precision)` on `mu` and then the shared terms, and `tau ~ Gamma(shape, rate)`.
 
-    mean: float
-    precision: float
+    A shape of 0 holds `tau` fixed.
+    """
+
+    mean: Array
+    precision: Array
     shape: float
     rate: float
 
     @classmethod
     def of(cls, target: Target) -> "BasePrior":
-        mean, sd = target.priors.mu.parameters
+        mean, sd = target.common_prior
         shape, rate = target.priors.sigma_beta.parameters if target.spread_is_conjugate else (0, 0)
-        return cls(float(mean), float(sd**-2), float(shape), float(rate))
+        return cls(mean, sd**-2, float(shape), float(rate))
+
+
+class NormalEquations:
+    """`[Z y]' Q [Z y]` for the design `Z` of any labels, with the spatial effect integrated out.
+
+    Under a latent covariance, the effect's departure from its guide is drawn once and held.
+    """
+
+    def __init__(self, target: Target, state: State, rng: Generator) -> None:
+        self._likelihood, self._noise = target.likelihood, target.noise(state.values)
+        self._factor = target.factor(state.values)
+        if isinstance(self._factor, LatentFactor):
+            self._departure = self._factor.draw_departure(target.residual(state).sites, rng)
+
+    def __call__(self, slots: Array, size: int) -> Array:
+        """A site's clustered terms go in its slot, counting from 1, among `size` unknowns."""
+        columns, p, precision = (
+            self._likelihood.columns,
+            self._likelihood.clustered,
+            self._factor.precision,
+        )
+        half = np.zeros((size + 1, size + 1))
+        if isinstance(self._factor, LatentFactor):
+            design = np.zeros((len(slots), size + 1 - p))
+            places = p * (slots[:, None] - 1) + np.arange(p)
+            np.put_along_axis(design, places, columns.x[:, :p], axis=1)
+            design[:, p - columns.x.shape[1] :] = columns.x[:, p:]
+            whitened = self._factor.whiten(design, self._departure)
+            half[p:, p:] = whitened.T @ whitened / 2
+            if not self._likelihood.spare_rows:
+                return half + half.T
+            precision = precision._replace(diagonal=np.zeros(len(slots)))
+        half_normal_equations(columns, precision, self._noise, slots, p, np.empty(size + 1), half)
+        return half + half.T
 
 
 class JointPosterior:
@@ -40,18 +78,15 @@ class JointPosterior:
     level of the intercepts.
     """
 
-    def __init__(self, target: Target, state: State, labels: Array) -> None:
+    def __init__(
+        self, target: Target, state: State, labels: Array, equations: NormalEquations
+    ) -> None:
         p, q = target.likelihood.clustered, target.likelihood.shared
         self._occupied = np.flatnonzero(np.bincount(labels))
         self._labels, self._clusters = labels, len(self._occupied)
         # The unknowns are `mu`, each cluster's coefficients, then the shared ones; `y` comes last.
         size, slots = (self._clusters + 1) * p + q, np.searchsorted(self._occupied, labels) + 1
-        half = np.zeros((size + 1, size + 1))
-        precision, noise = target.factor(state.values).precision, target.noise(state.values)
-        half_normal_equations(
-            target.likelihood.columns, precision, noise, slots, p, np.empty(size + 1), half
-        )
-        system = half + half.T
+        system = equations(slots, size)
         _add_prior(system, self._clusters, p, state.tau, BasePrior.of(target))
         self._lower, failed = lapack.dpotrf(system[:size, :size], lower=1)
         if failed:
@@ -74,6 +109,13 @@ class JointPosterior:
         state.beta[self._occupied] = flat[p:end].reshape(self._clusters, p)
 
 
+def draw_jointly(target: Target, state: State, rng: Generator) -> None:
+    """Draw all occupied components' coefficients, the shared ones and `mu`, given the labels."""
+    JointPosterior(target, state, state.labels, NormalEquations(target, state, rng)).place(
+        state, rng
+    )
+
+
 def draw_empty_components(state: State, rng: Generator) -> None:
     """Components without sites take their coefficients from the base measure."""
     empty = np.bincount(state.labels, minlength=len(state.beta)) == 0
@@ -90,8 +132,9 @@ def _add_prior(system: Array, clusters: int, p: int, tau: float, prior: BasePrio
             system[i % p, i % p] += tau
             system[i, i % p] -= tau
         else:
-            system[i, i] += prior.precision
-            system[size, i] += prior.precision * prior.mean
+            term = i if i < p else i - clusters * p
+            system[i, i] += prior.precision[term]
+            system[size, i] += prior.precision[term] * prior.mean[term]
 
 
 @leaf
@@ -152,7 +195,7 @@ def draw_base(mixture: Mixture, tau: float, prior: BasePrior, rng: Generator) ->
     """Draw `mu` in place and return a draw of `tau`, given the occupied components alone."""
     shape, rate = prior.shape, prior.rate
     for a in range(mixture.mu.size):
-        precision, weighted = prior.precision, prior.precision * prior.mean
+        precision, weighted = prior.precision[a], prior.precision[a] * prior.mean[a]
         for k in range(mixture.counts.size):
             if mixture.counts[k] > 0:
                 precision += tau

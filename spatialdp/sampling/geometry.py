@@ -109,7 +109,7 @@ class Geometry:
         ratio = (_DEGREES_OF_FREEDOM + new[1:] @ new[1:]) / (
             _DEGREES_OF_FREEDOM + old[1:] @ old[1:]
         )
-        values, residual = self.bend(centre + scale @ new), self.target.residual(state)
+        values, residual = self.bend(centre + scale @ new), self.target.probed_residual(state, rng)
         gain = (_DEGREES_OF_FREEDOM + len(centre) - 1) / 2 * math.log(ratio)
         gain -= self.target.log_density(state.values, residual)
         if -rng.standard_exponential() < gain + self.target.log_density(values, residual):

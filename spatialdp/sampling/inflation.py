@@ -10,22 +10,18 @@ import numpy as np
 
 from spatialdp._jit import leaf
 from spatialdp._types import Array, Generator
-from spatialdp.priors.hyperparameters import Hyperparameters
-from spatialdp.priors.laws import log_density
+from spatialdp.priors.laws import Law, log_density
 from spatialdp.sampling.gaussian import dot
 from spatialdp.sampling.labels import Mixture
 from spatialdp.sampling.likelihood import Rows
 
 
-def scale_prior(hyperparameters: Hyperparameters, values: Array) -> Array:
-    """A row for each standard deviation: its law, its value, and that value's rate of change.
-
-    No rows, which turns the move off, if a bounded prior makes the move other than a shift.
-    """
-    laws = [law for name, law in hyperparameters.laws.items() if name != "phi"]
-    if any(law.family == "Uniform" for law in laws):
-        return np.empty((0, 5))
-    return np.array([(*law.compiled, values[i], law.power) for i, law in enumerate(laws)])
+def scale_prior(laws: list[Law], values: Array) -> Array:
+    """A row for each standard deviation that moves: its law, its log, its power and its bounds."""
+    logs = (math.log(law.quantity(value)[0]) for law, value in zip(laws, values, strict=False))
+    return np.array(
+        [(*law.compiled, log, law.power, *law.bounds) for law, log in zip(laws, logs, strict=True)]
+    )
 
 
 @leaf
@@ -33,8 +29,6 @@ def draw_inflation(
     rows: Rows, noise: float, mixture: Mixture, inflation: float, prior: Array, rng: Generator
 ) -> float:
     """Propose the factor on the covariance from the likelihood, and accept it by the prior."""
-    if prior.shape[0] == 0:
-        return inflation
     squares = 0.0
     for site in range(mixture.labels.size):
         k = mixture.labels[site]
@@ -44,13 +38,15 @@ def draw_inflation(
     proposed = squares / (2 * rng.standard_gamma(max(rows.y.size, rows.within_y.size) / 2))
     gain = 0.0
     for i in range(prior.shape[0]):
-        family, a, b, value, rate = (
+        family, a, b, log, power = (
             int(prior[i, 0]),
             prior[i, 1],
             prior[i, 2],
             prior[i, 3],
             prior[i, 4],
         )
-        gain += log_density(family, a, b, value + rate * math.log(proposed) / 2)[0]
-        gain -= log_density(family, a, b, value + rate * math.log(inflation) / 2)[0]
+        if not prior[i, 5] < math.exp(log) * math.sqrt(proposed) < prior[i, 6]:
+            return inflation
+        gain += log_density(family, a, b, power * (log + math.log(proposed) / 2))[0]
+        gain -= log_density(family, a, b, power * (log + math.log(inflation) / 2))[0]
     return proposed if -rng.standard_exponential() < gain else inflation

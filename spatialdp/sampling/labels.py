@@ -16,7 +16,13 @@ import numpy as np
 
 from spatialdp._jit import leaf
 from spatialdp._types import Array, Generator
-from spatialdp.covariance.interface import Precision, add_column
+from spatialdp.covariance.interface import (
+    Effect,
+    Precision,
+    add_column,
+    effect_given_others,
+    move_effect,
+)
 from spatialdp.priors.votes import Votes, add_vote_scores, workspace
 from spatialdp.sampling import gaussian
 from spatialdp.sampling.gaussian import dot
@@ -33,6 +39,7 @@ class Mixture(NamedTuple):
     counts: Array
     g: Array
     votes: Votes
+    effect: Effect
 
 
 class Scratch(NamedTuple):
@@ -148,6 +155,19 @@ def _choose(weights: Array, count: int, current: int, rng: Generator) -> int:
 
 
 @leaf
+def _site_given_others(
+    site: int, fitted: float, precision: Precision, mixture: Mixture, inflation: float
+) -> tuple[float, float]:
+    """A site's response less the effect that the others predict there, and its precision."""
+    q = precision.diagonal[site]
+    y = fitted + mixture.g[site] / q
+    if mixture.effect.values.size == 0:
+        return y, q / inflation
+    variance = inflation / q + mixture.effect.variance[site]
+    return y - effect_given_others(mixture.effect, site), 1 / variance
+
+
+@leaf
 def sweep_labels(
     rows: Rows,
     precision: Precision,
@@ -168,8 +188,8 @@ def sweep_labels(
     listed, log_rest = _list_options(mixture, scratch.options, collapse)
     noise *= inflation
     for site in range(labels.size):
-        fitted, q = dot(rows.x, site, mixture.beta, labels[site]), precision.diagonal[site]
-        y, q = fitted + mixture.g[site] / q, q / inflation
+        fitted = dot(rows.x, site, mixture.beta, labels[site])
+        y, q = _site_given_others(site, fitted, precision, mixture, inflation)
         counts[labels[site]] -= 1
         if collapse and counts[labels[site]] == 0:
             listed, log_rest = _list_options(mixture, scratch.options, collapse)
@@ -192,6 +212,16 @@ def sweep_labels(
         if born or label != labels[site]:
             labels[site] = label
             add_column(precision, site, fitted - dot(rows.x, site, mixture.beta, label), mixture.g)
+        if mixture.effect.values.size:
+            variance, error = (
+                mixture.effect.variance[site],
+                y - dot(rows.x, site, mixture.beta, label),
+            )
+            sd = math.sqrt(variance * q * inflation / precision.diagonal[site])
+            change = rows.y[site] - y + variance * q * error + sd * rng.standard_normal()
+            move_effect(mixture.effect, site, change)
+            rows.y[site] -= change
+            add_column(precision, site, -change, mixture.g)
 
 
 @leaf
@@ -249,8 +279,8 @@ def leave_one_out(
     labels, counts, scores = mixture.labels, mixture.counts, scratch.scores
     listed, log_rest = _list_options(mixture, scratch.options, True)
     for site in range(labels.size):
-        q = precision.diagonal[site]
-        y = dot(rows.x, site, mixture.beta, labels[site]) + mixture.g[site] / q
+        fitted = dot(rows.x, site, mixture.beta, labels[site])
+        y, q = _site_given_others(site, fitted, precision, mixture, 1.0)
         counts[labels[site]] -= 1
         alone = counts[labels[site]] == 0
         if alone:

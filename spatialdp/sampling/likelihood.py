@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spatialdp._types import Array
-from spatialdp.covariance.interface import Factor, Parameters
+from spatialdp.covariance.interface import Effect, Factor, Parameters
 
 
 class Rows(NamedTuple):
@@ -30,6 +30,8 @@ class Residual(NamedTuple):
 
     sites: Array
     within: Array
+    probe: Array | None = None
+    """See `Factor.draw_probe`."""
 
 
 class Likelihood:
@@ -80,7 +82,7 @@ class Likelihood:
 
     def log_density(self, residual: Residual, factor: Factor, noise: float) -> float:
         """The joint log density of all rows."""
-        density = factor.log_density(residual.sites)
+        density = factor.log_density(residual.sites, residual.probe)
         if self.spare_rows:
             constant = self.spare_rows * np.log(2 * np.pi * noise) + np.log(self.sizes).sum()
             density -= 0.5 * (constant + residual.within @ residual.within / noise)
@@ -88,7 +90,7 @@ class Likelihood:
 
     def gradient(self, residual: Residual, factor: Factor, noise: float) -> Parameters:
         """The derivatives of `log_density` in the rows' noise variance, amplitude and range."""
-        by_site, amplitude, phi = factor.gradient(residual.sites)
+        by_site, amplitude, phi = factor.gradient(residual.sites, residual.probe)
         within = (residual.within @ residual.within / noise - self.spare_rows) / (2 * noise)
         return Parameters(float((by_site / self.sizes).sum() + within), amplitude, phi)
 
@@ -99,7 +101,7 @@ class Likelihood:
             score[self.order] += residual.within / noise
         return score
 
-    def leave_one_out(self, factor: Factor, noise: float, mean: float, sd: float) -> Array:
+    def leave_one_out(self, factor: Factor, noise: float, mean: Array, sd: Array) -> Array:
         """Each row's log density given the others, for a model without clusters.
 
         The coefficients, with prior `N(mean, sd²)`, are integrated out. Conditioning on them would
@@ -111,8 +113,42 @@ class Likelihood:
         values = means[self.site_of_row]
         values[self.order[: len(within)]] += within
         products, by_term = scores @ values, scores[:-1]
-        gain = np.linalg.solve(products[:-1, :-1] + np.eye(self.shared) / sd**2, by_term)
+        gain = np.linalg.solve(products[:-1, :-1] + np.diag(sd**-2), by_term)
         score = scores[-1] - (products[:-1, -1] + mean / sd**2) @ gain
         precision = (1 - 1 / self.sizes) / noise + factor.precision.diagonal / self.sizes**2
         precision = np.maximum(precision[self.site_of_row] - (by_term * gain).sum(axis=0), 1e-300)
         return 0.5 * (np.log(precision / (2 * np.pi)) - score**2 / precision)
+
+    def leave_one_out_given(self, effect: Effect, noise: float, mean: Array, sd: Array) -> Array:
+        """`leave_one_out`, given also the spatial effect at all other sites.
+
+        Given the whole effect the coefficients are `N(b, C)`. Freeing it at one site changes that
+        site's mean from an observation of precision `d` to another of precision `q`, which is a
+        change of rank one in `C`.
+        """
+        means, y, within, within_y, _ = self.columns
+        x, within_x, d = means[:, :-1], within[:, :-1], self.sizes / noise
+        gram = (x.T * d) @ x + within_x.T @ within_x / noise + np.diag(sd**-2)
+        covariance = np.linalg.inv(gram)
+        b = covariance @ (
+            x.T @ (d * (y - effect.values)) + within_x.T @ within_y / noise + mean / sd**2
+        )
+        pull = np.add.reduceat(effect.entries * effect.innovations[effect.rows], effect.start[:-1])
+        held = y - effect.values - x @ b
+        freed, q = held + pull * effect.variance, 1 / (1 / d + effect.variance)
+        towards = x @ covariance
+        damping = 1 / (1 + (q - d) * (towards * x).sum(axis=1))
+        step, shrink = damping * (q * freed - d * held), damping * (q - d)
+
+        site = self.site_of_row[self.order]
+        share = q[site] / self.sizes[site]
+        z, score = share[:, None] * x[site], share * freed[site]
+        if self.spare_rows:
+            z, score = z + within_x / noise, score + (within_y - within_x @ b) / noise
+        along = (z * towards[site]).sum(axis=1)
+        precision = (1 - 1 / self.sizes[site]) / noise + share / self.sizes[site]
+        precision -= ((z @ covariance) * z).sum(axis=1) - shrink[site] * along**2
+        precision, score = np.maximum(precision, 1e-300), score - along * step[site]
+        density = np.empty(len(site))
+        density[self.order] = 0.5 * (np.log(precision / (2 * np.pi)) - score**2 / precision)
+        return density

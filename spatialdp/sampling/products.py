@@ -15,17 +15,15 @@ def half_normal_equations(
 
     A site's `p` clustered terms go in its cluster's slot of `Z`, and the rest at the end.
     """
-    x, width, full = columns.x, columns.x.shape[1], precision.columns.size == 0
+    x, width, full = columns.x, columns.x.shape[1], precision.full.size > 0
     shift = row.size - width
     for site in range(slots.size):
         for a in range(row.size):
             row[a] = 0.0
-        first, own = precision.start[site], slots[site] * p
-        for entry in range(first, precision.start[site + 1]):
-            other = entry - first if full else precision.columns[entry]
-            if other > site:
-                break
-            q, theirs = precision.values[entry] * (0.5 if other == site else 1.0), slots[other] * p
+        own = slots[site] * p
+        for other in range(0 if full else site, site + 1):
+            q = precision.diagonal[site] / 2 if other == site else precision.full[site, other]
+            theirs = slots[other] * p
             for a in range(width):
                 row[a + (theirs if a < p else shift)] += q * x[other, a]
         for a in range(width):
@@ -47,22 +45,16 @@ def cluster_gram(
     With a full `Q` it leaves `(Q X)'` in `spread`, for `shift_cluster`. `out` has two spare rows.
     """
     p = x.shape[1]
-    if precision.columns.size == 0:
+    if precision.full.size:
         _spread(x, precision, labels, k, spread)
     for site in range(labels.size):
         if labels[site] != k:
             continue
         for a in range(p):
-            out[p + 1, a] = 0.0 if precision.columns.size else spread[a, site] / 2
-        if precision.columns.size:
-            for entry in range(precision.start[site], precision.start[site + 1]):
-                other = precision.columns[entry]
-                if other > site:
-                    break
-                if labels[other] == k:
-                    q = precision.values[entry] * (0.5 if other == site else 1.0)
-                    for a in range(p):
-                        out[p + 1, a] += q * x[other, a]
+            product = (
+                spread[a, site] if precision.full.size else precision.diagonal[site] * x[site, a]
+            )
+            out[p + 1, a] = product / 2
         for a in range(p):
             for b in range(a + 1):
                 out[a, b] += out[p + 1, a] * x[site, b] + out[p + 1, b] * x[site, a]
@@ -74,7 +66,7 @@ def shift_cluster(
 ) -> None:
     """`g -= Q X change[p]`, after cluster `k` has changed its coefficients."""
     p = x.shape[1]
-    if precision.columns.size:
+    if precision.full.size == 0:
         for site in range(labels.size):
             if labels[site] == k:
                 add_column(precision, site, -dot(x, site, change, p), g)
@@ -91,7 +83,7 @@ def _spread(x: Array, precision: Precision, labels: Array, k: int, out: Array) -
     for a in range(x.shape[1]):
         for site in range(labels.size):
             out[a, site] = 0.0
-    q, start = precision.values, precision.start
+    q = precision.full
     held, first, second, third = 0, 0, 0, 0
     for site in range(labels.size):
         if labels[site] != k:
@@ -100,7 +92,7 @@ def _spread(x: Array, precision: Precision, labels: Array, k: int, out: Array) -
             held, first, second, third = held + 1, site, first, second
             continue
         held = 0
-        q0, q1, q2, q3 = q[start[site] :], q[start[first] :], q[start[second] :], q[start[third] :]
+        q0, q1, q2, q3 = q[site], q[first], q[second], q[third]
         for a in range(x.shape[1]):
             x0, x1, x2, x3 = x[site, a], x[first, a], x[second, a], x[third, a]
             for n in range(labels.size):

@@ -15,7 +15,7 @@ from spatialdp._jit import leaf
 from spatialdp._types import Array, Generator
 from spatialdp.priors.votes import Votes
 from spatialdp.sampling import gaussian
-from spatialdp.sampling.coefficients import JointPosterior
+from spatialdp.sampling.coefficients import JointPosterior, NormalEquations
 from spatialdp.sampling.likelihood import Rows
 from spatialdp.sampling.target import State, Target
 
@@ -27,7 +27,8 @@ def split_or_merge(target: Target, state: State, counts: Array, rng: Generator) 
     """
     law, mixing = target.partition, state.mixing
     assert law is not None
-    labels, current = state.labels, JointPosterior(target, state, state.labels)
+    labels, equations = state.labels, NormalEquations(target, state, rng)
+    current = JointPosterior(target, state, labels, equations)
     sizes = np.bincount(labels, minlength=law.size)
     first, second = _pick_pair(labels, sizes, rng)
     splitting = labels[first] == labels[second]
@@ -46,12 +47,12 @@ def split_or_merge(target: Target, state: State, counts: Array, rng: Generator) 
     members = np.concatenate([[first, second], members])
     proposal = labels.copy()
     proposal[members] = labels[first]
-    merged = current if splitting else JointPosterior(target, state, proposal)
+    merged = current if splitting else JointPosterior(target, state, proposal, equations)
     side = (labels[members] == other).astype(np.int64)
     log_deal = _deal(target, state, merged, votes, members, side, bool(splitting), rng)
     if splitting:
         proposal[members[side == 1]] = other
-    proposed = JointPosterior(target, state, proposal) if splitting else merged
+    proposed = JointPosterior(target, state, proposal, equations) if splitting else merged
 
     new_counts = law.guess_counts(proposal, mixing, rng)
     new_label = law.arrange(new_counts, mixing, rng)
@@ -101,7 +102,7 @@ def _deal(
     fit = replace(state)
     merged.place(fit, None)
     factor, residual = target.factor(state.values), target.residual(fit).sites
-    rows, spread = target.likelihood.rows(fit.shared), 1 / factor.precision.diagonal
+    rows, spread = target.likelihood.rows(fit.shared), factor.site_variance
     rows = rows._replace(y=rows.y - residual + spread * factor.solve(residual))
     beliefs = np.empty((4, len(fit.mu) + 2, len(fit.mu)))
     noise = target.noise(state.values)

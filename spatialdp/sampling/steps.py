@@ -52,7 +52,7 @@ class CovarianceNUTS(ChainStart, pm.NUTS):
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         target = self.geometry.target
         state = target.read(point)
-        self._residual, self._start = target.residual(state), state.values
+        self._residual, self._start = target.probed_residual(state, self.rng), state.values
         self._origin = self.geometry.straighten(state.values)
         size = len(state.values)
         layout = (("move", (size,), size, np.dtype(float)),)

@@ -15,23 +15,31 @@ from spatialdp.sampling.likelihood import Rows
 from spatialdp.sampling.target import State, Target
 
 
-def _unpack(target: Target, state: State) -> tuple[Rows, Precision, float, Mixture, float, Scratch]:
+def _unpack(
+    target: Target, state: State, rng: Generator
+) -> tuple[Rows, Precision, float, Mixture, float, Scratch]:
     """The leading arguments of every compiled update. `Mixture` shares the state's arrays."""
     factor = target.factor(state.values)
     counts = np.bincount(state.labels, minlength=len(state.beta))
-    g = factor.solve(target.residual(state).sites)
+    rows, residual = target.likelihood.rows(state.shared), target.residual(state).sites
+    effect = factor.condition_on_effect(residual, rng)
+    if effect.values.size:
+        rows = rows._replace(y=rows.y - effect.values)
+        g = factor.precision.diagonal * (residual - effect.values)
+    else:
+        g = factor.solve(residual)
     assert target.partition is not None
     votes = target.partition.votes(state.mixing)
     mixture = Mixture(
-        state.labels, state.beta, state.mu, state.mixing.log_weights, counts, g, votes
+        state.labels, state.beta, state.mu, state.mixing.log_weights, counts, g, votes, effect
     )
-    rows, noise = target.likelihood.rows(state.shared), target.noise(state.values)
+    noise = target.noise(state.values)
     return rows, factor.precision, noise, mixture, state.tau, scratch_for(mixture)
 
 
 def sweep_labels_alone(target: Target, state: State, rng: Generator) -> None:
     """One plain sweep of the labels, given every component's weight and coefficients."""
-    sweep_labels(*_unpack(target, state), False, 1.0, rng)
+    sweep_labels(*_unpack(target, state, rng), False, 1.0, rng)
 
 
 def sweep_rounds(target: Target, state: State, rounds: int, rng: Generator) -> None:
@@ -43,15 +51,15 @@ def sweep_rounds(target: Target, state: State, rounds: int, rng: Generator) -> N
     assert target.partition is not None
     a, b = target.partition.sticks(state.mixing)
     spread = np.empty((len(state.mu), len(state.labels)))
-    priors = BasePrior.of(target), scale_prior(target.hyperparameters, state.values)
-    state.tau, inflation = _rounds(*_unpack(target, state), a, b, *priors, spread, rounds, rng)
+    priors = BasePrior.of(target), scale_prior(target.inflated_laws, state.values)
+    state.tau, inflation = _rounds(*_unpack(target, state, rng), a, b, *priors, spread, rounds, rng)
     state.values = target.inflate(state.values, inflation)
 
 
-def leave_one_out(target: Target, state: State) -> Array:
+def leave_one_out(target: Target, state: State, rng: Generator) -> Array:
     """Each row's log density given the other rows, in the user's order."""
     by_site, by_row = np.empty((2, len(target.likelihood.order)))
-    labels.leave_one_out(*_unpack(target, state), by_site)
+    labels.leave_one_out(*_unpack(target, state, rng), by_site)
     by_row[target.likelihood.order] = by_site
     return by_row
 

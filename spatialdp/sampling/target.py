@@ -1,15 +1,17 @@
 """The posterior that the updates sample, and a chain's place in it."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from spatialdp._types import Array, Point
-from spatialdp.covariance.interface import Covariance, Factor, ScaledFactor, kept_factors
+from spatialdp._types import Array, Generator, Point
+from spatialdp.covariance.interface import Covariance, Factor, kept_factors
+from spatialdp.priors.calibration import WorkingPriors
 from spatialdp.priors.hyperparameters import Hyperparameters
+from spatialdp.priors.laws import Law
 from spatialdp.priors.partition import Mixing, PartitionLaw
-from spatialdp.priors.specification import WorkingPriors
 from spatialdp.sampling.likelihood import Likelihood, Residual
 
 
@@ -42,6 +44,8 @@ class Target:
     hyperparameters: Hyperparameters
     priors: WorkingPriors
     partition: PartitionLaw | None
+    terms: Array
+    """The design's terms in the order of `likelihood`: the clustered ones first."""
     _factors: dict[bytes, Factor] = field(default_factory=dict, init=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -54,6 +58,11 @@ class Target:
     @property
     def spread_is_conjugate(self) -> bool:
         return self.priors.sigma_beta.is_gamma and self.priors.sigma_beta.power == -2
+
+    @property
+    def common_prior(self) -> tuple[Array, Array]:
+        """The prior means and sds of `mu` and then of the shared coefficients."""
+        return self.priors.common_mean[self.terms], self.priors.common_sd[self.terms]
 
     def factor(self, values: Array) -> Factor:
         """The covariance at `values`. The latest few are kept, so that steps share their work."""
@@ -68,14 +77,22 @@ class Target:
         return factor
 
     def inflate(self, values: Array, c: float) -> Array:
-        """The values whose covariance is `c` times that of `values`, with its factor kept."""
+        """The values at which `Factor.precision` is `c` times smaller, with their factor kept."""
         if c == 1:
             return values
-        factor = ScaledFactor(self.factor(values), c, self.covariance.size)
+        factor = self.factor(values).inflated(c)
         del self._factors[values.tobytes()]
-        values = values + 0.5 * np.log(c) * self.hyperparameters.scales
+        values = values.copy()
+        for i, law in enumerate(self.inflated_laws):
+            values[i] = law.value(law.quantity(values[i])[0] * math.sqrt(c))
         self._factors[values.tobytes()] = factor
         return values
+
+    @property
+    def inflated_laws(self) -> list[Law]:
+        """The priors of `sigma_y`, and of `sigma_w` if the spatial effect is integrated out."""
+        names = ("sigma_y",) if self.covariance.latent else ("sigma_y", "sigma_w")
+        return [self.hyperparameters.laws[name] for name in names]
 
     def forget(self) -> None:
         """Free the kept factors."""
@@ -87,6 +104,10 @@ class Target:
 
     def residual(self, state: State) -> Residual:
         return self.likelihood.residual(state.labels, state.beta, state.shared)
+
+    def probed_residual(self, state: State, rng: Generator) -> Residual:
+        """All that a move of the covariance's values conditions on."""
+        return self.residual(state)._replace(probe=self.factor(state.values).draw_probe(rng))
 
     def log_density(self, values: Array, residual: Residual) -> float:
         """The log posterior of the covariance's values given all else, up to a constant."""
@@ -126,3 +147,16 @@ class Target:
             point[self.spread_key] = np.array(self.priors.sigma_beta.value(state.tau**-0.5))
             point |= self.partition.write(state.mixing)
         return point
+
+    def variables(self, state: State) -> Point:
+        """The PyMC model's free variables, which are the values of `write` transformed back."""
+        laws = {name: getattr(self.priors, name) for name in ("alpha", "sigma_beta", "sigma_w")}
+        bounded = {law.key(name): law for name, law in (laws | self.hyperparameters.laws).items()}
+        found = {}
+        for key, value in self.write(state).items():
+            if key.endswith("_interval__"):
+                value = np.reshape([bounded[key].quantity(v)[0] for v in value.flat], value.shape)
+            elif key.endswith("_log__"):
+                value = np.exp(value)
+            found[key.removesuffix("_interval__").removesuffix("_log__")] = value
+        return found

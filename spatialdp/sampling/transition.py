@@ -6,7 +6,7 @@ import numpy as np
 
 from spatialdp._types import Generator
 from spatialdp.priors.partition import Mixing
-from spatialdp.sampling.coefficients import JointPosterior, draw_empty_components
+from spatialdp.sampling.coefficients import draw_empty_components, draw_jointly
 from spatialdp.sampling.geometry import Geometry
 from spatialdp.sampling.split_merge import split_or_merge
 from spatialdp.sampling.sweeps import sweep_rounds
@@ -42,7 +42,7 @@ def advance(geometry: Geometry, state: State, schedule: Schedule, rng: Generator
     target, law = geometry.target, geometry.target.partition
     if law is None:
         geometry.jump(state, rng)
-        JointPosterior(target, state, state.labels).place(state, rng)
+        draw_jointly(target, state, rng)
         return
     for cycle in range(schedule.cycles):
         if cycle * schedule.jumps % schedule.cycles < schedule.jumps:  # Spread evenly.
@@ -52,7 +52,7 @@ def advance(geometry: Geometry, state: State, schedule: Schedule, rng: Generator
         if rng.random() * schedule.cycles < schedule.split_merges:
             counts = split_or_merge(target, state, counts, rng)
         elif cycle == 0 or target.likelihood.shared:
-            JointPosterior(target, state, state.labels).place(state, rng)
+            draw_jointly(target, state, rng)
         state.relabel(law.update(counts, state.mixing, rng))
         law.update_given_labels(state.labels, state.mixing, rng)
     draw_empty_components(state, rng)
@@ -70,13 +70,13 @@ def starting_state(target: Target, labels: np.ndarray, rng: Generator) -> State:
     spread = target.priors.sigma_beta
     state = State(
         labels,
-        beta=np.zeros((len(mixing.log_weights), likelihood.clustered)),
+        beta=np.tile(fitted[: likelihood.clustered], (len(mixing.log_weights), 1)),
         shared=fitted[likelihood.clustered :],
         mu=fitted[: likelihood.clustered],
         tau=spread.quantity(spread.value_near(scale, rng))[0] ** -2,
         mixing=mixing,
         values=target.hyperparameters.start(scale, rng),
     )
-    JointPosterior(target, state, labels).place(state, rng)
+    draw_jointly(target, state, rng)
     draw_empty_components(state, rng)
     return state

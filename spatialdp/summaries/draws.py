@@ -1,5 +1,6 @@
 """Draws as plain arrays, whichever container they come in."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -20,8 +21,16 @@ def as_draws(source: Any, group: str, name: str) -> Array:
         if name not in names and len(names) != 1:
             raise InputError(f"Cannot tell which of {listing(names)} to use. Pass that variable.")
         source = source[name if name in names else names[0]]
-    if {"chain", "draw"} <= set(getattr(source, "dims", ())):
-        source = source.transpose("chain", "draw", ...)
+    dims = getattr(source, "dims", ())
+    if along := [dim for dim in ("chain", "draw", "sample") if dim in dims]:
+        if len(along) == len(dims):
+            raise InputError(
+                f"{source.name!r} has one value for each draw, and this needs one for each item. "
+                "A joint log likelihood, such as PyMC gives for a spatial model, cannot be split "
+                "by row: use model.fit(), whose log_likelihood is each row's given the others."
+            )
+        source = source.transpose(*along, ...).to_numpy()
+        source = source.reshape(math.prod(source.shape[: len(along)]), -1)
     array = np.asarray(source)
     if array.ndim not in (2, 3) or array.size == 0:
         raise InputError(

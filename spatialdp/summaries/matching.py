@@ -17,7 +17,8 @@ class Matching(NamedTuple):
     membership: Array
     """Items × clusters: the share of draws in which the item's component counts as the cluster."""
     presence: Array
-    """For each cluster, the share of draws in which it has a component of its own."""
+    """For each cluster, the share of draws in which it and its component have over half of their
+    items, taken together, in common."""
 
 
 def match(draws: Array, partition: Array) -> Matching:
@@ -43,5 +44,8 @@ def match(draws: Array, partition: Array) -> Matching:
         label[codes] = labels
         component[draw] = label[partner]
         membership[items, cluster[codes]] += 1
-        presence[rows] += 1
+        common = shared[rows, columns]
+        presence[rows] += (
+            2 * common > shared.sum(axis=1)[rows] + shared.sum(axis=0)[columns] - common
+        )
     return Matching(component, membership / len(draws), presence / len(draws))

@@ -10,17 +10,15 @@ from scipy.spatial.distance import cdist
 
 import spatialdp as sdp
 from cases import PLANAR, make_tiny, quick
-from factors import assert_is_factor_of
 from spatialdp import _memory
 from spatialdp._compat import groups
+from spatialdp.covariance import latent, triangular
 from spatialdp.covariance.interface import Parameters
 from spatialdp.covariance.kernels import KERNELS
-from spatialdp.covariance.vecchia import Vecchia
+from spatialdp.covariance.vecchia import JITTER, Vecchia
 from spatialdp.inputs.ordering import order_sites
 from spatialdp.inputs.sites import sites_from_matrix, sites_from_points
-from spatialdp.results import fit_of
-from spatialdp.sampling.coefficients import JointPosterior
-from spatialdp.sampling.sweeps import sweep_rounds
+from spatialdp.sampling.coefficients import JointPosterior, NormalEquations
 
 
 def scattered(size, repeated=0, spherical=False):
@@ -44,35 +42,105 @@ def test_the_order_is_max_min_and_the_neighbours_are_the_nearest_earlier(repeate
             np.testing.assert_allclose(distance[order[rank], near], np.sort(gaps[0])[:7])
 
 
-@pytest.mark.parametrize("neighbors", [4, 100])
+def plain_prior(sites, kernel, neighbors, p):
+    """The covariance of the effect, as the product of its conditionals."""
+    h = kernel.correlation(sites.distances(kernel.arc), p.phi) + JITTER * np.eye(len(sites))
+    near, whitening = order_sites(sites, neighbors).neighbors, np.eye(len(sites))
+    for site, row in enumerate(whitening):
+        given = near[site][near[site] >= 0]
+        row[given] = -np.linalg.solve(h[np.ix_(given, given)], h[given, site])
+        row /= np.sqrt(row @ h[site])
+    root = np.linalg.inv(whitening)
+    return p.amplitude * root @ root.T
+
+
+def small_case(kernel, neighbors):
+    rng, sites = np.random.default_rng(0), scattered(45, 3, spherical=True)
+    at = Parameters(rng.uniform(0.2, 1, 45), 1.3, 0.25)
+    form = Vecchia(sites, KERNELS[kernel], neighbors)
+    return form, at, plain_prior(sites, KERNELS[kernel], form.neighbors, at), rng.normal(size=45)
+
+
+@pytest.mark.parametrize("neighbors", [3, 100])
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_the_factor_is_the_product_of_conditionals_and_exact_with_all_neighbours(kernel, neighbors):
-    rng, sites = np.random.default_rng(0), scattered(45, 3, spherical=True)
-    distance, near = sites.distances(KERNELS[kernel].arc), order_sites(sites, 4).neighbors
-
-    def plain(p):
-        s = p.amplitude * KERNELS[kernel].correlation(distance, p.phi) + np.diag(p.noise)
-        if neighbors > 45:
-            return s
-        whitening = np.eye(45)
-        for site, row in enumerate(whitening):
-            given = near[site][near[site] >= 0]
-            row[given] = -np.linalg.solve(s[np.ix_(given, given)], s[given, site])
-            row /= np.sqrt(row @ s[site])
-        return np.linalg.inv(whitening.T @ whitening)
-
-    at = Parameters(rng.uniform(0.2, 1, 45), 1.3, 0.25)
-    assert_is_factor_of(
-        Vecchia(sites, KERNELS[kernel], neighbors).factor(at), plain, at, rng.normal(size=45)
+    form, at, prior, residual = small_case(kernel, neighbors)
+    if neighbors > 45:
+        exact = form.kernel.correlation(form.sites.distances(form.kernel.arc), at.phi)
+        np.testing.assert_allclose(prior, at.amplitude * exact, atol=2 * JITTER)
+    factor, s = form.factor(at), prior + np.diag(at.noise)
+    expected = stats.multivariate_normal(cov=s).logpdf(residual)
+    assert factor.log_density(residual) == pytest.approx(expected, rel=1e-8)
+    np.testing.assert_allclose(factor.solve(residual), np.linalg.solve(s, residual), atol=2e-5)
+    np.testing.assert_allclose(
+        factor.site_variance, at.noise + 1 / np.diag(np.linalg.inv(prior)), rtol=1e-6
     )
+
+
+@pytest.mark.parametrize("neighbors", [3, 100])
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_the_gradient_given_a_probe_matches_finite_differences(kernel, neighbors, monkeypatch):
+    monkeypatch.setattr(latent, "_TOLERANCE", 1e-10)
+    form, at, _, residual = small_case(kernel, neighbors)
+    rng = np.random.default_rng(1)
+    probe = form.factor(at).draw_probe(rng)
+    for name, gradient in form.factor(at).gradient(residual, probe)._asdict().items():
+        value = getattr(at, name)
+        step = 1e-4 * rng.uniform(0.5, 1, np.shape(value))
+        up, down = (
+            form.factor(at._replace(**{name: value + s})).log_density(residual, probe)
+            for s in (step, -step)
+        )
+        assert np.sum(gradient * step) == pytest.approx((up - down) / 2, rel=1e-3)
+
+
+@pytest.mark.parametrize("kernel", ["exponential", "gaussian"])
+def test_a_probe_gives_an_unbiased_ratio_of_densities_and_the_effect_its_posterior(kernel):
+    """With two neighbours the incomplete factor is at its worst."""
+    form, at, prior, residual = small_case(kernel, 2)
+    rng, here = np.random.default_rng(2), form.factor(at)
+    there = form.factor(Parameters(0.7 * at.noise, 2.0, 0.2))
+    probes = [here.draw_probe(rng) for _ in range(3000)]
+    gains = np.array(
+        [there.log_density(residual, p) - here.log_density(residual, p) for p in probes]
+    )
+    ratios = np.exp(gains - there.log_density(residual) + here.log_density(residual))
+    assert ratios.std() > 0.01
+    assert abs(stats.ttest_1samp(ratios, 1).statistic) < 4
+
+    gain = prior @ np.linalg.inv(prior + np.diag(at.noise))
+    errors = np.array([here.draw_effect(residual, rng) for _ in range(3000)]) - gain @ residual
+    products = errors[:, :, None] * errors[:, None, :] - (prior - gain @ prior)
+    assert np.abs(stats.ttest_1samp(errors, 0).statistic).max() < 4.5
+    assert np.abs(stats.ttest_1samp(products, 0).statistic).max() < 5
+
+
+def test_a_row_that_forgets_still_leaves_a_factor_and_its_derivative():
+    rng = np.random.default_rng(0)
+    form = Vecchia(scattered(60), KERNELS["exponential"], 4)
+    pattern = form.layout.pattern
+    u = rng.normal(scale=3, size=(60, 5)) * (form.factor(Parameters(np.ones(60), 1, 1))._u != 0)
+    u[:, -1], d, weights = 1, np.ones(60), rng.normal(size=(60, 5)) * (u != 0)
+    v, forgot = triangular.incomplete_cholesky(pattern, u, d)
+    assert forgot.any()
+    assert (v[:, -1] >= 1).all()
+    by_d = triangular.pull_back_cholesky(pattern, u, v, forgot, np.zeros_like(u), weights.copy())
+    step = 1e-7 * rng.random(60)
+    up, down = (triangular.incomplete_cholesky(pattern, u, d + s)[0] for s in (step, -step))
+    assert by_d @ step == pytest.approx(np.vdot(weights, up - down) / 2, rel=1e-4)
 
 
 def test_threads_change_no_bit():
     form, rng = Vecchia(scattered(7000), KERNELS["matern32"], 5), np.random.default_rng(0)
-    at, residual, results = Parameters(np.ones(7000), 1.0, 0.1), rng.normal(size=7000), []
+    at, (residual, probe), results = (
+        Parameters(np.ones(7000), 1.0, 0.1),
+        rng.normal(size=(2, 7000)),
+        [],
+    )
     for form.threads in 1, 3:
+        factor = form.factor(at)
         results.append(
-            np.hstack([form.factor(at).log_density(residual), *form.factor(at).gradient(residual)])
+            np.hstack([factor.log_density(residual, probe), *factor.gradient(residual, probe)])
         )
     np.testing.assert_array_equal(*results)
 
@@ -85,38 +153,49 @@ def test_prior_draws_have_the_kernels_covariance():
     assert np.abs(stats.ttest_1samp(errors, 0).statistic).max() < 4.5
 
 
-@pytest.mark.parametrize("clustering", ["dp", "spatial", "mfm"])
-def test_with_all_neighbours_labels_and_predictions_are_the_dense_ones(clustering, tmp_path):
-    data = make_tiny(20, repeats=5)
-    options = {"site": "site", "shared": "z", "neighbors": 19, "clustering": clustering, **PLANAR}
-    dense, sparse = (
-        sdp.ClusteredRegression("y ~ x + z", data, approximation=form, **options)
-        for form in ("exact", "vecchia")
+@pytest.mark.parametrize("repeats", [0, 5])
+def test_with_all_neighbours_the_normal_equations_are_the_dense_ones(repeats):
+    options = {"site": "site", "shared": "z", "neighbors": 19, **PLANAR}
+    data, results = make_tiny(20, repeats=repeats), []
+    for form in "exact", "vecchia":
+        model = sdp.ClusteredRegression("y ~ x + z", data, approximation=form, **options)
+        point = results[0][0] if results else model._starts(np.random.SeedSequence(0), 1)[0]
+        target, rng = model._target, np.random.default_rng(0)
+        state = target.read(point)
+        joint = JointPosterior(target, state, state.labels, NormalEquations(target, state, rng))
+        joint.place(state, rng=None)
+        results.append((point, np.hstack([state.beta.ravel(), state.shared, joint.log_evidence])))
+    np.testing.assert_allclose(results[0][1], results[1][1], atol=1e-3)
+
+
+@pytest.mark.parametrize("repeats", [0, 4])
+def test_leave_one_out_given_the_other_effects_follows_its_formula(repeats):
+    data = make_tiny(9, repeats=repeats).iloc[::-1]
+    model = sdp.SpatialRegression(
+        "y ~ x", data, site="site", approximation="vecchia", neighbors=2, **PLANAR
     )
-    point, results = dense._starts(np.random.SeedSequence(0), 1)[0], []
-    for model in dense, sparse:
-        state = model._target.read(point)
-        sweep_rounds(model._target, state, 5, np.random.default_rng(0))
-        evidence = JointPosterior(model._target, state, state.labels).log_evidence
-        results.append(
-            np.hstack([state.labels, state.beta.ravel(), model._leave_one_out(state), evidence])
-        )
-    np.testing.assert_allclose(*results, atol=1e-7)
-    quick(sparse).save(tmp_path / "fit.nc")
-    fit, new = sdp.load(tmp_path / "fit.nc"), make_tiny(40, seed=1)
-    assert "Vecchia covariance with 19 neighbours" in " ".join(str(fit.summary()).split())
-    pd.testing.assert_frame_equal(fit.predict(new), fit_of(dense, fit.idata).predict(new))
+    target, site = model._target, model._data.site_of_row
+    state = target.read(model._starts(np.random.SeedSequence(0), 1)[0])
+    at, factor = target.hyperparameters.parameters(state.values), target.factor(state.values)
+    effect = factor.draw_effect(target.residual(state).sites, np.random.default_rng(0))
+    found = model._leave_one_out(state, np.random.default_rng(0))
+    precision = np.linalg.inv(plain_prior(model._sites, KERNELS["exponential"], 2, at))
+    x = model._x * target.common_prior[1]
+    for row, s in enumerate(site):
+        mean = effect[site] - (site == s) * (precision[s] @ effect) / precision[s, s]
+        own = np.outer(site == s, site == s) / precision[s, s]
+        q = np.linalg.inv(x @ x.T + own + at.noise * np.eye(len(site)))[row]
+        expected = stats.norm.logpdf(q @ (model._y - mean) / q[row], scale=q[row] ** -0.5)
+        assert found[row] == pytest.approx(expected, abs=1e-5)
 
 
-def test_a_crowd_at_one_point_fits_and_is_warned_of(grid):
+def test_a_crowd_at_one_point_has_one_effect(grid):
     grid.loc[:11, "geometry"] = grid.geometry[0]
-    fit = quick(
-        sdp.ClusteredRegression(
-            "y ~ x", grid, clustering="spatial", approximation="vecchia", neighbors=5
-        )
-    )
+    options = {"clustering": "spatial", "approximation": "vecchia", "neighbors": 5}
+    fit = quick(sdp.ClusteredRegression("y ~ x", grid, **options))
     assert np.isfinite(fit.predict(grid)).all(axis=None)
-    assert "12 sites lie at one point" in str(fit.summary())
+    effect = fit.spatial_effect()
+    assert np.ptp(effect["mean"][:12]) < 0.01 * effect["sd"].min()
 
 
 def test_auto_switches_with_size_and_limits_are_refused_at_once():

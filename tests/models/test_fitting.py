@@ -30,7 +30,7 @@ def test_chains_start_apart(grid):
     counts = [len(set(start["labels"])) for start in starts]
     assert min(counts) == 1
     assert max(counts) > 10
-    assert len({float(start["sigma_y_scaled_log__"]) for start in starts}) == 4
+    assert len({float(start["sigma_y_scaled_interval__"]) for start in starts}) == 4
 
 
 def test_units_change_nothing_but_the_units(grid):

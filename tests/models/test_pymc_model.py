@@ -7,9 +7,10 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import spatialdp as sdp
-from cases import PLANAR, make_tiny
+from cases import PLANAR, make_tiny, quick
 from geweke import prior_points
-from spatialdp.sampling.coefficients import JointPosterior
+from spatialdp._compat import container
+from spatialdp.sampling.coefficients import JointPosterior, NormalEquations
 from spatialdp.sampling.geometry import Geometry
 
 FAST = {"mode": "FAST_COMPILE"}
@@ -52,7 +53,7 @@ def test_the_likelihood_is_the_papers_in_the_users_units(model, points):
 
 def test_reported_draws_are_the_models_deterministics(model, points):
     report = model._report(model._target.read(points[0]), np.random.default_rng(0))
-    names = [variable.name for variable in model.pymc_model.deterministics]
+    names = [v.name for v in model.pymc_model.deterministics + model.pymc_model.free_RVs]
     assert {"beta", "weights", "alpha", "n_clusters", "sigma_y", "sigma_w", "phi"} <= set(names)
     for name, value in evaluate(model, names, points[0]).items():
         np.testing.assert_allclose(report[name], value, rtol=1e-9, err_msg=name)
@@ -102,12 +103,12 @@ def test_the_evidence_of_labels_matches_the_gaussian_formula(model, points):
     noise, amplitude, phi = target.hyperparameters.parameters(state.values)
     site, x = DATA["site"].to_numpy(), model._x
     common = amplitude * np.exp(-target.covariance.distances / phi)[np.ix_(site, site)]
-    common += noise * np.eye(len(site)) + target.priors.mu.parameters[1] ** 2 * x @ x.T
-    gaps = []
+    common += noise * np.eye(len(site)) + (x * target.priors.common_sd**2) @ x.T
+    gaps, equations = [], NormalEquations(target, state, np.random.default_rng(0))
     for labels in np.random.default_rng(0).integers(4, size=(6, 6)):
         own = (x[:, [0, 2]] @ x[:, [0, 2]].T) * (labels[site, None] == labels[site]) / state.tau
         plain = stats.multivariate_normal(cov=common + own).logpdf(model._y)
-        gaps.append(plain - JointPosterior(target, state, labels).log_evidence)
+        gaps.append(plain - JointPosterior(target, state, labels, equations).log_evidence)
     assert np.ptp(gaps) < 1e-7
 
 
@@ -124,3 +125,25 @@ def test_a_changed_pymc_model_is_refused(grid):
         pm.Potential("extra", -model.pymc_model["sigma_y"])
     with pytest.raises(ValueError, match="added to pymc_model"):
         model.fit()
+
+
+@pytest.mark.parametrize("kind", ["Clustered", "Varying"])
+def test_pymcs_own_posterior_predictive_uses_the_posterior(grid, kind):
+    fit = quick(getattr(sdp, f"{kind}Regression")("y ~ x", grid))
+    options = {"random_seed": 0, "progressbar": False, "compile_kwargs": FAST}
+    drawn = pm.sample_posterior_predictive(fit.idata, fit.model.pymc_model, **options)
+    replicas = drawn["posterior_predictive"]["y"].to_numpy().reshape(120, 36)
+    # The model has the spatial effect integrated out, so each replica has a new one.
+    errors = replicas - fit._posterior.trend(slice(None))
+    assert abs(stats.ttest_1samp(errors.mean(axis=1), 0).statistic) < 4
+    if kind == "Clustered":
+        variance = fit._posterior["sigma_y"] ** 2 + fit._posterior["sigma_w"] ** 2
+        assert abs(stats.ttest_1samp((errors**2).mean(axis=1) / variance, 1).statistic) < 4
+    assert errors.std() < 1.5 * grid["y"].std()
+
+
+def test_a_joint_log_likelihood_is_refused_and_stacked_draws_are_understood(grid_fit):
+    pointwise = grid_fit.idata["log_likelihood"]["y"]
+    with pytest.raises(sdp.InputError, match="joint log likelihood"):
+        sdp.lpml(container({"log_likelihood": pointwise.sum("row").to_dataset()}))
+    assert sdp.lpml(pointwise.stack(sample=("chain", "draw"))) == pytest.approx(grid_fit.lpml())

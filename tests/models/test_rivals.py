@@ -19,6 +19,9 @@ X, Y = DATA[["x", "z"]].to_numpy(), DATA["y"].to_numpy()
 MODELS = {
     "linear": lambda data=DATA: sdp.LinearRegression("y ~ 0 + x + z", data, **PAPER),
     "spatial": lambda data=DATA: sdp.SpatialRegression("y ~ 0 + x + z", data, site="site", **PAPER),
+    "vecchia": lambda data=DATA: sdp.SpatialRegression(
+        "y ~ 0 + x + z", data, site="site", approximation="vecchia", **PAPER
+    ),
     "varying": lambda data=DATA: sdp.VaryingRegression("y ~ 0 + x + z", data, site="site", **PAPER),
 }
 
@@ -28,7 +31,7 @@ def prior_covariances(name):
     noise, process, _ = scale_draws(DATA, 17)
     common, across = noise * np.eye(8) + X @ X.T, np.tile(X[:, 0], (len(noise), 8, 1))
     if name != "varying":
-        return common + process * (name == "spatial"), across
+        return common + process * (name != "linear"), across
     cube = stats.qmc.Sobol(5, seed=1).random_base2(17)[:, :, None, None]
     first, second = (stats.expon.ppf(cube[:, j]) ** -0.5 for j in range(2))
     rho = 2 * stats.beta.ppf(cube[:, 2], 2, 2) - 1  # LKJ(2), for two terms.
@@ -56,7 +59,11 @@ def test_coefficients_and_lpml_match_the_exact_posterior(name):
     for row, expected in enumerate(slopes):
         assert abs(draws[..., row].mean() - expected) < 4.5 * mcse(draws[..., row])
     assert 0 < fit.p_d() < 8
-    assert fit.dic() > fit.p_d()
+    errors = Y - fit._posterior.trend(slice(None)) - fit._posterior.effect(slice(None))
+    sigma = fit._posterior["sigma_y"][:, None]
+    mean_deviance = -2 * stats.norm.logpdf(errors, scale=sigma).sum(axis=1).mean()
+    at_the_mean = -2 * stats.norm.logpdf(errors.mean(axis=0), scale=sigma.mean()).sum()
+    assert fit.dic() == pytest.approx(2 * mean_deviance - at_the_mean)
     assert np.isfinite(fit.lpml("conditional"))
     assert type(fit.model).__name__[:6] in str(fit.summary())
 

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import shapely
 from scipy import stats
+from scipy.spatial.distance import cdist
 from scipy.special import gammaln
 
 import spatialdp as sdp
@@ -88,6 +89,30 @@ def test_the_pymc_model_states_the_spatial_prior():
         scalars = mixing.parameters["scatter"], mixing.parameters["cohesion"]
         expected = spatial_probability(law, point["labels"], np.exp(mixing.log_weights), *scalars)
         assert logp(point) == pytest.approx(np.log(expected))
+
+
+def test_the_forecast_is_the_priors_step_for_a_site_that_comes_last():
+    law, rng = tiny_model(sdp.SpatialClusters(SIZE))._target.partition, np.random.default_rng(0)
+    points, place = law._sites.points, np.array([[0.05, -0.02]])
+    draw = {"labels": np.array([0, 2, 2, 1, 0]), "weights": rng.dirichlet(np.ones(SIZE))}
+    draw |= {"scatter": 0.2, "cohesion": 4.0}
+    distance = cdist(place, points)[0]
+    reach = 3 * distance.max()
+    among = np.exp(-cdist(points, points) / reach) + 1e-3 * np.eye(5)
+    say = np.sqrt(np.maximum(np.linalg.solve(among, np.exp(-distance / reach)), 1e-3))
+    votes = np.expm1(4 * np.bincount(draw["labels"], say / say.sum(), SIZE))
+    assert distance.min() < 0.25
+    expected = 0.2 * draw["weights"] + 0.8 * votes / votes.sum()
+    np.testing.assert_allclose(law.forecast(place)(draw)[0], expected)
+    np.testing.assert_allclose(law.forecast(place + 10)(draw)[0], draw["weights"])
+
+
+def test_a_place_far_outside_the_map_is_named_and_unsure_of_its_cluster(grid):
+    fit = quick(sdp.ClusteredRegression("y ~ x", grid, clustering="spatial"))
+    near = grid[-1:].assign(x=3.0)
+    with pytest.warns(sdp.FitWarning, match="Rows 35 lie farther"):
+        far = fit.predict(near.set_geometry(near.translate(5_000_000)))
+    assert far["lower"].item() < -4 < 4 < fit.predict(near, 0.5)["lower"].item()
 
 
 def test_regions_are_found_from_every_start_and_new_sites_take_their_region():

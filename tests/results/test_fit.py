@@ -41,6 +41,13 @@ def test_exchanging_labels_in_a_chain_changes_nothing(grid_fit):
         pd.testing.assert_frame_equal(getattr(other, table)(), getattr(grid_fit, table)())
 
 
+@pytest.mark.parametrize("groups", [2, 3, 5])
+def test_random_groups_are_not_present(grid_fit, groups):
+    chance = pd.Series(np.random.default_rng(0).permutation(36) % groups + 1)
+    assert grid_fit.clusters(partition=chance)["presence"].max() < 0.1
+    assert grid_fit.clusters()["presence"][:2].min() > 0.85
+
+
 def test_chains_that_disagree_are_reported(grid_fit):
     def shift(posterior):
         posterior["beta"].values[1] += 1

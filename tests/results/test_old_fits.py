@@ -10,6 +10,7 @@ import spatialdp as sdp
 from results.saved.awkward import FOLDER, answers, cases, prior_density
 
 CASES = cases()
+CORRECTED = {"vecchia": {"spatial_effect", "residuals", "criteria", "density"}}
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -22,8 +23,25 @@ def test_an_awkward_fit_of_format_1_gives_its_old_answers_and_saves_again(name, 
             warnings.simplefilter("ignore")
             found = answers(opened, CASES[name][-1]) | {"density": prior_density(opened)}
         assert found.pop("terms") == old["terms"]
-        for quantity, values in found.items():
-            np.testing.assert_allclose(values, old[quantity], 1e-6, 1e-6, err_msg=quantity)
+        for quantity in found.keys() - CORRECTED.get(name, set()):
+            np.testing.assert_allclose(found[quantity], old[quantity], 1e-6, 1e-6, err_msg=quantity)
         assert opened.model.formula == CASES[name][1]
         assert len(opened.to_geodataframe()) == 25
         assert "Coefficients" in str(opened.summary())
+
+
+def test_the_effect_of_an_old_vecchia_fit_is_drawn_again():
+    fit = sdp.load(FOLDER / "vecchia.nc")
+    stored = fit.idata["sample_stats"]["w_marginal"].to_numpy()[0]
+    again = fit.spatial_effect_draws(random_seed=0).to_numpy()
+    np.testing.assert_allclose(fit.spatial_effect()["mean"], again.mean(axis=0), atol=1e-5)
+    assert not np.allclose(stored, again, atol=0.1)
+    assert fit.lpml() == pytest.approx(
+        json.loads((FOLDER / "vecchia.json").read_text())["criteria"][0]
+    )
+
+
+def test_an_old_fit_warns_that_pymcs_tools_cannot_use_it():
+    fit = sdp.load(FOLDER / "kelvin.nc")
+    with pytest.warns(sdp.FitWarning, match="would draw them from the prior"):
+        assert "y" in fit.model.pymc_model.named_vars

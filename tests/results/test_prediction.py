@@ -52,7 +52,7 @@ def test_predictions_match_the_dense_formulas(kind):
         levels = stats.norm.cdf(np.r_[lower, upper, drawn[:, i]][:, None], means, sds) @ weights
         assert stats.kstest(levels[2:], "uniform").pvalue > 1e-4
         if kind == "Varying" and i == 0:  # From the drawn surface, so only to Monte Carlo error.
-            assert abs(mean - weights @ means) < 4 * sd / np.sqrt(300)
+            assert abs(mean - weights @ means) < 4 * np.sqrt(weights @ sds**2 / 300)
             continue
         assert mean == pytest.approx(weights @ means, abs=1e-6)
         assert sd**2 == pytest.approx(weights @ (sds**2 + (means - mean) ** 2), rel=1e-6)
@@ -89,7 +89,9 @@ def test_intervals_cover_new_observations():
         fit = quick(sdp.ClusteredRegression(FORMULA, data[:150]), draws=100, chains=1)
         found = fit.predict(data[150:])
         covered.append(data["y"][150:].between(found["lower"], found["upper"]).mean())
-    assert abs(np.mean(covered) - 0.95) < 4 * stats.sem(covered)
+    # Binomial error, and that of each fit's sd: 8%, which moves coverage by 0.23 times as much.
+    error = np.sqrt((0.95 * 0.05 / 500 + (0.23 * 0.08) ** 2) / len(covered))
+    assert abs(np.mean(covered) - 0.95) < 3 * error
 
 
 def test_predictions_do_not_depend_on_batch_crs_or_repetition(grid_fit, monkeypatch):

@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -28,8 +29,10 @@ def saved(grid_fit, tmp_path):
 @pytest.mark.parametrize("path", SAVED, ids=lambda path: path.stem)
 def test_fits_saved_by_earlier_versions_and_either_stack_predict_the_same(path):
     fit = sdp.load(path)
+    # At the two known sites, format 1 had a wrong effect under Vecchia's approximation.
+    rows = slice(2 if re.fullmatch("format1.*spatial", path.stem) else 0, None)
     np.testing.assert_allclose(
-        fit.predict(new_rows()), pd.read_csv(path.with_suffix(".csv")), atol=1e-5
+        fit.predict(new_rows())[rows], pd.read_csv(path.with_suffix(".csv"))[rows], atol=1e-5
     )
     pd.testing.assert_index_equal(fit.to_geodataframe().index, example().index)
     assert "sigma_y ~ HalfNormal(1)" in " ".join(str(fit.summary()).split())
@@ -87,6 +90,13 @@ def test_arviz_opens_the_file(saved, grid_fit):
     np.testing.assert_array_equal(
         az.from_netcdf(saved)["posterior"]["beta"], grid_fit.idata["posterior"]["beta"]
     )
+
+
+def test_a_file_that_was_replaced_while_arviz_held_it_loads_afresh(saved, grid):
+    held, other = az.from_netcdf(saved), quick(sdp.LinearRegression("y ~ x", grid))
+    other.save(saved)
+    pd.testing.assert_frame_equal(sdp.load(saved).coefficients(), other.coefficients())
+    assert "labels" in held["posterior"]
 
 
 def test_a_formula_in_the_file_cannot_run_code(saved, tmp_path):

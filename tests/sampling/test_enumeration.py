@@ -12,6 +12,7 @@ from enumeration import (
     exact_posterior,
     stick_breaking_law,
 )
+from spatialdp.inputs.ordering import order_sites
 
 
 def tiny_model(data, size, formula="y ~ 0 + x + z", priors=None, **options):
@@ -34,6 +35,17 @@ def test_repeated_rows_and_shared_terms_match_enumeration():
     data = make_tiny(repeats=3).assign(one=1.0)
     law, log_cpo = exact_posterior(data, stick_breaking_law(5, 4), ["one", "x"], ["z"])
     fit = quick(tiny_model(data, 4, "y ~ z + x", site="site", shared="z"), draws=2000, tune=200)
+    assert_partitions_match(fit, law)
+    assert_cpo_matches(fit, log_cpo)
+
+
+@pytest.mark.parametrize("conjugate", [True, False])
+def test_vecchias_approximation_matches_its_own_enumeration(conjugate):
+    data = make_tiny()
+    model = tiny_model(data, 4, approximation="vecchia", neighbors=2)
+    near = order_sites(model._sites, 2).neighbors
+    law, log_cpo = exact_posterior(data, stick_breaking_law(5, 4), ["x", "z"], neighbors=near)
+    fit = quick(model, draws=2000 if conjugate else 500, tune=200, conjugate=conjugate)
     assert_partitions_match(fit, law)
     assert_cpo_matches(fit, log_cpo)
 

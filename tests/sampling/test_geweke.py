@@ -6,9 +6,10 @@ import pytest
 import spatialdp as sdp
 from cases import PLANAR, make_tiny
 from geweke import largest_z, observe, prior_points
+from spatialdp.covariance.latent import LatentFactor
 from spatialdp.priors import spatial
 from spatialdp.sampling import split_merge, sweeps
-from spatialdp.sampling.coefficients import JointPosterior, draw_empty_components
+from spatialdp.sampling.coefficients import draw_empty_components, draw_jointly
 
 LIMIT = 4.5  # For some 900 z-scores in all, a false alarm in about one run of a hundred.
 
@@ -27,8 +28,8 @@ def prepared(model, count=1500):
     return model, points, step
 
 
-def case_for(clustering):
-    options = {"site": "site", "shared": "z", "clustering": clustering}
+def case_for(clustering, **options):
+    options |= {"site": "site", "shared": "z", "clustering": clustering}
     return prepared(
         sdp.ClusteredRegression("y ~ x + z", make_tiny(8, repeats=3), **options, **PLANAR)
     )
@@ -39,8 +40,10 @@ def case():
     return case_for(sdp.DirichletProcess(4))
 
 
-@pytest.fixture(scope="module", params=["dp", "spatial", "mfm"])
+@pytest.fixture(scope="module", params=["dp", "spatial", "mfm", "vecchia"])
 def any_case(request, case):
+    if request.param == "vecchia":  # With one neighbour to spare, its incomplete factor is inexact.
+        return case_for(sdp.DirichletProcess(4), approximation="vecchia", neighbors=2)
     others = {"spatial": sdp.SpatialClusters(4), "mfm": sdp.FiniteMixture(4)}
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(spatial, "_SCATTER_SHIFT", 0)  # Otherwise eight sites would seldom vote.
@@ -68,13 +71,15 @@ def test_compound_step(any_case):
     assert largest_z(model, points, lambda point: step.step(point)[0], repeats=2) < LIMIT
 
 
-def test_nuts(case):
-    model, points, step = case
+@pytest.mark.parametrize("any_case", ["dp", "vecchia"], indirect=True)
+def test_nuts(any_case):
+    model, points, step = any_case
     assert largest_z(model, points, lambda point: step.methods[0].step(point)[0]) < LIMIT
 
 
-def test_covariance_jump(case):
-    model, points, step = case
+@pytest.mark.parametrize("any_case", ["dp", "vecchia"], indirect=True)
+def test_covariance_jump(any_case):
+    model, points, step = any_case
     assert largest_z(model, points, on_points(model._target, step.methods[0].geometry.jump)) < LIMIT
 
 
@@ -93,9 +98,7 @@ MOVES = {
         state.labels, state.mixing, rng
     ),
     "rounds": lambda target, state, rng: sweeps.sweep_rounds(target, state, 5, rng),
-    "joint": lambda target, state, rng: JointPosterior(target, state, state.labels).place(
-        state, rng
-    ),
+    "joint": draw_jointly,
     "split-merge": lambda target, state, rng: split_merge.split_or_merge(
         target, state, target.partition.counts(state.labels, state.mixing, rng), rng
     ),
@@ -125,3 +128,25 @@ def test_rounds_with_too_little_noise_fail(case):
         state.values = state.values + np.array([0.2, 0, 0])
 
     assert largest_z(model, points, on_points(model._target, wrong, True)) > LIMIT
+
+
+@pytest.mark.parametrize("any_case", ["vecchia"], indirect=True)
+def test_rounds_given_the_mean_of_the_effect_fail(any_case, monkeypatch):
+    model, points, _ = any_case
+    monkeypatch.setattr(LatentFactor, "_perturbation", lambda self, rng: 0.0)
+    update = on_points(
+        model._target, lambda s, r: sweeps.sweep_rounds(model._target, s, 1, r), True
+    )
+    assert largest_z(model, points, update, repeats=6) > LIMIT
+
+
+def test_the_step_respects_a_floor_that_binds():
+    data = make_tiny(8, repeats=3)
+    data.loc[:7, "y"] = 0.0
+    model, points, step = prepared(
+        sdp.ClusteredRegression(
+            "y ~ x", data, site="site", clustering=sdp.DirichletProcess(4), **PLANAR
+        )
+    )
+    assert model._priors.sigma_y.floor > 0.5
+    assert largest_z(model, points, lambda point: step.step(point)[0], repeats=2) < LIMIT

@@ -1,0 +1,122 @@
+"""The limits of a process and its container, other systems, and the cache of compiled code."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numba
+import pytest
+from pymc.exceptions import SamplingError
+
+import spatialdp as sdp
+from cases import quick
+from spatialdp import _jit, _memory
+from spatialdp.sampling import processes, run, steps
+
+GB = 2**30
+
+
+@pytest.mark.parametrize("clustering", [sdp.DirichletProcess, sdp.FiniteMixture])
+def test_a_billion_components_are_refused(grid, clustering):
+    with pytest.raises(sdp.InputError, match="Lower max_clusters="):
+        sdp.ClusteredRegression("y ~ x", grid, clustering=clustering(10**9))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces this limit")
+def test_a_process_limit_is_heeded():
+    code = (
+        "import resource, spatialdp as sdp; from cases import PLANAR, make_tiny\n"
+        f"resource.setrlimit(resource.RLIMIT_AS, ({6 * GB}, {6 * GB}))\n"
+        "sdp.SpatialRegression('y ~ x', make_tiny(9900), approximation='exact', **PLANAR)"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=Path(__file__).parent, capture_output=True, text=True
+    )
+    assert "left under the process's limit" in done.stderr.splitlines()[-1]
+
+
+@pytest.mark.parametrize(
+    ("line", "folder", "files"),
+    [
+        ("0::/job/step", "job", ("memory.max", "memory.current", "inactive_file")),
+        (
+            "4:memory:/docker/1",
+            "memory",
+            ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+        ),
+    ],
+)
+def test_a_containers_limit_is_heeded(tmp_path, monkeypatch, line, folder, files):
+    (tmp_path / folder).mkdir()
+    (tmp_path / "own").write_text(f"2:cpu:/\n{line}\n")
+    (tmp_path / folder / files[0]).write_text(f"{GB}\n")
+    (tmp_path / folder / files[1]).write_text(f"{GB}\n")
+    (tmp_path / folder / "memory.stat").write_text(f"anon 5\n{files[2]} {GB // 2}\n")
+    monkeypatch.setattr(_memory, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(_memory, "_MEMBERSHIP", tmp_path / "own")
+    _memory.check_memory(0.4 * GB, "This", "")
+    with pytest.raises(sdp.InputError, match="0.5 GB is left under the container's limit"):
+        _memory.check_memory(0.6 * GB, "This", "")
+
+
+@pytest.mark.parametrize(
+    ("system", "workers", "start"), [("win32", 61, None), ("darwin", 100, "spawn")]
+)
+def test_workers_suit_the_system(grid, monkeypatch, system, workers, start):
+    class Stop(Exception):
+        pass
+
+    def sample(**options):
+        raise Stop(options["cores"], options["mp_ctx"])
+
+    monkeypatch.setattr(
+        processes, "sys", type("System", (), {"platform": system, "modules": sys.modules})
+    )
+    monkeypatch.setattr(processes.joblib, "cpu_count", lambda: 100)
+    monkeypatch.setattr(run.pm, "sample", sample)
+    assert processes.processors() == workers
+    with pytest.raises(Stop) as caught:
+        quick(sdp.LinearRegression("y ~ x", grid), cores=100)
+    assert caught.value.args == (workers, start)
+
+
+def test_a_failure_of_the_sampler_says_what_to_do(grid, monkeypatch):
+    monkeypatch.setattr(steps.CovarianceNUTS, "_density", lambda self, move: (-float("inf"), move))
+    with pytest.raises(SamplingError, match=r"^The sampler failed \(Bad initial energy.*extreme"):
+        quick(sdp.LinearRegression("y ~ x", grid))
+
+
+def test_code_compiles_where_no_folder_can_be_written(tmp_path, monkeypatch):
+    (blocked := tmp_path / "a file").touch()
+    monkeypatch.setattr(_jit, "ROOT", blocked)
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(blocked))
+    monkeypatch.setattr(_jit.platformdirs, "user_cache_path", lambda name: blocked)
+    monkeypatch.setattr(_jit, "_cache_folder", _jit._cache_folder.__wrapped__)
+    double = _jit.leaf(lambda x: 2 * x)
+    assert (double(4), double.stats.cache_path) == (8, None)
+
+
+def test_an_upgrade_that_renames_a_tuple_finds_no_stale_code(tmp_path):
+    package = tmp_path / "spatialdp"
+    package.mkdir()
+    for name in "_jit.py", "_sources.py":
+        shutil.copy(Path(sdp.__file__).with_name(name), package)
+    (package / "__init__.py").touch()
+    (package / "first.py").write_text(
+        "from spatialdp._jit import leaf\n@leaf\ndef first(p): return p.a"
+    )
+    environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
+    for name in "Old", "Newer":
+        (package / "pair.py").write_text(
+            f"import typing\nclass {name}(typing.NamedTuple):\n a: int"
+        )
+        code = f"from spatialdp import first, pair; print(first.first(pair.{name}(7)))"
+        assert (
+            subprocess.check_output(
+                [sys.executable, "-c", code], cwd=tmp_path, env=environment
+            ).strip()
+            == b"7"
+        )
+    assert len({path.parent for path in package.rglob("*.nbi")}) == 1
