@@ -9,6 +9,7 @@ import pooch
 import rdata
 
 from spatialdp.errors import InputError
+from spatialdp.inputs.files.vector import read_layer
 
 __all__ = ["fetch_georgia_housing", "load_georgia"]
 
@@ -37,7 +38,7 @@ def load_georgia() -> gpd.GeoDataFrame:
     hold a bachelor's degree (`PctBach`), are elderly (`PctEld`), foreign-born (`PctFB`), poor
     (`PctPov`) and Black (`PctBlack`). Rows are in FIPS order, in EPSG:26916. It needs no network.
     """
-    counties = gpd.read_file(_libpysal_file("georgia", "G_utm.shp")).set_crs("EPSG:26916")
+    counties = read_layer(_libpysal_file("georgia", "G_utm.shp"), None, None).set_crs("EPSG:26916")
     counties["fips"] = counties["AreaKey"].astype(int).astype(str)
     figures = ["TotPop90", "PctRural", "PctBach", "PctEld", "PctFB", "PctPov", "PctBlack"]
     return counties[["fips", *figures, "geometry"]].sort_values("fips", ignore_index=True)
@@ -48,7 +49,8 @@ def fetch_georgia_housing(path: str | os.PathLike[str] | None = None) -> gpd.Geo
 
     The figures were first published by Georgia Tech Health Analytics and carry no licence, so they
     are not shipped. The authors' `GA_data.Rdata` is taken from `path` (the file or its folder),
-    else from the folder named by `SPATIALDP_DATA`, else downloaded once and cached.
+    which must exist. Without one, it comes from the folder named by `SPATIALDP_DATA`, or else is
+    downloaded once and cached.
 
     The columns are `fips`, `county`, `housing_cost_100usd`, `unemployed_pct`, `property_tax`,
     `home_value`, `white_pct`, `median_age` and `population`, untransformed. Property tax is 0 in
@@ -69,11 +71,15 @@ def fetch_georgia_housing(path: str | os.PathLike[str] | None = None) -> gpd.Geo
 
 
 def _housing_file(path: str | os.PathLike[str] | None) -> Path:
-    for place in path, os.environ.get("SPATIALDP_DATA"):
-        if place:
-            file = Path(place, _HOUSING_NAME) if Path(place).is_dir() else Path(place)
-            if file.is_file():
-                return file
+    if place := path or os.environ.get("SPATIALDP_DATA"):
+        file = Path(place).expanduser()
+        file = file / _HOUSING_NAME if file.is_dir() else file
+        if file.is_file():
+            return file
+        if path:
+            raise InputError(
+                f"There is no file {str(file)!r}. Check the path, or leave it out to download."
+            )
     cache = pooch.os_cache("spatialdp")
     try:
         return Path(pooch.retrieve(_HOUSING_URL, f"sha256:{_HOUSING_SHA256}", _HOUSING_NAME, cache))

@@ -1,13 +1,18 @@
+import datetime
+import decimal
 import io
+import os
 import subprocess
 import sys
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
+import shapely
 
 import spatialdp as sdp
-from spatialdp.cli import main
+from spatialdp.cli import commands, main
 
 QUICK = ["--draws", "30", "--tune", "30", "--chains", "2", "--cores", "1", "--seed", "0", "--quiet"]
 
@@ -84,3 +89,127 @@ def test_nothing_else_reaches_standard_error(files):
     command = [sys.executable, "-m", "spatialdp", "predict", "table.csv", "table.csv"]
     done = subprocess.run(command, capture_output=True, text=True)
     assert (done.returncode, len(done.stderr.splitlines())) == (2, 1)
+
+
+LINEAR = ["--model", "linear", *QUICK]
+
+
+def test_no_column_geometry_or_folder_name_stops_the_results(files, grid):
+    areas = grid.buffer(400)
+    shapes = list(areas)
+    shapes[0] = shapely.GeometryCollection([areas[0], grid.geometry[0], areas[0].exterior])
+    shapes[1] = shapely.force_3d(shapely.MultiPolygon([areas[1]]), 5)
+    odd = {
+        "second": grid.geometry,
+        "list": [[1, 2]] * 36,
+        "dict": [{"a": 1}] * 36,
+        "bytes": b"\xff\x00",
+        "time": datetime.time(1, 2),
+        "money": decimal.Decimal("1.10"),
+        "huge": np.uint64(2**64 - 1),
+        "wait": pd.Timedelta("1D"),
+        "X": pd.qcut(grid["x"], 2).astype(str),
+    }
+    (folder := files / "new!; a").mkdir()
+    grid.assign(**odd).set_geometry(shapes).to_parquet(folder / "a.parquet")
+    assert main(["fit", str(folder / "a.parquet"), "y ~ x", "--out", str(folder), *QUICK]) == 0
+    assert len(list(folder.glob("*.png"))) == 6
+    row = sdp.read(folder / "results.gpkg").loc[0]
+    assert row[["second", "list", "dict", "bytes", "time", "money", "huge"]].tolist() == [
+        "POINT (500000 4600000)",
+        "[1, 2]",
+        '{"a": 1}',
+        "ff00",
+        "01:02:00",
+        1.1,
+        "18446744073709551615",
+    ]
+    out = folder / "gpkg!.gpkg"
+    assert main(["predict", str(folder), str(folder / "a.parquet"), "--out", str(out)]) == 0
+    expected = sdp.load(folder / "fit.nc").predict(grid)["mean"]
+    np.testing.assert_allclose(sdp.read(out)["mean"], expected, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("failure", "status", "said"),
+    [(RuntimeError("no\nink"), 1, "RuntimeError: no ink."), (KeyboardInterrupt(), 130, "stopped.")],
+)
+def test_a_late_failure_says_where_the_fit_is(files, capsys, monkeypatch, failure, status, said):
+    def fail(*arguments):
+        raise failure
+
+    monkeypatch.setattr(commands.export, "write_csv", fail)
+    assert main(["fit", "table.csv", "y ~ x", "--out", "out", *LINEAR]) == status
+    line = capsys.readouterr().err.splitlines()[-1]
+    assert line.endswith(f"{said} The fit itself is saved in {os.path.join('out', 'fit.nc')}.")
+    assert sdp.load("out/fit.nc").model.formula == "y ~ x"
+
+
+def test_a_failure_of_the_sampler_is_one_line(files, capsys, monkeypatch):
+    monkeypatch.setattr(sdp.LinearRegression, "fit", lambda *a, **k: 1 / 0)
+    assert main(["fit", "table.csv", "y ~ x", "--out", "out", *LINEAR]) == 1
+    assert capsys.readouterr().err == "spatialdp: error: ZeroDivisionError: division by zero.\n"
+
+
+def test_a_warning_comes_before_the_error_that_it_explains(files, capsys):
+    (files / "a.csv").write_text("y,x\n1,:\n2,1.5\n4,3\n3,2\n")
+    assert main(["fit", "a.csv", "y ~ x", "--out", "out", *LINEAR]) == 2
+    warning, error = capsys.readouterr().err.splitlines()
+    assert "':' in column 'x', line 2" in warning
+    assert "'x' is missing in rows 1. Correct them, or pass --missing 'drop'" in error
+
+
+def test_windows_pipes_take_any_text(files, grid, monkeypatch):
+    def pipe(name):
+        stream = io.TextIOWrapper(io.BytesIO(), encoding="cp1252", newline="\r\n")
+        monkeypatch.setattr(sys, name, stream)
+        return lambda: (stream.flush(), stream.buffer.getvalue())[1]
+
+    table = pd.DataFrame({"y": grid["y"], "łąka": grid["x"], "note": "Łódź\n東京"})
+    table.to_csv("a.csv", index=False)
+    monkeypatch.setattr(os, "linesep", "\r\n")
+    printed, errors = pipe("stdout"), pipe("stderr")
+    assert main(["fit", "a.csv", "y ~ łąka", "--out", "out", *LINEAR[:-1]]) == 0
+    assert rb"y ~ \u0142\u0105ka" in printed()
+    assert main(["predict", "out", "żle.csv"]) == 2
+    assert rb"\u017cle.csv" in errors()
+    printed = pipe("stdout")
+    assert main(["predict", "out", "a.csv"]) == 0
+    assert b"\r\r" not in printed()
+    assert pd.read_csv(io.BytesIO(printed()))["note"].tolist() == ["Łódź\n東京"] * 36
+
+
+def test_the_advice_on_layers_and_missing_rows_can_be_followed(files, grid, capsys):
+    grid[["id", "geometry"]][1:].to_file("shapes.gpkg", layer="fewer")
+    table = pd.read_csv("table.csv").astype({"x": object})
+    table.loc[[3, 4], "x"] = ["secret", "-1e2"]
+    table.to_csv("table.csv", index=False)
+    join = ["--shapes", "shapes.gpkg", "--key", "id"]
+    command = ["fit", "table.csv", "y ~ x", "--out", "out", *LINEAR]
+    assert main([*command, *join]) == 2
+    assert "Pick one with --shapes-layer." in capsys.readouterr().err
+    join += ["--shapes-layer", "fewer", "--missing", "drop", "--missing-values", "secret", "-1e2"]
+    assert main([*command, *join]) == 0
+    assert "Dropped 3 of 36 rows" in (files / "out/summary.txt").read_text(encoding="utf-8")
+    capsys.readouterr()
+    assert main(["predict", "out", "table.csv", *join]) == 0
+    printed = capsys.readouterr()
+    assert "Dropped 3 of 36 rows" in printed.err
+    assert pd.read_csv(io.StringIO(printed.out))["id"].tolist() == [1, 2, *range(5, 36)]
+
+
+def test_advice_names_no_python_object(files, capsys):
+    assert main(["fit", "table.csv", "y ~ x", "--out", "out"]) == 2
+    said = capsys.readouterr().err
+    assert "--shapes and --key, or name two columns with --coords 'lon' 'lat'" in said
+    assert "distance" not in said
+
+
+def test_shapes_as_text_serve_to_fit_and_predict(files, grid):
+    grid.to_csv("a.csv", index=False)
+    place = ["--model", "spatial", "--crs", "EPSG:32631"]
+    assert main(["fit", "a.csv", "y ~ x", "--out", "out", *place, *QUICK]) == 0
+    assert main(["predict", "out", "a.csv", "--out", "new.gpkg"]) == 0
+    found = gpd.read_file("new.gpkg")
+    assert found.crs == grid.crs
+    np.testing.assert_allclose(found["mean"], sdp.load("out/fit.nc").predict(grid)["mean"])

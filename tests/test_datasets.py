@@ -60,6 +60,14 @@ def test_a_local_copy_needs_no_download(served, monkeypatch):
     assert not (served.parent / "cache").exists()
 
 
+def test_a_mistyped_path_is_refused_and_nothing_is_downloaded(served):
+    (served.parent / "empty").mkdir()
+    for path in served.with_name("GA_dta.Rdata"), served.parent / "empty":
+        with pytest.raises(ValueError, match="There is no file.*Check the path"):
+            datasets.fetch_georgia_housing(path)
+    assert not (served.parent / "cache").exists()
+
+
 def test_the_real_file_lands_on_the_right_counties(outside_data):
     found = datasets.fetch_georgia_housing(outside_data)
     expected = pd.read_csv(outside_data / "georgia_housing.csv", dtype={"fips": str})

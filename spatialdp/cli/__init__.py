@@ -1,42 +1,50 @@
 """The `spatialdp` command."""
 
 import logging
-import re
 import sys
 import warnings
 from collections.abc import Sequence
 
-from spatialdp.cli.arguments import flags, parser
+from spatialdp.cli.arguments import parse
+from spatialdp.cli.console import report, tolerate_any_text
 from spatialdp.errors import FitWarning, InputError, InputWarning
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command. A user's mistake gives one line on standard error, and exit status 2."""
+    """Run a command. A failure gives one line on standard error, after any warnings.
+
+    The exit status is 2 for a user's mistake, 130 for Ctrl-C, and 1 for any other failure.
+    """
     logging.getLogger("pytensor.configdefaults").setLevel(logging.ERROR)
-    try:
-        arguments = parser().parse_args(argv)
-        with warnings.catch_warnings(record=True) as caught:
+    tolerate_any_text()
+    failure: BaseException | None = None
+    with warnings.catch_warnings(record=True) as caught:
+        try:
+            arguments = parse(sys.argv[1:] if argv is None else argv)
             from spatialdp.cli import commands  # Slow, so not before the arguments are checked.
 
             getattr(commands, arguments.command)(arguments)
-    except (InputError, OSError) as error:
-        print(f"spatialdp: error: {_reword(error)}", file=sys.stderr)
-        return 2
-    except KeyboardInterrupt:
-        print("spatialdp: stopped; nothing was written.", file=sys.stderr)
+        except (Exception, KeyboardInterrupt) as error:
+            failure = error
+    ours = (w for w in caught if issubclass(w.category, FitWarning | InputWarning))
+    for message in dict.fromkeys(str(warning.message) for warning in ours):
+        report("warning", message)
+    return 0 if failure is None else _report_failure(failure)
+
+
+def _report_failure(error: BaseException) -> int:
+    notes = " ".join(getattr(error, "__notes__", []))
+    if isinstance(error, KeyboardInterrupt):
+        outcome = f". {notes}" if notes else "; nothing was written."
+        print(f"spatialdp: stopped{outcome}", file=sys.stderr)
         return 130
-    for warning in caught:
-        if issubclass(warning.category, FitWarning | InputWarning):
-            print(f"spatialdp: warning: {_reword(warning.message)}", file=sys.stderr)
-    return 0
-
-
-def _reword(message: object) -> str:
-    """One line, with the Python arguments that it names written as flags."""
-
-    def as_flag(match: re.Match[str]) -> str:
-        flag = "--" + match[1].replace("_", "-")
-        values = re.sub(r"[()]|, (?=')", " ", match[2] or "").split()
-        return " ".join([flag, *values]) if flag in flags() else match[0]
-
-    return re.sub(r"\b(\w+)=('[^']*'|\('[^)]*\)|\d+)?", as_flag, " ".join(str(message).split()))
+    if isinstance(error, InputError | OSError):
+        report("error", f"{error} {notes}")
+        return 2
+    text = str(error)
+    if not type(error).__module__.startswith("spatialdp"):
+        # A worker's error may carry its traceback, which ends with the cause.
+        text = text.strip().splitlines()[-1] if "Traceback (most" in text else text
+        text = f"{type(error).__name__}: {text:.400}".rstrip(":. \n") + "."
+    report("error", f"{text} {notes:.1000}")
+    return 1

@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
@@ -14,6 +15,17 @@ EXAMPLE = "example:georgia"
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See '{self.prog} --help'.")
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """The arguments. Marks such as `-3.4e38` and `---` after `--missing-values` are no flags."""
+    words, listing = [], False
+    for word in argv:
+        flag = re.match(r"--?[a-zA-Z]", word)
+        listing = word == "--missing-values" if flag else listing
+        # argparse takes a word that starts with a space for a value, and `read` trims it.
+        words.append(f" {word}" if listing and not flag else word)
+    return parser().parse_args(words)
 
 
 def parser() -> argparse.ArgumentParser:
@@ -76,7 +88,15 @@ def _common(command: argparse.ArgumentParser) -> None:
     add("--shapes", metavar="FILE", help="a map file to join the table to")
     add("--key", metavar="COLUMN", help="the column to join on")
     add("--shapes-key", metavar="COLUMN", help="its name in the map file, if that differs")
+    add("--shapes-layer", metavar="LAYER", help="the layer of the map file, if it has several")
     add("--missing", choices=["raise", "drop"], default="raise", help="for incomplete rows")
-    add("--layer", help="the sheet or layer to read")
+    add(
+        "--missing-values",
+        nargs="+",
+        action="extend",
+        metavar="MARK",
+        help="text and numbers that mean a missing value, beyond the usual marks",
+    )
+    add("--layer", help="the sheet, layer, R object or file of an archive to read")
     add("--encoding", help="such as cp1250")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")

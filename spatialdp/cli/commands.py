@@ -1,8 +1,8 @@
 """What `spatialdp fit` and `spatialdp predict` do."""
 
 import inspect
-import sys
 import tempfile
+import warnings
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -13,11 +13,15 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
+from spatialdp._types import Array
 from spatialdp.cli.arguments import EXAMPLE
+from spatialdp.cli.console import print_table
 from spatialdp.datasets import load_georgia
-from spatialdp.errors import InputError, check_choice, listing
+from spatialdp.errors import InputError, InputWarning, check_choice, listing
 from spatialdp.inputs.files.reader import read
 from spatialdp.inputs.locations import has_geometry, locate
+from spatialdp.inputs.new_rows import locate_new
+from spatialdp.inputs.table import as_numbers, describe_gaps, gaps
 from spatialdp.models.clustered import CLUSTERINGS
 from spatialdp.priors.specification import Priors
 from spatialdp.results import export
@@ -63,12 +67,17 @@ def fit(arguments: Namespace) -> None:
         result = model.fit(random_seed=arguments.seed, progressbar=not arguments.quiet, **settings)
         result.save(out / "fit.nc")
         chosen = {"partition": arguments.partition} if arguments.model == "clustered" else {}
-        _write_results(result, data, Path(staging), chosen)
-        for name in _FILES[1:]:
-            if Path(staging, name).exists():
-                Path(staging, name).replace(out / name)
-            else:
-                (out / name).unlink(missing_ok=True)  # An earlier model's, which would mislead.
+        try:
+            _write_results(result, data, Path(staging), chosen)
+        except BaseException as error:
+            error.add_note(f"The fit itself is saved in {out / 'fit.nc'}.")
+            raise
+        finally:
+            for name in _FILES[1:]:
+                if Path(staging, name).exists():
+                    Path(staging, name).replace(out / name)
+                else:
+                    (out / name).unlink(missing_ok=True)  # An earlier model's, which would mislead.
     if not arguments.quiet:
         print(f"{result.summary(**chosen)}\n\nWrote the tables, maps and fit to {out}")
 
@@ -79,17 +88,21 @@ def predict(arguments: Namespace) -> None:
         check_choice("the extension of --out", out.suffix.lower(), (".csv", ".gpkg"))
         _refuse_to_overwrite([out], arguments)
     result = load(arguments.fit / "fit.nc" if arguments.fit.is_dir() else arguments.fit)
-    new, crs = _read(arguments).reset_index(drop=True), arguments.crs
-    new.index += 1
-    coords = arguments.coords or (None if has_geometry(new) else result._data.coords)
-    if coords and (arguments.coords or set(coords) <= set(new)):
-        fitted = result._data.geometry
-        crs = crs or (None if arguments.coords or fitted is None else fitted.crs or "planar")
-        new = gpd.GeoDataFrame(new, geometry=locate(new, coords, crs).geometry)
+    data = _read(arguments).reset_index(drop=True)
+    data.index += 1
+    geometry, absent = _locate(result, data, arguments)
+    if arguments.missing == "drop":
+        rows = _complete_rows(result, data, absent)
+        data, geometry = data[rows], None if geometry is None else geometry[rows]
+    new, crs = _attributes(data), None
+    if geometry is not None:
+        name = export.distinct([*map(str, new.columns), "geometry"])[-1]
+        new = gpd.GeoDataFrame(new.assign(**{name: geometry}), geometry=name)
+        crs = None if geometry.crs else arguments.crs
     columns = {name: c.array for name, c in result.predict(new, arguments.prob, crs=crs).items()}
-    table = export.layer(_attributes(new), columns, new.geometry if has_geometry(new) else None)
+    table = export.layer(_attributes(data), columns, geometry)
     if out is None:
-        export.write_csv(_attributes(table), sys.stdout)
+        print_table(export.as_csv(_attributes(table)))
         return
     out.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=out.parent, prefix=".partial-") as staging:
@@ -97,8 +110,38 @@ def predict(arguments: Namespace) -> None:
         if out.suffix.lower() == ".csv":
             export.write_csv(_attributes(table), partial)
         else:
-            export.write_geopackage(table, partial)
+            export.write_geopackage(table, partial, len(columns))
         partial.replace(out)
+
+
+def _locate(
+    result: Fit, new: pd.DataFrame, arguments: Namespace
+) -> tuple[gpd.GeoSeries | None, dict[str, Array]]:
+    """The new rows' geometry, and masks of the rows that have none."""
+    if arguments.coords:
+        located = locate(new, arguments.coords, arguments.crs)
+    elif has_geometry(new) and arguments.crs is None:
+        # Its CRS is checked only if the prediction depends on it.
+        return new.geometry, locate(new, None, "planar").gaps
+    elif (found := locate_new(result._data, new, arguments.crs)) is None:
+        return None, {}
+    else:
+        located = found
+    return located.geometry, located.gaps
+
+
+def _complete_rows(result: Fit, new: pd.DataFrame, absent: dict[str, Array]) -> Array:
+    design = result._data.design
+    for name in design.formula.term_columns:
+        if name in new:
+            factor = name in design.levels or name in design.formula.factor_columns
+            absent = absent | gaps(new[name] if factor else as_numbers(new[name]), not factor)
+    rows = ~np.any([np.zeros(len(new), dtype=bool), *absent.values()], axis=0)
+    if absent:
+        found = describe_gaps(absent, new.index)
+        message = f"Dropped {(~rows).sum():,} of {len(new):,} rows: {found}."
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return rows
 
 
 def _refuse_to_overwrite(paths: list[Path], arguments: Namespace) -> None:
@@ -116,12 +159,29 @@ def _refuse_to_overwrite(paths: list[Path], arguments: Namespace) -> None:
 def _read(arguments: Namespace) -> pd.DataFrame:
     if arguments.data == EXAMPLE:
         return load_georgia()
-    options = {
-        name: getattr(arguments, name) for name in ("layer", "encoding", "decimal", "missing")
-    }
-    shapes = load_georgia() if arguments.shapes == EXAMPLE else arguments.shapes
+    names = "layer", "encoding", "decimal", "missing", "missing_values"
+    options = {name: getattr(arguments, name) for name in names}
+    shapes = _read_shapes(arguments)
     key = arguments.key and (arguments.key, arguments.shapes_key or arguments.key)
     return read(arguments.data, shapes=shapes, key=key, **options)
+
+
+def _read_shapes(arguments: Namespace) -> pd.DataFrame | None:
+    if arguments.shapes is None:
+        if arguments.shapes_layer or arguments.shapes_key:
+            raise InputError("--shapes-layer and --shapes-key need --shapes. Name the map file.")
+        return None
+    if arguments.shapes == EXAMPLE:
+        return load_georgia()
+    try:
+        return read(
+            arguments.shapes, layer=arguments.shapes_layer, missing_values=arguments.missing_values
+        )
+    except InputError as error:
+        message = str(error).replace("layer=", "shapes_layer=")
+        if "encoding=" in message or "decimal=" in message:
+            message += " Those flags apply to the table alone, so save the shapes as a GeoPackage."
+        raise InputError(message) from None
 
 
 def _model_options(arguments: Namespace) -> dict[str, Any]:
@@ -147,9 +207,8 @@ def _write_results(result: Fit, data: pd.DataFrame, folder: Path, chosen: dict[s
     (folder / "summary.txt").write_text(f"{summary}\n", encoding="utf-8")
     page = f'<!doctype html><meta charset="utf-8"><title>spatialdp</title>{summary._repr_html_()}'
     (folder / "summary.html").write_text(page, encoding="utf-8")
-    rows = export.layer(
-        _attributes(data).loc[result._data.index], result._by_row(**chosen), geometry
-    )
+    by_row = result._by_row(**chosen)
+    rows = export.layer(_attributes(data).loc[result._data.index], by_row, geometry)
     tables = {
         "coefficients": result.coefficients(**chosen).reset_index(),
         "diagnostics": result.diagnostics().reset_index(),
@@ -159,12 +218,12 @@ def _write_results(result: Fit, data: pd.DataFrame, folder: Path, chosen: dict[s
     if isinstance(result, ClusteredFit):
         tables["clusters"] = result.clusters(**chosen).reset_index()
         pictures += ["similarity", "cluster_count", *(["clusters"] if geometry is not None else [])]
-    if geometry is not None:
-        export.write_geopackage(rows, folder / "results.gpkg")
-        pictures += ["spatial_effect"] if result.model.kernel else []
-        pictures += ["local_coefficients"] if result._posterior.varies else []
     for name, table in tables.items():
         export.write_csv(table, folder / f"{name}.csv")
+    if geometry is not None:
+        export.write_geopackage(rows, folder / "results.gpkg", len(by_row))
+        pictures += ["spatial_effect"] if result.model.kernel else []
+        pictures += ["local_coefficients"] if result._posterior.varies else []
     matplotlib.use("Agg")
     for name in pictures:
         options = chosen if name in ("clusters", "coefficients", "similarity") else {}

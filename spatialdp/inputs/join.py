@@ -7,21 +7,24 @@ import numpy as np
 import pandas as pd
 
 from spatialdp.errors import InputError, InputWarning, listing
-from spatialdp.inputs.locations import has_geometry
+from spatialdp.inputs.locations import has_geometry, with_geometry
 from spatialdp.inputs.table import require_columns
 
 
 def comparable(keys: pd.Series) -> pd.Series:
-    """Keys as text, in which `1001`, `1001.0` and `"01001"` are all `"1001"`."""
+    """Keys as text, in which `1001`, `1001.0` and `"01001"` are all `"1001"`.
+
+    So is the Census Bureau's long form, `"0500000US01001"`.
+    """
     text = keys.astype(object).map(str, na_action="ignore").astype("string").str.strip()
-    return text.str.replace(r"^0*(\d+?)(\.0*)?$", r"\1", regex=True)
+    return text.str.replace(r"^(?:\d{3}\w{4}US)?0*(\d+?)(\.0*)?$", r"\1", regex=True)
 
 
 def join_shapes(
     table: pd.DataFrame, shapes: pd.DataFrame, keys: tuple[str, str], keep_unmatched: bool
 ) -> gpd.GeoDataFrame:
     """The table's rows, in their order, with the geometry and other columns of their shapes."""
-    if not has_geometry(shapes):
+    if not has_geometry(shapes := with_geometry(shapes)):
         raise InputError("shapes= has no geometry. Name a GeoPackage, shapefile or GeoJSON file.")
     require_columns(table, keys[:1])
     require_columns(shapes, keys[1:])
@@ -57,4 +60,5 @@ def join_shapes(
     ):
         joined[keys[0]] = matched[keys[1]].where(position >= 0, comparable(table[keys[0]]))
     extra = [name for name in matched if name not in (*joined, keys[1], shapes.geometry.name)]
-    return gpd.GeoDataFrame(joined.join(matched[extra]), geometry=matched.geometry)
+    joined = pd.concat([joined, pd.DataFrame(matched[extra])], axis=1)
+    return gpd.GeoDataFrame(joined, geometry=matched.geometry)

@@ -1,6 +1,6 @@
 """One pair of coordinates for each row, from geometry or from two columns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import geopandas as gpd
@@ -12,7 +12,7 @@ from pyproj.exceptions import CRSError
 
 from spatialdp._types import Array
 from spatialdp.errors import InputError, listing
-from spatialdp.inputs import table
+from spatialdp.inputs import shapes, table
 
 PLANAR = "planar"
 
@@ -24,10 +24,16 @@ class Locations:
     geometry: gpd.GeoSeries
     xy: Array
     gaps: dict[str, Array]
+    doubts: dict[str, Array]
+    """Masks of the rows whose shapes had no plain centroid, keyed by what was done about it."""
 
     @property
     def spherical(self) -> bool:
         return self.geometry.crs is not None and self.geometry.crs.is_geographic
+
+    @property
+    def degrees_per_unit(self) -> float:
+        return shapes.degrees_per_unit(self.geometry.crs)
 
 
 def has_geometry(data: pd.DataFrame) -> bool:
@@ -35,11 +41,29 @@ def has_geometry(data: pd.DataFrame) -> bool:
     return isinstance(data, gpd.GeoDataFrame) and data.active_geometry_name in data.columns
 
 
+def with_geometry(data: pd.DataFrame) -> pd.DataFrame:
+    """A table whose column of well-known text, if it has no other geometry, is its geometry."""
+    if has_geometry(data):
+        return data
+    names = [name for name, column in data.items() if shapes.is_wkt(column)]
+    names = [name for name in names if str(name).lower() == "geometry"] or names
+    if len(names) > 1:
+        raise InputError(
+            f"The columns {listing(names)} all hold shapes. Rename the one to use 'geometry'."
+        )
+    if not names:
+        return data
+    table.require_columns(data, names)
+    result = pd.DataFrame(data).copy()
+    result[names[0]] = shapes.from_wkt(data[names[0]]).array
+    return gpd.GeoDataFrame(result, geometry=names[0])
+
+
 def locate(data: pd.DataFrame, coords: tuple[str, str] | None, crs: Any) -> Locations:
     """Read locations from the columns `coords`, or else from the geometry."""
     if coords is not None:
         geometry, gaps = _from_columns(data, coords)
-    elif has_geometry(data):
+    elif has_geometry(data := with_geometry(data)):
         geometry = gpd.GeoSeries(data.geometry.array, index=data.index)
         absent = (geometry.is_empty | shapely.is_missing(geometry.array)).to_numpy()
         gaps = {"the geometry is missing or empty": absent} if absent.any() else {}
@@ -55,26 +79,16 @@ def locate(data: pd.DataFrame, coords: tuple[str, str] | None, crs: Any) -> Loca
             "longitude and latitude, another CRS if you know it, or crs='planar' if they are flat."
         )
     located = represent(geometry, gaps)
-    if located.spherical:
-        _check_degrees(located, coords)
-    return located
+    return _check_degrees(located, coords) if located.spherical else located
 
 
 def represent(geometry: gpd.GeoSeries, gaps: dict[str, Array]) -> Locations:
     """Reduce each geometry to its centroid."""
-    shapes = np.asarray(geometry.array)
-    xy = shapely.bounds(shapely.centroid(shapes))[:, :2]
-    if geometry.crs is not None and geometry.crs.is_geographic:
-        west, _, east, _ = shapely.bounds(shapes).T
-        for row in np.flatnonzero(east - west > 180):
-            # A shape that spans the antimeridian is whole again on longitudes from 0 to 360.
-            whole = shapely.transform(shapes[row], lambda c: np.c_[c[:, 0] % 360, c[:, 1]])
-            if whole.bounds[2] - whole.bounds[0] < east[row] - west[row]:
-                xy[row] = (whole.centroid.x + 180) % 360 - 180, whole.centroid.y
+    xy, doubts = shapes.centres(geometry)
     lost = ~np.isfinite(xy).all(axis=1) & ~np.any(list(gaps.values()), axis=0)
     if lost.any():
         gaps = gaps | {"the coordinates are not finite": lost}
-    return Locations(geometry, xy, gaps)
+    return Locations(geometry, xy, gaps, doubts)
 
 
 def _from_columns(data: pd.DataFrame, coords: Any) -> tuple[gpd.GeoSeries, dict[str, Array]]:
@@ -101,11 +115,15 @@ def _with_crs(geometry: gpd.GeoSeries, crs: Any) -> gpd.GeoSeries:
         raise InputError(
             f"crs={crs!r} is not a known CRS. Use a code such as 'EPSG:4326', or 'planar'."
         ) from None
-    if geometry.crs is not None and not system.equals(geometry.crs, ignore_axis_order=True):
-        raise InputError(
-            f"crs= says {system.name}, but the data are in {geometry.crs.name}. "
-            "Leave crs= out, or reproject the data with to_crs()."
-        )
+    own = geometry.crs
+    if own is not None and not system.equals(own, ignore_axis_order=True):
+        # GeoJSON that names no CRS is read as longitude and latitude, whatever its numbers.
+        beyond = _beyond_degrees(shapely.bounds(np.asarray(geometry.array))[:, :2], own)
+        if system.is_geographic or not own.is_geographic or not beyond.any():
+            raise InputError(
+                f"crs= says {system.name}, but the data are in {own.name}. "
+                "Leave crs= out, or reproject the data with to_crs()."
+            )
     return geometry.set_crs(system, allow_override=True)
 
 
@@ -115,7 +133,13 @@ def _could_be_degrees(geometry: gpd.GeoSeries) -> bool:
     return bool(smaller <= 90 and larger <= 360)
 
 
-def _check_degrees(located: Locations, coords: tuple[str, str] | None) -> None:
+def _beyond_degrees(xy: Array, crs: CRS) -> Array:
+    x, y = np.abs(np.where(np.isfinite(xy), xy, 0)).T * shapes.degrees_per_unit(crs)
+    return (y > 90 + 1e-9) | (x > 360 + 1e-9)
+
+
+def _check_degrees(located: Locations, coords: tuple[str, str] | None) -> Locations:
+    """A few rows out of range are gaps. Many mean that the columns or the CRS are wrong."""
     if coords is not None:
         first, second = (str(name).lower() for name in coords)
         if "lat" in first and ("lon" in second or "lng" in second):
@@ -123,13 +147,15 @@ def _check_degrees(located: Locations, coords: tuple[str, str] | None) -> None:
                 f"coords={tuple(coords)!r} looks swapped: longitude comes first. "
                 f"Swap them, as coords={tuple(coords[::-1])!r}."
             )
-    x, y = np.abs(np.nan_to_num(located.xy)).T
-    outside = (y > 90) | (x > 360)
-    if outside.any():
-        remedy = (
-            "Longitude and latitude look swapped: swap them, so that longitude comes first."
-            if x.max() <= 90 and y.max() <= 360
-            else "If the coordinates are projected, give their own CRS or crs='planar'."
-        )
-        rows = listing(located.geometry.index[outside])
-        raise InputError(f"Rows {rows} lie outside the range of longitude and latitude. {remedy}")
+    outside = _beyond_degrees(located.xy, located.geometry.crs)
+    if not outside.any():
+        return located
+    if not _beyond_degrees(located.xy[:, ::-1], located.geometry.crs).any():
+        remedy = "Longitude and latitude look swapped: swap them, so that longitude comes first."
+    elif outside.mean() < 0.2:
+        cause = "the location is outside the range of longitude and latitude"
+        return replace(located, gaps=located.gaps | {cause: outside})
+    else:
+        remedy = "If the coordinates are projected, give their own CRS as crs=, or crs='planar'."
+    rows = listing(located.geometry.index[outside])
+    raise InputError(f"Rows {rows} lie outside the range of longitude and latitude. {remedy}")

@@ -9,9 +9,18 @@ from spatialdp._types import Array
 from spatialdp.errors import InputError
 from spatialdp.inputs import table
 from spatialdp.inputs.dataset import Dataset
+from spatialdp.inputs.distances import Items, distances_to_sites
 from spatialdp.inputs.join import comparable
-from spatialdp.inputs.locations import PLANAR, has_geometry, locate, represent
-from spatialdp.inputs.sites import read_distances
+from spatialdp.inputs.locations import (
+    PLANAR,
+    Locations,
+    has_geometry,
+    locate,
+    represent,
+    with_geometry,
+)
+from spatialdp.inputs.placement import first_rows
+from spatialdp.inputs.shapes import strays
 
 
 class NewRows(NamedTuple):
@@ -40,7 +49,9 @@ def prepare_new(data: Dataset, new: pd.DataFrame, crs: Any, distance: Any, place
                 "This model was fitted to a distance matrix. Pass distance=, with a row for each "
                 f"new row and a column for each of the {len(data.sites)} fitted sites."
             )
-        matrix = read_distances(distance, (len(new), len(data.sites)), new.index)
+        fitted = _items(data.frame, data.site, first_rows(data.site_of_row))
+        rows = _items(new, data.site, np.arange(len(new)))
+        matrix = distances_to_sites(distance, rows, fitted, data.sites)
         return NewRows(x, site, matrix / data.sites.extent)
     if distance is not None:
         raise InputError(
@@ -60,17 +71,32 @@ def _known_sites(names: pd.Index, keys: pd.Series) -> Array:
     return site
 
 
+def _items(frame: pd.DataFrame, site: str | None, wanted: Array) -> Items:
+    names = pd.Index(frame[site]) if site is not None and site in frame else None
+    return Items(frame.index, names, np.ones(len(frame), dtype=bool), wanted)
+
+
+def locate_new(data: Dataset, new: pd.DataFrame, crs: Any) -> Locations | None:
+    """New rows' locations in their own CRS, if they have any. Plain columns take the fit's CRS."""
+    fitted, coords = None if data.geometry is None else data.geometry.crs, None
+    if has_geometry(new):
+        if crs is None and new.crs is None and fitted is not None:
+            raise InputError(f"The new rows have no CRS. Pass crs=; the fit is in {fitted.name}.")
+    elif data.coords is not None and set(data.coords) <= set(new):
+        coords = data.coords
+    elif data.geometry is None or not has_geometry(new := with_geometry(new)):
+        return None
+    if crs is None and (coords is not None or new.crs is None):
+        crs = PLANAR if fitted is None else fitted
+    return locate(new, coords, crs)
+
+
 def _coordinates(data: Dataset, new: pd.DataFrame, crs: Any) -> Array:
     assert data.geometry is not None
-    fitted, coords = data.geometry.crs, None if has_geometry(new) else data.coords
-    if coords is None and not has_geometry(new):
+    fitted, located = data.geometry.crs, locate_new(data, new, crs)
+    if located is None:
+        table.require_columns(new, data.coords or ())
         raise InputError("The new rows have no geometry. Pass a GeoDataFrame, as for the fit.")
-    own = new.crs if coords is None else None
-    if crs is None and own is None:
-        if fitted is not None and coords is None:
-            raise InputError(f"The new rows have no CRS. Pass crs=; the fit is in {fitted.name}.")
-        crs = PLANAR if fitted is None else fitted
-    located = locate(new, coords, crs)
     given = located.geometry.crs
     if (fitted is None and located.spherical) or (fitted is not None and given is None):
         raise InputError(
@@ -79,9 +105,9 @@ def _coordinates(data: Dataset, new: pd.DataFrame, crs: Any) -> Array:
         )
     if fitted is not None and given != fitted and not located.gaps:
         located = represent(located.geometry.to_crs(fitted), {})
-    if located.gaps:
+    if gaps := located.gaps or strays(located.geometry, located.xy, beside=data.geometry):
         raise InputError(
-            f"Cannot predict: {table.describe_gaps(located.gaps, new.index)}. "
+            f"Cannot predict: {table.describe_gaps(gaps, new.index)}. "
             "Give those rows a location, or leave them out."
         )
     return located.xy

@@ -1,15 +1,20 @@
 """Where a table's rows lie: their geometry, and the sites that they make."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+import shapely
 
 from spatialdp._types import Array
-from spatialdp.inputs.locations import Locations, has_geometry, locate, represent
-from spatialdp.inputs.sites import Sites, read_distance_matrix, sites_from_matrix, sites_from_points
+from spatialdp.inputs.distances import Items, given_sites
+from spatialdp.inputs.locations import Locations, has_geometry, locate
+from spatialdp.inputs.shapes import is_wkt, strays
+from spatialdp.inputs.sites import Sites, sites_from_points
+from spatialdp.inputs.table import describe_gaps
 
 
 @dataclass(frozen=True)
@@ -20,11 +25,20 @@ class Placement:
     locations: Locations | None
     crs: Any
     distance: Any
+    needed: bool = True
+    """Whether the fit depends on the locations. If not, one that is in doubt is only noted."""
 
     @property
     def gaps(self) -> dict[str, Array]:
         """Masks of the rows that have no usable location, keyed by what is wrong with them."""
-        return {} if self.locations is None else self.locations.gaps
+        if self.locations is None:
+            return {}
+        return self.locations.gaps | (self._strays if self.needed else {})
+
+    @cached_property
+    def _strays(self) -> dict[str, Array]:
+        assert self.locations is not None
+        return strays(self.locations.geometry, self.locations.xy)
 
     def geometry(self, rows: Array) -> gpd.GeoSeries | None:
         return None if self.locations is None else self.locations.geometry[rows]
@@ -34,30 +48,45 @@ class Placement:
     ) -> tuple[Sites | None, list[str]]:
         """The sites of the rows that the mask `rows` keeps, and what was assumed about them."""
         if self.distance is not None:
-            return _given_sites(self.distance, self.data, site, rows, site_of_row), []
-        if self.locations is None:
+            names = None if site is None else pd.Index(self.data[site])
+            items = Items(self.data.index, names, rows, first_rows(site_of_row))
+            return given_sites(self.distance, items)
+        if (located := self.locations) is None:
             return None, []
-        sites = sites_from_points(self.locations.xy[rows], self.locations.spherical, site_of_row)
-        return sites, _location_notes(self.locations, self.crs, rows, site_of_row)
+        xy, unit = located.xy[rows], located.degrees_per_unit
+        notes = _location_notes(located, self.crs, rows, site_of_row)
+        for cause, mask in (located.doubts | self._strays).items():
+            if (mask & rows).any():
+                notes.append(f"Note that {describe_gaps({cause: mask & rows}, self.data.index)}.")
+        return sites_from_points(xy, located.spherical, site_of_row, unit), notes
 
 
 def place_rows(
     data: pd.DataFrame, coords: tuple[str, str] | None, crs: Any, distance: Any, needed: bool
 ) -> Placement:
     """Read whatever locations there are. Unless they are `needed`, there may be none."""
-    locations = None
-    if coords is not None or has_geometry(data) or (needed and distance is None):
+    locations, needed = None, needed and distance is None
+    if needed or coords is not None or has_geometry(data) or _crs_is_for_wkt(data, crs):
         # Geometry that serves only for maps needs no CRS.
-        for_maps = distance is not None or not needed
-        lenient = for_maps and crs is None and getattr(data, "crs", None) is None
+        lenient = not needed and crs is None and getattr(data, "crs", None) is None
         locations = locate(data, coords, "planar" if lenient else crs)
-    return Placement(data, locations, crs, distance)
+    return Placement(data, locations, crs, distance, needed)
 
 
 def sites_of_format_1(geometry: gpd.GeoSeries, site_of_row: Array) -> Sites:
-    """The sites on which a fit of format 1 was sampled. Its file holds only the geometry."""
-    located = represent(geometry, {})
-    return sites_from_points(located.xy, located.spherical, site_of_row)
+    """The sites on which a fit of format 1 was sampled. Its file holds only the geometry.
+
+    These rules are frozen: centroids of shapes as they are, with any angle taken as degrees.
+    """
+    shapes = np.asarray(geometry.array)
+    xy = shapely.bounds(shapely.centroid(shapes))[:, :2]
+    if spherical := geometry.crs is not None and geometry.crs.is_geographic:
+        west, _, east, _ = shapely.bounds(shapes).T
+        for row in np.flatnonzero(east - west > 180):
+            whole = shapely.transform(shapes[row], lambda c: np.c_[c[:, 0] % 360, c[:, 1]])
+            if whole.bounds[2] - whole.bounds[0] < east[row] - west[row]:
+                xy[row] = (whole.centroid.x + 180) % 360 - 180, whole.centroid.y
+    return sites_from_points(xy, spherical, site_of_row)
 
 
 def first_rows(site_of_row: Array) -> Array:
@@ -65,15 +94,8 @@ def first_rows(site_of_row: Array) -> Array:
     return np.unique(site_of_row, return_index=True)[1]
 
 
-def _given_sites(
-    distance: Any, data: pd.DataFrame, site: str | None, rows: Array, site_of_row: Array
-) -> Sites:
-    """The matrix may be between rows, or between sites in their order of first appearance."""
-    position, index = np.arange(len(data)), data.index
-    if site is not None and getattr(distance, "shape", np.shape(distance))[:1] != (len(data),):
-        position, index = pd.factorize(data[site])
-    chosen = position[rows][first_rows(site_of_row)]
-    return sites_from_matrix(read_distance_matrix(distance, index)[np.ix_(chosen, chosen)])
+def _crs_is_for_wkt(data: pd.DataFrame, crs: Any) -> bool:
+    return crs is not None and any(is_wkt(column) for _, column in data.items())
 
 
 def _location_notes(locations: Locations, crs: Any, rows: Array, site_of_row: Array) -> list[str]:

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +9,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from spatialdp._types import Array
-from spatialdp.errors import InputError, listing
+from spatialdp.errors import InputError
 
 EARTH_RADIUS_KM = 6371.0088
 
@@ -29,6 +28,12 @@ class Sites:
     origin: Array | None = None
     spherical: bool = False
     matrix: Array | None = None
+    degrees_per_unit: float = 1.0
+    """How the CRS's angles were made degrees: 0.9 for grads."""
+    labelled_by: str = ""
+    """What the labels of the user's matrix named: `"row"`, `"site"`, or nothing."""
+    given_size: int = 0
+    """How many rows the user's matrix had."""
 
     def __len__(self) -> int:
         return len(self.matrix if self.matrix is not None else self.coordinates)
@@ -42,7 +47,7 @@ class Sites:
 
     def place(self, xy: Array) -> Array:
         """Other coordinates of the same CRS, in the frame of `points`."""
-        return (embed(xy, self.spherical) - self.origin) / self.extent
+        return (embed(xy * self.degrees_per_unit, self.spherical) - self.origin) / self.extent
 
     def measure(self, chord: Array, arc: bool) -> Array:
         """Straight-line distances as great-circle ones, if asked for and on the sphere."""
@@ -105,9 +110,12 @@ def embed(xy: Array, spherical: bool) -> Array:
     return EARTH_RADIUS_KM * unit
 
 
-def sites_from_points(xy: Array, spherical: bool, site_of_row: Array) -> Sites:
+def sites_from_points(
+    xy: Array, spherical: bool, site_of_row: Array, degrees_per_unit: float = 1.0
+) -> Sites:
     """Each site lies at the mean location of its rows."""
-    points = pd.DataFrame(embed(xy, spherical)).groupby(site_of_row).mean().to_numpy()
+    of_rows = embed(xy * degrees_per_unit, spherical)
+    points = pd.DataFrame(of_rows).groupby(site_of_row).mean().to_numpy()
     if spherical:
         points = points * (EARTH_RADIUS_KM / np.linalg.norm(points, axis=1, keepdims=True))
     origin = points.mean(axis=0)
@@ -116,7 +124,8 @@ def sites_from_points(xy: Array, spherical: bool, site_of_row: Array) -> Sites:
         raise InputError("All sites lie at one point. Check the coordinates and site=.")
     if spherical:
         extent = float(_arc(np.array(extent), EARTH_RADIUS_KM))
-    return Sites(extent, np.ascontiguousarray((points - origin) / extent), origin, spherical)
+    points = np.ascontiguousarray((points - origin) / extent)
+    return Sites(extent, points, origin, spherical, degrees_per_unit=degrees_per_unit)
 
 
 def sites_from_matrix(matrix: Array) -> Sites:
@@ -125,41 +134,6 @@ def sites_from_matrix(matrix: Array) -> Sites:
     if extent == 0:
         raise InputError("Every entry of distance= is 0. Pass the distances between the rows.")
     return Sites(extent, matrix=(matrix + matrix.T) / (2 * extent))
-
-
-def read_distances(distance: Any, shape: tuple[int, int], index: pd.Index) -> Array:
-    """A user's array of distances, with the given shape and finite entries of 0 or more."""
-    try:
-        matrix = np.array(distance, dtype=float)
-    except (TypeError, ValueError):
-        raise InputError("distance= must be a matrix of numbers.") from None
-    if matrix.shape != shape:
-        raise InputError(f"distance= has shape {matrix.shape}; these data need {shape}.")
-    _refuse_rows(~np.isfinite(matrix), "has missing or infinite entries", index)
-    _refuse_rows(matrix < 0, "has negative entries", index)
-    return matrix
-
-
-def read_distance_matrix(distance: Any, index: pd.Index) -> Array:
-    """A user's matrix of distances between the items of `index`, in that order."""
-    if isinstance(distance, pd.DataFrame) and index.is_unique:
-        axes = distance.index, distance.columns
-        if all(len(axis) == len(index) and index.isin(axis).all() for axis in axes):
-            distance = distance.loc[index, index]
-    matrix = read_distances(distance, (len(index), len(index)), index)
-    tolerance = 1e-6 * matrix.max()
-    _refuse_rows(np.diag(matrix)[:, None] > tolerance, "is not 0 on its diagonal", index)
-    _refuse_rows(np.abs(matrix - matrix.T) > tolerance, "is not symmetric", index)
-    np.fill_diagonal(matrix, 0)
-    return matrix
-
-
-def _refuse_rows(wrong: Array, fault: str, index: pd.Index) -> None:
-    if wrong.any():
-        raise InputError(
-            f"distance= {fault}, in rows {listing(index[wrong.any(axis=1)])}. "
-            "Pass distances, not similarities or weights, and correct those rows."
-        )
 
 
 def _arc(chord: Array, radius: float) -> Array:

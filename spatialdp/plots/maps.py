@@ -14,6 +14,7 @@ from matplotlib.patches import Patch
 
 from spatialdp._types import Array
 from spatialdp.errors import InputError, check_choice
+from spatialdp.inputs.shapes import centres, degrees_per_unit, simple_parts, wrap
 from spatialdp.plots import style
 from spatialdp.results.clusters import Clusters
 from spatialdp.results.fit import Fit
@@ -103,15 +104,27 @@ def _shapes(fit: Fit) -> gpd.GeoSeries:
     geometry = fit._data.geometry
     if geometry is None:
         raise InputError("A map needs locations. Fit a GeoDataFrame, or pass coords= as well.")
-    shapes = geometry.reset_index(drop=True)
-    if not _are_areas(shapes):
-        shapes = gpd.GeoSeries(shapely.centroid(np.asarray(shapes.array)), crs=shapes.crs)
+    if _are_areas(geometry):
+        drawn = [_polygons(shape) for shape in shapely.force_2d(np.asarray(geometry.array))]
+    else:
+        drawn = shapely.points(centres(geometry)[0])
+    shapes = gpd.GeoSeries(drawn, crs=geometry.crs)
     if shapes.crs is not None and shapes.crs.is_geographic:
-        # A region that spans the antimeridian is narrower on longitudes from -360 to 0.
-        moved = shapes.transform(lambda xy: np.c_[xy[:, 0] % -360, xy[:, 1]])
-        if np.ptp(moved.total_bounds[::2]) < 0.6 * np.ptp(shapes.total_bounds[::2]):
-            return moved
+        # Longitudes may jump at the antimeridian or at Greenwich. Put the jump outside the region.
+        turn = 360 / degrees_per_unit(shapes.crs)
+        for west in -turn, -turn / 2:
+            moved = gpd.GeoSeries(wrap(np.asarray(shapes.array), west, turn), crs=shapes.crs)
+            if np.ptp(moved.total_bounds[::2]) < 0.6 * np.ptp(shapes.total_bounds[::2]):
+                return moved
     return shapes
+
+
+def _polygons(shape: Any) -> Any:
+    """A shape without the points, lines and empty parts that cannot be filled."""
+    if isinstance(shape, shapely.Polygon):
+        return shape
+    parts = [part for part in simple_parts(shape) if isinstance(part, shapely.Polygon)]
+    return shapely.MultiPolygon(parts) if parts else shapely.Polygon()
 
 
 def _are_areas(shapes: gpd.GeoSeries) -> bool:
@@ -136,7 +149,8 @@ def _swatch(colour: Array, cluster: int, areas: bool) -> Any:
 def _aspect(shapes: gpd.GeoSeries) -> float:
     if shapes.crs is None or not shapes.crs.is_geographic:
         return 1.0
-    return float(1 / np.cos(np.radians(np.clip(shapes.total_bounds[1::2].mean(), -80, 80))))
+    latitude = shapes.total_bounds[1::2].mean() * degrees_per_unit(shapes.crs)
+    return float(1 / np.cos(np.radians(np.clip(latitude, -80, 80))))
 
 
 def _figure_size(shapes: gpd.GeoSeries, legend: float) -> tuple[float, float]:

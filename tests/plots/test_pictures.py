@@ -59,6 +59,16 @@ def test_a_map_across_the_antimeridian_stays_together(grid):
     )
 
 
+@pytest.mark.parametrize("radius", [0, 0.6])
+def test_longitudes_of_0_to_360_across_greenwich_stay_together(grid, radius):
+    shapes = shapely.points(np.arange(36) % 6 - 3, 50 + np.arange(36) // 6)
+    shapes = shapely.buffer(shapes, radius) if radius else shapes
+    shapes = shapely.transform(shapes, lambda xy: np.c_[xy[:, 0] % 360, xy[:, 1]])
+    fit = quick(sdp.LinearRegression("y ~ x", grid.set_geometry(shapes, crs=4326)))
+    drawn = fit.plot_local_coefficients("x").dataLim
+    assert (drawn.x0, drawn.x1) == pytest.approx((-3 - radius, 2 + radius), abs=0.01)
+
+
 def test_an_unknown_term_lists_the_known_ones(grid_fit):
     with pytest.raises(ValueError, match="'Intercept', 'x'"):
         grid_fit.plot_local_coefficients("z")

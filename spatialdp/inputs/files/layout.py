@@ -8,16 +8,19 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from spatialdp.errors import InputError, InputWarning, listing
+from spatialdp.inputs.files.declared import Declared
+from spatialdp.inputs.marks import is_mark
 
 Lines: TypeAlias = list[tuple[int, list[Any]]]
 """Each line's number in the file, and its cells. An empty cell is `""`."""
 
 _NUMBER = re.compile(r"[-+−]?[\d.,' ]*\d([eE][-+]?\d+)?")
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt):?", re.IGNORECASE)
+CENSUS_KEYS = ("GEO_ID", "GEO.id")
 _INVISIBLE = re.compile("[\u200b\ufeff\u200e\u200f]")
 
 
-def arrange(lines: Lines) -> pd.DataFrame:
+def arrange(lines: Lines, declared: Declared) -> pd.DataFrame:
     """The table's cells, still untyped, indexed by line. Says which lines with text it left out."""
     lines = [(number, [_tidy(cell) for cell in cells]) for number, cells in lines]
     lines = [(number, cells) for number, cells in lines if _filled(cells)]
@@ -27,14 +30,17 @@ def arrange(lines: Lines) -> pd.DataFrame:
     (header_line, header), body = lines[top], lines[top + 1 :]
     if all(_is_number(cell) or cell == "" for cell in header):
         raise InputError(f"Line {header_line} holds only numbers. Add a row of column names.")
+    labels = body[:1] if _starts_with_labels(header, body, declared) else []
+    body = body[len(labels) :]
     end = _end_of_data(header, body)
     repeats = [line for line in body[:end] if line[1] == header]
-    if skipped := lines[:top] + repeats + body[end:]:
+    if skipped := lines[:top] + labels + repeats + body[end:]:
         shown = [f"{number}: {_filled(cells)[0]!s:.40}" for number, cells in skipped]
-        message = f"Left out lines that are titles, notes or totals: {listing(shown)}."
+        message = f"Left out lines that are titles, labels, notes or totals: {listing(shown)}."
         warnings.warn(message, InputWarning, stacklevel=4)
     body = [line for line in body[:end] if line[1] != header]
-    return _frame(header_line, header, body)
+    frame = _frame(header_line, header, body)
+    return frame.mask(frame.map(declared.matches), "") if declared.texts else frame
 
 
 def _tidy(cell: Any) -> Any:
@@ -66,6 +72,29 @@ def _header_position(lines: Lines) -> int:
         if counts[i] > usual / 2 and not any(map(_is_number, lines[i][1])):
             return i
     return next(i for i, count in enumerate(counts) if count > usual / 2)
+
+
+def _starts_with_labels(header: list[Any], body: Lines, declared: Declared) -> bool:
+    """Whether a second header, of descriptions or units, stands over the columns of numbers."""
+    if len(body) < 2:
+        return False
+
+    def is_word(cell: Any) -> bool:
+        if not isinstance(cell, str) or is_mark(cell) or declared.matches(cell):
+            return False
+        return not re.match(r"[<>≤≥~$€£(−+\- ]*[.,]?\d", cell)
+
+    first, rest = body[0][1], [cells for _, cells in body[1:200]]
+    for name, cell in zip(header, first, strict=False):
+        if name in CENSUS_KEYS and cell in ("Geography", "id", "Id"):
+            return True
+    labels = []
+    for i, cell in enumerate(first):
+        below = [cells[i] for cells in rest if i < len(cells)]
+        if any(map(_is_number, below)) and not any(map(is_word, below)):
+            labels.append(cell)
+    # A row of data may have one unknown mark in every column, but hardly a different one in each.
+    return len(rest) > 2 and len(set(labels)) > 1 and all(map(is_word, labels))
 
 
 def _end_of_data(header: list[Any], body: Lines) -> int:

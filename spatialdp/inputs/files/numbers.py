@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialdp.errors import InputError, InputWarning
+from spatialdp.errors import InputError, InputWarning, listing
+from spatialdp.inputs import marks
+from spatialdp.inputs.files.layout import CENSUS_KEYS
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", ".", "-", "–", "—"}
 
@@ -29,16 +31,28 @@ def type_columns(cells: pd.DataFrame, decimal: str | None, separator: str | None
         name: [c for c in column.unique() if isinstance(c, str) and c.lower() not in _MISSING]
         for name, column in cells.items()
     }
-    numeric = {}
+    numeric: dict[Any, list[str]] = {}
+    blanked: dict[Any, list[str]] = {}
+    # The Census Bureau writes `2,500-` for "2,500 or less", where accounts mean a negative number.
+    census = any(key in cells for key in CENSUS_KEYS)
     for name, found in texts.items():
-        words = [text for text in found if not _is_number(text)]
+        words = [text for text in found if not _is_number(text) or (census and text[-1] == "-")]
+        marked = _marks(cells[name], words)
+        words = [word for word in words if word not in marked]
         if not words and not any(map(_is_identifier, found)):
-            numeric[name] = found
+            numeric[name] = [text for text in found if text not in marked]
+            blanked |= {name: marked} if marked else {}
         elif words and _mostly_numbers(cells[name], words):
             message = (
                 f"{_where(cells[name], words[0])} is no number, so the column is kept as text."
             )
             warnings.warn(message, InputWarning, stacklevel=4)
+    if blanked:
+        shown = [_where(cells[name], marked[0]) for name, marked in list(blanked.items())[:3]]
+        every = dict.fromkeys(mark for marked in blanked.values() for mark in marked)
+        count = sum(cells[name].isin(marked).sum() for name, marked in blanked.items())
+        message = f"Read {count:,} cells of {listing(every)} as missing values: {'; '.join(shown)}"
+        warnings.warn(message + ("; ..." if len(blanked) > 3 else "."), InputWarning, stacklevel=4)
     decimal = decimal or _decimal_mark(cells, numeric, separator)
     columns = {
         name: _as_numbers(column, numeric[name], decimal) if name in numeric else _as_text(column)
@@ -49,6 +63,17 @@ def type_columns(cells: pd.DataFrame, decimal: str | None, separator: str | None
 
 def _is_number(text: str) -> bool:
     return any(pattern.fullmatch(text) for pattern in _PATTERNS.values())
+
+
+def _marks(column: pd.Series, words: list[str]) -> list[str]:
+    """The words, if they are all marks of missing values in a column of numbers."""
+    if not words or not all(map(marks.is_mark, words)):
+        return []
+    entries = (str(cell) for cell in column.unique() if not isinstance(cell, bool))
+    numbers = [text for text in entries if _is_number(text)]
+    # What may be a factor stays text, so that a formula can still say that it is one.
+    doubtful = any(map(marks.could_be_level, words)) and not marks.are_measurements(numbers)
+    return words if numbers and not doubtful else []
 
 
 def _mostly_numbers(column: pd.Series, words: list[str]) -> bool:

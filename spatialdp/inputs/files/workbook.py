@@ -1,28 +1,34 @@
 """The cells of an Excel worksheet."""
 
 import re
+import warnings
 from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 import openpyxl
 
-from spatialdp.errors import InputError, check_choice, listing
+from spatialdp.errors import InputError, InputWarning, check_choice, listing
 from spatialdp.inputs.files.layout import Lines
 
 
 def read_workbook(path: Path, layer: str | None) -> Lines:
     """Each row's number and cells, from the sheet named or the only one that holds a table."""
-    sheets = {sheet: list(rows) for sheet, rows in _cells(path, values=True).items()}
+    sheets, hidden = _cells(path, values=True)
     if layer is None:
-        tables = [name for name, rows in sheets.items() if _is_table(rows)] or list(sheets)[:1]
+        shown = [name for name in sheets if name not in hidden]
+        tables = [name for name in shown if _is_table(sheets[name])]
+        if not tables and (unseen := [name for name in hidden if _is_table(sheets[name])]):
+            message = f"Only hidden sheets hold a table: {listing(unseen)}."
+            warnings.warn(message, InputWarning, stacklevel=5)
+        tables = tables or unseen or (shown or hidden)[:1]
         if len(tables) > 1:
             raise InputError(
                 f"It has tables on the sheets {listing(tables)}. Pick one with layer=."
             )
         layer = tables[0]
     check_choice("layer", layer, sheets)
-    for row, written in zip(sheets[layer], _cells(path, values=False)[layer], strict=True):
+    for row, written in zip(sheets[layer], _cells(path, values=False)[0][layer], strict=True):
         for cell, source in zip(row, written, strict=True):
             if source.data_type == "f" and cell.value is None and cell.data_type != "str":
                 raise InputError(
@@ -32,14 +38,16 @@ def read_workbook(path: Path, layer: str | None) -> Lines:
     return [(number, list(map(_value, row))) for number, row in enumerate(sheets[layer], 1)]
 
 
-def _cells(path: Path, values: bool) -> dict[str, list[Any]]:
+def _cells(path: Path, values: bool) -> tuple[dict[str, list[Any]], list[str]]:
+    """The rows of each sheet, and the names of the hidden ones."""
     with (
         path.open("rb") as file,
         closing(openpyxl.load_workbook(file, True, data_only=values)) as book,
     ):
         for sheet in book.worksheets:
             sheet.reset_dimensions()  # Some programs declare a size that cuts the sheet short.
-        return {sheet.title: list(sheet.iter_rows()) for sheet in book.worksheets}
+        hidden = [sheet.title for sheet in book.worksheets if sheet.sheet_state != "visible"]
+        return {sheet.title: list(sheet.iter_rows()) for sheet in book.worksheets}, hidden
 
 
 def _is_table(rows: list[Any]) -> bool:
