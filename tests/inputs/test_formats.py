@@ -48,8 +48,11 @@ def test_a_census_download(grid, tmp_path):
 
 
 def test_a_row_of_units_is_left_out_but_a_row_of_marks_is_not(tmp_path):
-    for second, rows, said in ("name,km,kg", 3, "2: name"), ("z,geheim,geheim", 4, "kept as text"):
-        (tmp_path / "a.csv").write_text(f"n,a,b\n{second}\np,1,2\nq,3,4\nr,5,6\n")
+    for second, rows, said in (
+        ("name,km,kg,", 3, "2: name"),
+        ("z,geheim,geheim,", 4, "kept as text"),
+    ):
+        (tmp_path / "a.csv").write_text(f"n,a,b,c\n{second}\np,1,2,0\nq,3,4,0\nr,5,6,0\n")
         with pytest.warns(sdp.InputWarning, match=said):
             assert len(sdp.read(tmp_path / "a.csv")) == rows
 

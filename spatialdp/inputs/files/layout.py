@@ -91,7 +91,7 @@ def _starts_with_labels(header: list[Any], body: Lines, declared: Declared) -> b
     labels = []
     for i, cell in enumerate(first):
         below = [cells[i] for cells in rest if i < len(cells)]
-        if any(map(_is_number, below)) and not any(map(is_word, below)):
+        if cell != "" and any(map(_is_number, below)) and not any(map(is_word, below)):
             labels.append(cell)
     # A row of data may have one unknown mark in every column, but hardly a different one in each.
     return len(rest) > 2 and len(set(labels)) > 1 and all(map(is_word, labels))
