@@ -10,8 +10,14 @@ import pandas as pd
 from spatialdp._types import Array
 from spatialdp.errors import InputError, check_choice
 from spatialdp.inputs import table
-from spatialdp.inputs.design import Design, build_design, check_rank, formula_columns
-from spatialdp.inputs.formula import parse_formula
+from spatialdp.inputs.design import Design, build_design, check_rank
+from spatialdp.inputs.formula import ParsedFormula, parse_formula
+from spatialdp.inputs.formulas.columns import (
+    column_labels,
+    formula_columns,
+    is_factor,
+    stored_column,
+)
 from spatialdp.inputs.placement import first_rows, place_rows
 from spatialdp.inputs.sites import Sites
 
@@ -64,11 +70,13 @@ def prepare(
     gaps = {cause: mask for c in columns.values() for cause, mask in table.gaps(c).items()}
     if site is not None:
         table.require_columns(data, [site])
+        if not all(map(pd.api.types.is_hashable, data[site])):
+            raise InputError(f"Column {site!r} holds lists or the like. Give each site one name.")
         gaps |= table.gaps(data[site])
     placement = place_rows(data, coords, crs, distance, needs_locations)
     gaps |= placement.gaps
 
-    rows = _complete_rows(gaps, data.index)
+    rows = complete = _complete_rows(gaps, data.index)
     design = build_design(parsed, columns, rows)
     if undefined := design.gaps():
         for cause, mask in undefined.items():
@@ -76,16 +84,21 @@ def prepare(
             gaps[cause][rows] = mask
         rows = _complete_rows(gaps, data.index)
         design = build_design(parsed, columns, rows)
+        if remaining := design.gaps():
+            raise InputError(
+                f"{table.describe_gaps(undefined, data.index[complete])}. Leaving those rows out "
+                f"moves a centre or scale, and then {next(iter(remaining))} in others. "
+                "Change the transform, or compute it as a column first."
+            )
     notes = []
     if gaps:
         found = table.describe_gaps(gaps, data.index)
-        if missing == "raise" or design.gaps():
+        if missing == "raise":
             raise InputError(f"{found}. Correct them, or pass missing='drop' to leave them out.")
         notes.append(f"Dropped {(~rows).sum():,} of {len(data):,} rows: {found}.")
     check_rank(design)
 
-    used = dict.fromkeys([*parsed.columns, *([] if site is None else [site])])
-    frame = pd.DataFrame(data.loc[rows, list(used)])
+    frame = _frame(parsed, data, columns, site, rows)
     if site is None:
         site_of_row, site_names = np.arange(len(frame)), pd.RangeIndex(len(frame))
     else:
@@ -107,7 +120,7 @@ def prepare(
 def restore(
     design: Design,
     frame: pd.DataFrame,
-    site: str | None,
+    site: Any,
     site_of_row: Array,
     **rest: Any,
 ) -> Dataset:
@@ -115,8 +128,29 @@ def restore(
     if site is None:
         names = pd.RangeIndex(len(frame))
     else:
+        # JSON gives a tuple back as a list, and format 1 kept each label as text.
+        site = tuple(site) if isinstance(site, list) else site
+        frame = frame if site in frame else frame.rename(columns={str(site): site})
         names = pd.Index(np.asarray(frame[site].iloc[first_rows(site_of_row)]))
     return Dataset(frame, design, site=site, site_of_row=site_of_row, site_names=names, **rest)
+
+
+def _frame(
+    formula: ParsedFormula,
+    data: pd.DataFrame,
+    columns: dict[str, pd.Series],
+    site: str | None,
+    rows: Array,
+) -> pd.DataFrame:
+    """The user's columns as given, unless a saved fit would then read one as the wrong kind."""
+    labels = column_labels(data, formula.columns)
+    used = dict.fromkeys([*labels.values(), *([] if site is None else [site])])
+    frame = pd.DataFrame(data.loc[rows, list(used)])
+    for name in formula.term_columns:
+        read = columns[name][rows]
+        if is_factor(stored_column(formula, name, frame[labels[name]])) != is_factor(read):
+            frame[labels[name]] = read.array
+    return frame
 
 
 def _complete_rows(gaps: dict[str, Array], index: pd.Index) -> Array:

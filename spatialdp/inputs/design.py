@@ -1,18 +1,27 @@
 """The response and design matrix that a formula makes of a table."""
 
-import warnings
+import itertools
+from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import ModelSpec
-from formulaic.errors import DataMismatchWarning, FormulaicError
 
 from spatialdp._types import Array
 from spatialdp.errors import InputError, listing
 from spatialdp.inputs import table
 from spatialdp.inputs.formula import ParsedFormula, parse_formula, shared_terms
+from spatialdp.inputs.formulas import dialect1
+from spatialdp.inputs.formulas.coding import level_codes
+from spatialdp.inputs.formulas.columns import as_fitted, column_labels, is_factor, stored_columns
+from spatialdp.inputs.formulas.encoder import Encoder, learn_encoder
+from spatialdp.inputs.formulas.evaluation import Basis, Evaluator, Factor
+from spatialdp.inputs.formulas.expressions import Call, Column, Expression
+from spatialdp.inputs.formulas.terms import term_label
+
+DIALECT = 2
 
 
 @dataclass(frozen=True)
@@ -24,42 +33,54 @@ class Design:
     terms: tuple[str, ...]
     y: Array
     x: Array
-    spec: Any
-    levels: dict[str, pd.Index]
-    dialect: int = 1
+    spans: tuple[slice, ...]
+    """The columns of `x` that each of `formula.terms` makes."""
+    encoder: Encoder | None
+    """None if no reading of an old fit's formula gives its `x`."""
+    factors: dict[str, pd.CategoricalDtype]
+    codes: dict[str, Array]
+    """The fitted values of the numeric columns that `C(...)` reads."""
+    dialect: int = DIALECT
     """The version of the rules by which the formula is read. A saved fit keeps its own."""
+
+    @property
+    def levels(self) -> dict[str, pd.Index]:
+        """The levels of each column that is a factor."""
+        return {name: dtype.categories for name, dtype in self.factors.items()}
 
     @property
     def intercept(self) -> int | None:
         """The intercept's column, if there is one."""
-        columns = self.spec.term_indices.get("1")
-        return columns[0] if columns else None
+        return None if self.formula.terms[0] else 0
 
     def gaps(self) -> dict[str, Array]:
         """Masks of the rows that a transform made infinite or undefined."""
-        return _not_finite(np.column_stack([self.y, self.x]), (self.response, *self.terms))
+        return _not_finite([(self.response, self.y[:, None])]) | self._gaps_in(self.x)
 
     def columns_of(self, shared: str) -> Array:
         """A mask of the columns that belong to the terms named in `shared`."""
+        wanted = (dialect1.shared_terms if self.dialect == 1 else shared_terms)(shared)
+        if wanted and not self.spans:
+            raise InputError("Its formula does not give its stored terms. Fit the model again.")
         mask = np.zeros(len(self.terms), dtype=bool)
-        for term in shared_terms(shared, self.formula):
-            mask[self.spec.term_indices[term]] = True
+        for place in self.formula.places_of(wanted):
+            mask[self.spans[place]] = True
         return mask
 
     def encode(self, new: pd.DataFrame) -> Array:
         """The design matrix of new rows, under the fitted levels, knots and centring."""
-        table.require_columns(new, self.formula.term_columns)
-        frame = pd.DataFrame(index=pd.RangeIndex(len(new)))
-        found: dict[str, Array] = {}
-        for name in self.formula.term_columns:
-            column = new[name] if name in self.levels else table.as_numbers(new[name])
-            found |= table.gaps(column)
-            if name in self.levels:
-                column = _with_levels(column, self.levels[name])
-            frame[name] = column.array
+        if self.encoder is None:
+            raise InputError(
+                "Cannot predict: this fit's formula does not give its stored terms. "
+                "Fit the model again."
+            )
+        columns, found = {}, dict[str, Array]()
+        for name, label in column_labels(new, self.formula.term_columns).items():
+            columns[name], gaps = self._new_column(name, new[label])
+            found |= {cause: mask for cause, mask in gaps.items() if mask.any()}
         if not found:
-            x = _materialise(self.spec, frame).to_numpy(dtype=float)
-            found = _not_finite(x, self.terms)
+            x = self.encoder.matrix(columns, new.index)
+            found = self._gaps_in(x)
         if found:
             raise InputError(
                 f"Cannot predict: {table.describe_gaps(found, new.index)}. "
@@ -67,43 +88,45 @@ class Design:
             )
         return x
 
+    def _new_column(self, name: str, column: pd.Series) -> tuple[pd.Series, dict[str, Array]]:
+        """A fitted level is never a gap, however like a mark of one it looks."""
+        if name in self.factors:
+            codes = level_codes(column, self.factors[name].categories, f"Column {name!r}")
+            values = pd.Categorical.from_codes(codes, dtype=self.factors[name])
+            return pd.Series(values, name=name), {f"{name!r} is missing": codes < 0}
+        column = table.as_numbers(column)
+        fitted = np.isin(column.to_numpy(dtype=float, na_value=np.nan), self.codes.get(name, ()))
+        return column, {cause: mask & ~fitted for cause, mask in table.gaps(column).items()}
 
-def formula_columns(formula: ParsedFormula, data: pd.DataFrame) -> dict[str, pd.Series]:
-    """The columns that a formula reads, each as numbers or as a factor."""
-    table.require_columns(data, formula.columns)
-    columns = {
-        name: table.as_covariate(data[name], name in formula.factor_columns)
-        for name in formula.term_columns
-    }
-    return columns | {name: table.as_numbers(data[name]) for name in formula.response_columns}
+    def _gaps_in(self, x: Array) -> dict[str, Array]:
+        pairs = zip(self.formula.terms, self.spans, strict=True)
+        return _not_finite((term_label(term), x[:, span]) for term, span in pairs)
 
 
 def build_design(formula: ParsedFormula, columns: dict[str, pd.Series], rows: Array) -> Design:
     """Evaluate a formula on the rows of `columns` that the mask `rows` selects."""
-    frame, levels = pd.DataFrame(index=pd.RangeIndex(int(rows.sum()))), {}
-    for name, whole in columns.items():
-        column = whole[rows]
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            column = column.cat.remove_unused_categories()
-            levels[name] = column.cat.categories
-            if len(levels[name]) < 2:
-                raise InputError(
-                    f"Column {name!r} is {levels[name][0]!r} in every row. "
-                    "Remove it from the formula."
-                )
-        frame[name] = column.array
-    y = _materialise(ModelSpec(formula=formula.response, na_action="ignore"), frame)
-    x = _materialise(ModelSpec(formula=formula.terms, na_action="ignore"), frame)
-    if y.shape[1] != 1:
+    index = next(iter(columns.values())).index[rows]
+    columns = {name: as_fitted(column[rows]) for name, column in columns.items()}
+    for name, column in columns.items():
+        if is_factor(column) and len(column.cat.categories) < 2:
+            raise InputError(
+                f"Column {name!r} is {column.iloc[0]!r} in every row. Remove it from the formula."
+            )
+    response, y = formula.response.label, Evaluator(frozenset()).value(formula.response, columns)
+    if isinstance(y, Basis) and len(y.fields) == 1:
+        y = y.matrix[:, 0]
+    if isinstance(y, Basis | Factor):
         raise InputError(f"The response of {formula.text!r} must be one column of numbers.")
+    encoder = _learn(formula, columns, len(index))
+    names = tuple(itertools.chain.from_iterable(encoder.names))
+    if twice := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(
+            f"Two coefficients of {formula.text!r} would be named {listing(twice)}. Rename the "
+            "column or the level that has that name."
+        )
+    x, spans = encoder.matrix(columns, index), _spans(map(len, encoder.names))
     return Design(
-        formula,
-        response=str(y.columns[0]),
-        terms=tuple(map(str, x.columns)),
-        y=y.to_numpy(dtype=float)[:, 0],
-        x=np.ascontiguousarray(x.to_numpy(dtype=float)),
-        spec=x.model_spec,
-        levels=levels,
+        formula, response, names, y.astype(float), x, spans, encoder, *_seen(formula, columns)
     )
 
 
@@ -111,20 +134,25 @@ def restore_design(
     formula: str, dialect: int, frame: pd.DataFrame, y: Array, x: Array, terms: tuple[str, ...]
 ) -> Design:
     """The design of a saved fit, from its formula, its columns, and what was fitted."""
-    parsed = parse_formula(formula)
-    design = build_design(parsed, formula_columns(parsed, frame), np.ones(len(frame), dtype=bool))
-    if design.x.shape != x.shape or not np.allclose(design.x, x, rtol=1e-9):
-        raise InputError("Its formula does not give its stored terms. Fit the model again.")
-    return design
+    if dialect == 1:
+        parsed = dialect1.parse_formula(formula)
+        encoder, widths = dialect1.recover(parsed, frame, x, terms)
+        seen = ({}, {}) if encoder is None else _seen(parsed, stored_columns(parsed, frame))
+    elif dialect == DIALECT:
+        parsed = parse_formula(formula)
+        columns = stored_columns(parsed, frame)
+        encoder, seen = _learn(parsed, columns, len(frame)), _seen(parsed, columns)
+        widths = [len(names) for names in encoder.names]
+        if not encoder.reproduces(columns, x):
+            raise InputError("Its formula does not give its stored terms. Fit the model again.")
+    else:
+        raise InputError("Its formula follows rules that are newer than these. Upgrade spatialdp.")
+    response = parsed.response.label
+    return Design(parsed, response, terms, y, x, _spans(widths), encoder, *seen, dialect)
 
 
 def check_rank(design: Design) -> None:
     """Refuse terms that repeat one another, and name them."""
-    rows, terms = design.x.shape
-    if rows <= terms:
-        raise InputError(
-            f"{rows} rows cannot determine {terms} coefficients. Use more rows or fewer terms."
-        )
     size = np.linalg.norm(design.x, axis=0)
     if zero := [term for term, value in zip(design.terms, size, strict=True) if value == 0]:
         raise InputError(f"{listing(zero)} is 0 in every row. Remove it from the formula.")
@@ -137,41 +165,55 @@ def check_rank(design: Design) -> None:
         )
 
 
-def _materialise(spec: Any, frame: pd.DataFrame) -> Any:
-    plain = frame.copy()
-    for name, column in frame.items():
-        if not isinstance(column.dtype, pd.CategoricalDtype):
-            # Whole numbers name the levels of C(year) well, but overflow in a product.
-            levels = f"C({name}" in str(spec.formula) and column.dtype.kind in "iu"
-            plain[name] = column.to_numpy(dtype=np.int64 if levels else float)
-    with np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.simplefilter("error", DataMismatchWarning)
-        try:
-            return spec.get_model_matrix(plain, context={})
-        except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
+def _learn(formula: ParsedFormula, columns: dict[str, pd.Series], rows: int) -> Encoder:
+    leads = (_lead(call.arguments[0]) for call in formula.factor_calls)
+    evaluator = Evaluator(frozenset(name for name in leads if name is not None))
+    values = {variable: evaluator.value(variable, columns) for variable in formula.variables}
+    for variables, text in formula.nestings:
+        if not any(_groups(values[variable]) for variable in variables if variable in values):
             raise InputError(
-                f"Cannot evaluate '{spec.formula}' on these data: {str(error).splitlines()[0]}"
-            ) from None
+                f"In the formula {formula.text!r}, '/' nests terms within a factor and does not "
+                f"divide. Write I({text}) for the ratio, or a + a:b for the interaction."
+            )
+    encoder = learn_encoder(formula.terms, evaluator, values, rows)
+    for coding in encoder.codings.values():
+        if coding.levels is not None and len(coding.levels) == 1 and not coding.levels.hasnans:
+            raise InputError(
+                f"{coding.label!r} is {listing(coding.levels)} in every row. "
+                "Remove it from the formula."
+            )
+    return encoder
 
 
-def _with_levels(column: pd.Series, levels: pd.Index) -> pd.Series:
-    values = column.astype(object)
-    if levels.inferred_type == "string":
-        values = values.map(str, na_action="ignore")
-    unseen = (values.notna() & ~values.isin(levels)).to_numpy()
-    if unseen.any():
-        raise InputError(
-            f"Column {column.name!r} has {listing(values[unseen].unique())} in rows "
-            f"{listing(column.index[unseen])}, which the fit never saw. Its levels are "
-            f"{listing(levels, 20)}: recode those rows or leave them out."
-        )
-    return values.astype(pd.CategoricalDtype(levels))
+def _lead(node: Expression) -> str | None:
+    """The plainly named column that an expression starts with, as `year` in `year // 10`."""
+    while isinstance(node, Call) and node.arguments:
+        if not node.label.startswith(node.arguments[0].label):
+            return None
+        node = node.arguments[0]
+    return node.name if isinstance(node, Column) and node.label == node.name else None
 
 
-def _not_finite(matrix: Array, names: tuple[str, ...]) -> dict[str, Array]:
-    bad = ~np.isfinite(matrix)
-    return {
-        f"{name!r} is infinite or undefined": bad[:, j]
-        for j, name in enumerate(names)
-        if bad[:, j].any()
-    }
+def _groups(value: Any) -> bool:
+    """Whether a variable sorts the rows into groups."""
+    if isinstance(value, Factor | Basis):
+        return isinstance(value, Factor)
+    return bool(np.isin(value, (0, 1)).all())
+
+
+def _seen(
+    formula: ParsedFormula, columns: dict[str, pd.Series]
+) -> tuple[dict[str, pd.CategoricalDtype], dict[str, Array]]:
+    factors = {name: column.dtype for name, column in columns.items() if is_factor(column)}
+    coded = formula.factor_columns - set(factors)
+    return factors, {name: np.unique(columns[name].to_numpy(dtype=float)) for name in coded}
+
+
+def _spans(widths: Iterable[int]) -> tuple[slice, ...]:
+    ends = itertools.accumulate(widths, initial=0)
+    return tuple(itertools.starmap(slice, itertools.pairwise(ends)))
+
+
+def _not_finite(blocks: Iterable[tuple[str, Array]]) -> dict[str, Array]:
+    masks = ((name, np.asarray(~np.isfinite(block).all(axis=1))) for name, block in blocks)
+    return {f"{name!r} is infinite or undefined": mask for name, mask in masks if mask.any()}
