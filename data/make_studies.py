@@ -30,8 +30,9 @@ STUDIES = {
             "replicates": 20,
             "clustering": name,
             "sites": 1000,
-            **SHORT,
-            "draws": 100,
+            "draws": 400,
+            "tune": 60,
+            "chains": 2,
         }
         for name in ("mfm", "dp")
     },

@@ -26,8 +26,8 @@ def choose_covariance(
     if approximation == "auto":
         approximation = "vecchia" if size > BREAK_EVEN and sites.matrix is None else "exact"
     if approximation == "vecchia":
-        # Cost grows with the square of the neighbours, so a larger map makes do with fewer.
-        neighbors = neighbors or (30 if size <= 2000 else 15)
+        # Smooth kernels need more neighbours, but cost grows with their square.
+        neighbors = neighbors or (30 if size <= 2000 and kernel.name != "exponential" else 15)
         needed = vecchia_bytes(size, min(neighbors, size))
         check_memory(needed, f"A map of {size:,} sites", "Lower neighbors=, or fit fewer sites.")
         return Vecchia(sites, kernel, neighbors)
@@ -55,5 +55,8 @@ def dense_bytes(size: int) -> float:
 
 
 def vecchia_bytes(size: int, neighbors: int) -> float:
-    """Each kept factor has a triangle for each site, and its pairs and precision."""
-    return 8.0 * size * (neighbors**2 / 2 + 10 * neighbors) * (kept_factors(size) + 2)
+    """Each kept factor has a triangle for each site, its pairs, and a few rows of `U`.
+
+    A joint draw of the coefficients of 30 clusters takes about 600 numbers a site.
+    """
+    return 8.0 * size * ((neighbors**2 / 2 + 10 * neighbors) * (kept_factors(size) + 2) + 600)

@@ -63,8 +63,9 @@ class ClusteredRegression(Regression):
     missing
         `"raise"`, or `"drop"` to leave out incomplete rows and say so in the summary.
     approximation, neighbors
-        `"exact"`; `"vecchia"`, in which each site depends on its `neighbors` nearest earlier
-        sites (30, or 15 above 2,000 sites); or `"auto"`, which is exact up to 300 sites.
+        `"exact"`; `"vecchia"`, in which each site's effect depends on its `neighbors` nearest
+        earlier sites (15, or 30 for a smooth kernel on up to 2,000 sites); or `"auto"`, which is
+        exact up to 300 sites.
     """
 
     _title = "Clustered regression"

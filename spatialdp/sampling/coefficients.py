@@ -40,22 +40,25 @@ class BasePrior(NamedTuple):
 class NormalEquations:
     """`[Z y]' Q [Z y]` for the design `Z` of any labels, with the spatial effect integrated out.
 
-    Under a latent covariance, the effect's departure from its guide is drawn once and held.
+    Under a latent covariance, the effect's departure from its guide is drawn once and held. Each
+    column of `Z` then costs a solve, so the sites outside the mask `free` keep their coefficients.
     """
 
-    def __init__(self, target: Target, state: State, rng: Generator) -> None:
+    def __init__(
+        self, target: Target, state: State, rng: Generator, free: Array | None = None
+    ) -> None:
         self._likelihood, self._noise = target.likelihood, target.noise(state.values)
-        self._factor = target.factor(state.values)
+        self._factor, self._columns = target.factor(state.values), target.likelihood.columns
+        self.free = np.ones(len(state.labels), dtype=bool)
         if isinstance(self._factor, LatentFactor):
             self._departure = self._factor.draw_departure(target.residual(state).sites, rng)
+            if free is not None:
+                self.free = free
+                self._columns = target.likelihood.holding(~free, state.beta[state.labels])
 
     def __call__(self, slots: Array, size: int) -> Array:
         """A site's clustered terms go in its slot, counting from 1, among `size` unknowns."""
-        columns, p, precision = (
-            self._likelihood.columns,
-            self._likelihood.clustered,
-            self._factor.precision,
-        )
+        columns, p, precision = self._columns, self._likelihood.clustered, self._factor.precision
         half = np.zeros((size + 1, size + 1))
         if isinstance(self._factor, LatentFactor):
             design = np.zeros((len(slots), size + 1 - p))
@@ -72,7 +75,7 @@ class NormalEquations:
 
 
 class JointPosterior:
-    """The normal posterior of all occupied clusters' coefficients, the shared ones and `mu`.
+    """The normal posterior of the free clusters' coefficients, the shared ones and `mu`.
 
     One draw of them all moves along the directions in which they trade off, such as the common
     level of the intercepts.
@@ -81,13 +84,17 @@ class JointPosterior:
     def __init__(
         self, target: Target, state: State, labels: Array, equations: NormalEquations
     ) -> None:
-        p, q = target.likelihood.clustered, target.likelihood.shared
-        self._occupied = np.flatnonzero(np.bincount(labels))
+        p, q, free = target.likelihood.clustered, target.likelihood.shared, equations.free
+        self._occupied = np.flatnonzero(np.bincount(labels[free]))
         self._labels, self._clusters = labels, len(self._occupied)
         # The unknowns are `mu`, each cluster's coefficients, then the shared ones; `y` comes last.
-        size, slots = (self._clusters + 1) * p + q, np.searchsorted(self._occupied, labels) + 1
-        system = equations(slots, size)
+        size = (self._clusters + 1) * p + q
+        system = equations(np.searchsorted(self._occupied, labels) * free + 1, size)
         _add_prior(system, self._clusters, p, state.tau, BasePrior.of(target))
+        if not free.all():
+            held = state.beta[np.unique(labels[~free])]
+            system[range(p), range(p)] += state.tau * len(held)
+            system[size, :p] += state.tau * held.sum(axis=0)
         self._lower, failed = lapack.dpotrf(system[:size, :size], lower=1)
         if failed:
             raise np.linalg.LinAlgError("The coefficients' posterior is degenerate.")
@@ -105,15 +112,14 @@ class JointPosterior:
         flat = blas.dtrsv(self._lower, whitened, lower=1, trans=1)
         p, end = len(state.mu), (self._clusters + 1) * len(state.mu)
         state.labels, state.mu, state.shared = self._labels, flat[:p], flat[end:]
-        state.beta = np.zeros_like(state.beta)
+        state.beta = state.beta.copy()
         state.beta[self._occupied] = flat[p:end].reshape(self._clusters, p)
 
 
 def draw_jointly(target: Target, state: State, rng: Generator) -> None:
     """Draw all occupied components' coefficients, the shared ones and `mu`, given the labels."""
-    JointPosterior(target, state, state.labels, NormalEquations(target, state, rng)).place(
-        state, rng
-    )
+    equations = NormalEquations(target, state, rng)
+    JointPosterior(target, state, state.labels, equations).place(state, rng)
 
 
 def draw_empty_components(state: State, rng: Generator) -> None:

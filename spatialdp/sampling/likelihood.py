@@ -63,6 +63,18 @@ class Likelihood:
             within_y = within_y - within[:, self.clustered : -1] @ shared
         return Rows(self._x, y, self._within_x, within_y, start)
 
+    def holding(self, sites: Array, local: Array) -> Rows:
+        """`columns`, with the clustered terms of a mask of sites moved into the response.
+
+        `local` is sites × clustered terms: their coefficients.
+        """
+        means, _, within, _, start = self.columns
+        means, within, p = means.copy(), within.copy(), self.clustered
+        for array, site in (means, np.arange(len(means))), (within, self._within_site):
+            array[:, -1] -= sites[site] * np.einsum("ij,ij->i", array[:, :p], local[site])
+            array[sites[site], :p] = 0
+        return Rows(means, means[:, -1].copy(), within, within[:, -1].copy(), start)
+
     def residual(self, labels: Array, beta: Array, shared: Array) -> Residual:
         x, y, within_x, within_y, _ = self.rows(shared)
         local = beta.take(labels, axis=0)

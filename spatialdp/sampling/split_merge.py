@@ -27,10 +27,12 @@ def split_or_merge(target: Target, state: State, counts: Array, rng: Generator) 
     """
     law, mixing = target.partition, state.mixing
     assert law is not None
-    labels, equations = state.labels, NormalEquations(target, state, rng)
-    current = JointPosterior(target, state, labels, equations)
+    labels = state.labels
     sizes = np.bincount(labels, minlength=law.size)
     first, second = _pick_pair(labels, sizes, rng)
+    involved = (labels == labels[first]) | (labels == labels[second])
+    equations = NormalEquations(target, state, rng, involved)
+    current = JointPosterior(target, state, labels, equations)
     splitting = labels[first] == labels[second]
     other = int(np.argmin(sizes)) if splitting else labels[second]
     if first == second or (splitting and sizes[other] > 0):
@@ -38,7 +40,7 @@ def split_or_merge(target: Target, state: State, counts: Array, rng: Generator) 
         return counts
 
     votes = law.votes(mixing)
-    members = np.flatnonzero((labels == labels[first]) | (labels == labels[second]))
+    members = np.flatnonzero(involved)
     members = members[(members != first) & (members != second)]
     # Under a spatial prior, the deal follows the order in which that prior hands out labels.
     members = (

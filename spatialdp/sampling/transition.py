@@ -49,9 +49,11 @@ def advance(geometry: Geometry, state: State, schedule: Schedule, rng: Generator
             geometry.jump(state, rng)
         sweep_rounds(target, state, schedule.rounds, rng)
         counts = law.counts(state.labels, state.mixing, rng)
-        if rng.random() * schedule.cycles < schedule.split_merges:
+        attempted = rng.random() * schedule.cycles < schedule.split_merges
+        if attempted:
             counts = split_or_merge(target, state, counts, rng)
-        elif cycle == 0 or target.likelihood.shared:
+        # An attempt ends with a joint draw, which under a latent covariance has two clusters only.
+        if (cycle == 0 or target.likelihood.shared) and (target.covariance.latent or not attempted):
             draw_jointly(target, state, rng)
         state.relabel(law.update(counts, state.mixing, rng))
         law.update_given_labels(state.labels, state.mixing, rng)
