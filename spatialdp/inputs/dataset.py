@@ -67,12 +67,14 @@ def prepare(
     if len(data) == 0:
         raise InputError("The data have no rows. Check the filter or join that made them.")
     columns = formula_columns(parsed, data)
-    gaps = {cause: mask for c in columns.values() for cause, mask in table.gaps(c).items()}
+    gaps: dict[str, Array] = {}
+    for name, column in columns.items():
+        gaps |= table.gaps(column, codes=name not in parsed.factor_columns)
     if site is not None:
         table.require_columns(data, [site])
         if not all(map(pd.api.types.is_hashable, data[site])):
             raise InputError(f"Column {site!r} holds lists or the like. Give each site one name.")
-        gaps |= table.gaps(data[site])
+        gaps |= table.gaps(data[site], codes=False)
     placement = place_rows(data, coords, crs, distance, needs_locations)
     gaps |= placement.gaps
 

@@ -47,6 +47,22 @@ def test_a_code_among_numbers_is_named_and_makes_no_factor(grid, entry):
     refused(r"'income'.* in rows 0\b", "y ~ income", grid)
 
 
+def test_a_number_that_names_a_site_or_a_level_is_no_code(grid):
+    grid["place"] = [9999, *range(35)]
+    grid["zone"] = np.resize([1, 2, 9999], 36)
+    assert len(prepare("y ~ x + C(zone)", grid, site="place").index) == 36
+
+
+@pytest.mark.parametrize("column", ["x", "y"])
+def test_a_fit_whose_marked_rows_were_dropped_comes_back(grid, column, tmp_path):
+    marked = grid.assign(**{column: grid[column].map(str).where(grid.index >= 20, ":")})
+    fit = quick(sdp.LinearRegression("y ~ x", marked, missing="drop"))
+    fit.save(tmp_path / "fit.nc")
+    back = sdp.load(tmp_path / "fit.nc")
+    assert "Dropped 20 of 36 rows" in str(back.summary())
+    pd.testing.assert_frame_equal(back.predict(grid), fit.predict(grid))
+
+
 def test_numbers_as_text_need_converting_or_declaring(grid):
     grid["zone"] = ["01", "02", "03"] * 12
     refused(r"numbers as text.*C\(zone\)", "y ~ zone", grid)
