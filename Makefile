@@ -4,18 +4,23 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 BENCH ?= efficiency clusters prediction scaling large
 
-.PHONY: demo test lint bench studies notebooks
+.PHONY: demo test exactness lint bench studies notebooks
 
 demo: $(VENV)/.installed-base
 	$(BIN)/spatialdp fit example:georgia "PctBach ~ PctRural + PctPov" \
 		--clustering spatial --seed 1 --out output/demo --overwrite
 
 test: $(VENV)/.installed-test
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m "not long"
+
+# Geweke tests, enumeration and other runs of many draws. Each family and prior adds its own here.
+exactness: $(VENV)/.installed-test
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m long
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 
 bench: $(VENV)/.installed-bench

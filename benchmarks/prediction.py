@@ -24,7 +24,7 @@ def fold_errors(case: str, fold: int) -> pd.DataFrame:
         data = data.sample(BERLIN_SAMPLE, random_state=0)
     formula = formula.replace("0 + ", "")  # Every method gets an intercept.
     held = np.random.default_rng(0).permutation(len(data)) % FOLDS == fold
-    design, xy = sdp.LinearRegression(formula, data)._data.design, rivals.planar(data)
+    design, xy = sdp.LinearRegression(formula, data).description.data.design, rivals.planar(data)
     x, y = design.x, design.y
     predictions = {"least squares": x[held] @ np.linalg.lstsq(x[~held], y[~held])[0]}
     z = (x[:, 1:] - x[:, 1:].mean(axis=0)) / x[:, 1:].std(axis=0)

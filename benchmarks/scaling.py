@@ -22,7 +22,7 @@ def model_of(sites: int, **options: Any) -> sdp.ClusteredRegression:
 
 def milliseconds_per_draw(sites: int, approximation: str) -> float:
     model = model_of(sites, approximation=approximation)
-    step, point = model.step(tune=60), model._starts(np.random.SeedSequence(0), 1)[0]
+    step, point = model.step(tune=60), model._sampler.starts(np.random.SeedSequence(0), 1)[0]
     times = []
     with threadpool_limits(1):
         for _ in range(90):

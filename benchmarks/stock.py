@@ -14,7 +14,8 @@ from benchmarks.measure import cholesky_seconds, peak_megabytes
 def stock_efficiency(case: str, draws: int) -> dict[str, float]:
     """One short chain. Its ESS cannot come out below about 1, so the cost is a lower bound."""
     ours = sdp.ClusteredRegression(*CASES[case](), priors=sdp.Priors.paper())
-    x, y, distance = ours._x, ours._y, ours._target.covariance.distances
+    design, distance = ours.description.data.design, ours.description.covariance.distances
+    x, y = design.x, design.y
     with pm.Model():
         alpha = pm.Gamma("alpha", 1, 1)
         labels = pm.Categorical(

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from spatialdp.inputs.files.reader import read
     from spatialdp.models.clustered import ClusteredRegression
     from spatialdp.models.constant import LinearRegression, SpatialRegression
+    from spatialdp.models.loading import load
     from spatialdp.models.varying import VaryingRegression
     from spatialdp.plots.comparison import plot_comparison
     from spatialdp.priors.dirichlet import DirichletProcess
@@ -24,7 +25,6 @@ if TYPE_CHECKING:
     from spatialdp.results.clustered import ClusteredFit
     from spatialdp.results.comparison import compare
     from spatialdp.results.fit import Fit
-    from spatialdp.results.storage import load
     from spatialdp.summaries.agreement import adjusted_rand_index, rand_index
     from spatialdp.summaries.criteria import lpml
     from spatialdp.summaries.partitions import dahl
@@ -50,7 +50,7 @@ _HOMES = {
     "adjusted_rand_index": "summaries.agreement",
     "compare": "results.comparison",
     "dahl": "summaries.partitions",
-    "load": "results.storage",
+    "load": "models.loading",
     "lpml": "summaries.criteria",
     "plot_comparison": "plots.comparison",
     "rand_index": "summaries.agreement",

@@ -24,17 +24,22 @@ _OPTIONS = {
 }
 
 
-def kernel(function: F) -> F:
+def compiled(function: F) -> F:
     """Compile a function on its first call, and keep the result on disk."""
     return _compile(function)
 
 
-def leaf(function: F) -> F:
+def compiled_in_place(function: F) -> F:
     """Compile a function that allocates nothing, without counting references to its arrays.
 
     In a function that runs once for each site, the counting would cost more than the arithmetic.
     """
     return _compile(function, _nrt=False)
+
+
+def inlined(function: F) -> F:
+    """`compiled_in_place`, and copied into its callers, to save passing dozens of arrays a site."""
+    return _compile(function, _nrt=False, forceinline=True)
 
 
 def _compile(function: F, **options: Any) -> F:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 import spatialdp as sdp
+from spatialdp.inputs import dataset
 
 PLANAR = {"coords": ("u", "v"), "crs": "planar"}
 
@@ -29,7 +30,20 @@ def make_tiny(sites=5, repeats=0, seed=3):
     u, v = rng.random((2, sites))[:, site]
     x, z = rng.normal(size=(2, len(site)))
     y = np.where(site % 2, 2, -1) * x + 0.5 * z + 0.5 * rng.normal(size=len(site))
-    return pd.DataFrame({"y": y, "x": x, "z": z, "u": u, "v": v, "site": site})
+    weight = rng.lognormal(sigma=1.2, size=len(site))
+    return pd.DataFrame({"y": y, "x": x, "z": z, "u": u, "v": v, "site": site, "weight": weight})
+
+
+def working_x(model):
+    return model.description.scaling.covariates(model.description.data.design.x)
+
+
+def working_y(model):
+    return model.description.scaling.response(model.description.data.design.y)
+
+
+def prepare(formula, data, needs_locations=True, **arguments):
+    return dataset.prepare(formula, data, dataset.Arguments(**arguments), needs_locations)
 
 
 def quick(model, quiet=True, **options):

@@ -71,11 +71,11 @@ def evidence(y, covariances):
     return np.exp(np.column_stack([joint, joint[:, None] - conditional])).mean(axis=0)
 
 
-def exact_posterior(data, prior, clustered, shared=(), neighbors=None):
+def exact_posterior(data, prior, clustered, shared=(), neighbors=None, weights=1.0):
     """The law of partitions, and each row's log leave-one-out density."""
     noise, process, spread = scale_draws(data, neighbors=neighbors)
     x, z = data[list(clustered)].to_numpy(), data[list(shared)].to_numpy()
-    common = noise * np.eye(len(data)) + process + x @ x.T + z @ z.T
+    common = noise * np.eye(len(data)) / np.asarray(weights) + process + x @ x.T + z @ z.T
     masses = {}
     for partition, probability in prior.items():
         labels = np.array(partition)[data["site"]]

@@ -5,10 +5,12 @@ leaves their joint distribution as it was, so no function of them may change on 
 Replicates are independent, which makes the standard errors exact.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pymc as pm
 
-from spatialdp.sampling.likelihood import Likelihood
+from spatialdp.priors.calibration import Calibration
 
 
 def prior_points(model, count, seed=0):
@@ -29,24 +31,47 @@ def prior_points(model, count, seed=0):
 
 def observe(model, y):
     """Give the sampler a new response."""
-    x = np.column_stack([model._x[:, model._clustered], model._x[:, ~model._clustered]])
-    working = model._scaling.response(y)
-    model._target.likelihood = Likelihood(x, working, model._unit_of_row(), model._clustered.sum())
+    family = model.description.family
+    data = replace(family.data, design=replace(family.data.design, y=y))
+    target = model._sampler.target
+    target.family = type(family)(data, Calibration(family.scaling, family.priors))
+
+
+def prepared(model, count=1500):
+    """The model, draws from its prior, and its compound step after some tuning."""
+    points = prior_points(model, count)
+    step = model.step(tune=120)
+    nuts, gibbs = step.methods
+    nuts.rng, gibbs.rng = np.random.default_rng(0).spawn(2)
+    nuts.potential.set_rng(np.random.default_rng(1))
+    point = points[0][0]
+    observe(model, points[0][1])
+    for _ in range(120):
+        point = step.step(point)[0]
+    step.stop_tuning()
+    return model, points, step
 
 
 def features(target, state):
     """Functions of parameters and data. Those with heavy tails are squashed."""
     residual = target.residual(state)
-    factor, noise = target.factor(state.values), target.noise(state.values)
+    factor, noise = target.factor(state.theta), target.hyperparameters.noise(state.theta)
     misfit = (
         residual.sites @ factor.solve(residual.sites) + residual.within @ residual.within / noise
     )
-    found = [*state.values, *state.values**2, *state.shared, *state.shared**2, np.log(misfit)]
+    found = [*state.theta, *state.theta**2, *state.shared, *state.shared**2, np.log(misfit)]
+    for values in state.latent.values():
+        found += [values.mean(), (values**2).mean(), values.flat[0], values.mean() * np.log(misfit)]
     if target.partition is not None:
-        labels, weights = state.labels, np.exp(state.mixing.log_weights)
-        deviations = np.tanh((state.beta - state.mu) ** 2 * state.tau / 4)
+        labels, weights = state.labels, np.exp(state.partition.log_weights)
+        deviations = np.tanh((state.beta - state.base.mu) ** 2 * state.base.precision[0] / 4)
         assert weights[labels].all()
-        found += [*state.mu, *state.mu**2, np.log(state.tau), np.log(state.tau) ** 2]
+        found += [
+            *state.base.mu,
+            *state.base.mu**2,
+            np.log(state.base.precision[0]),
+            np.log(state.base.precision[0]) ** 2,
+        ]
         found += [
             deviations.mean(),
             deviations[labels[0]].mean(),
@@ -54,14 +79,14 @@ def features(target, state):
         ]
         found += [len(set(labels)), labels[0], labels.max(), np.bincount(labels).max()]
         found += [labels[0] == labels[1], labels[2] == labels[-1], weights[labels[0]], *weights]
-        for scalar in target.partition.report(state.mixing).values():
+        for scalar in target.partition.report(state.partition).values():
             found += [np.log(scalar), np.log(scalar) ** 2, np.log(scalar) * len(set(labels))]
     return np.array(found, dtype=float)
 
 
 def largest_z(model, points, update, repeats=3):
     """The largest z-score among the changes that `update(point) -> point` makes to `features`."""
-    target, changes = model._target, []
+    target, changes = model._sampler.target, []
     for point, y in points:
         observe(model, y)
         before = features(target, target.read(point))

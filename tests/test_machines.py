@@ -94,7 +94,7 @@ def test_code_compiles_where_no_folder_can_be_written(tmp_path, monkeypatch):
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(blocked))
     monkeypatch.setattr(_jit.platformdirs, "user_cache_path", lambda name: blocked)
     monkeypatch.setattr(_jit, "_cache_folder", _jit._cache_folder.__wrapped__)
-    double = _jit.leaf(lambda x: 2 * x)
+    double = _jit.compiled_in_place(lambda x: 2 * x)
     assert (double(4), double.stats.cache_path) == (8, None)
 
 
@@ -105,7 +105,7 @@ def test_an_upgrade_that_renames_a_tuple_finds_no_stale_code(tmp_path):
         shutil.copy(Path(sdp.__file__).with_name(name), package)
     (package / "__init__.py").touch()
     (package / "first.py").write_text(
-        "from spatialdp._jit import leaf\n@leaf\ndef first(p): return p.a"
+        "from spatialdp._jit import compiled_in_place\n@compiled_in_place\ndef first(p): return p.a"
     )
     environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
     for name in "Old", "Newer":

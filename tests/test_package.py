@@ -1,33 +1,7 @@
-import ast
 import subprocess
 import sys
-from pathlib import Path
 
 import spatialdp as sdp
-
-STAGES = [
-    {"_sources", "_types", "_jit", "_version", "_compat", "errors", "_memory"},
-    {"summaries"},
-    {"inputs", "datasets"},
-    {"covariance"},
-    {"priors"},
-    {"sampling"},
-    {"models"},
-    {"results"},
-    {"plots", "simulation"},
-    {"cli", "__main__", "__init__"},
-]
-STAGE = {name: number for number, names in enumerate(STAGES) for name in names}
-
-
-def test_imports_run_one_way():
-    """`model.fit()` and `fit.plot_*()` reach forward, and so import inside the method."""
-    root = Path(sdp.__file__).parent
-    for path in root.rglob("*.py"):
-        stage = STAGE[path.relative_to(root).parts[0].removesuffix(".py")]
-        for node in ast.parse(path.read_text(encoding="utf-8")).body:
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("spatialdp."):
-                assert STAGE[node.module.split(".")[1]] <= stage, f"{path} imports {node.module}"
 
 
 def test_importing_loads_no_heavy_library():

@@ -58,6 +58,7 @@ def _fit(command: argparse.ArgumentParser) -> None:
     add("--priors", choices=["default", "paper"], default="default")
     add("--shared", metavar="TERMS", help="terms with one coefficient everywhere")
     add("--site", metavar="COLUMN", help="rows with equal values share a cluster and an effect")
+    add("--weights", metavar="COLUMN", help="known precisions, such as the number of people")
     add("--approximation", help="auto (default), exact or vecchia")
     add("--neighbors", type=int, metavar="N", help="for the Vecchia approximation")
     add = command.add_argument_group("sampler").add_argument

@@ -22,13 +22,12 @@ from spatialdp.inputs.files.reader import read
 from spatialdp.inputs.locations import has_geometry, locate
 from spatialdp.inputs.new_rows import locate_new
 from spatialdp.inputs.table import as_numbers, describe_gaps, gaps
-from spatialdp.models.clustered import CLUSTERINGS
+from spatialdp.models.loading import MODELS, load
+from spatialdp.priors.catalogue import CLUSTERINGS
 from spatialdp.priors.specification import Priors
 from spatialdp.results import export
 from spatialdp.results.clustered import ClusteredFit
-from spatialdp.results.fit import Fit
-from spatialdp.results.records import MODELS
-from spatialdp.results.storage import load
+from spatialdp.results.fit import Fit, results_by_row
 
 _PICTURES = (
     "clusters",
@@ -46,6 +45,7 @@ _MODEL_OPTIONS = (
     "clustering",
     "shared",
     "site",
+    "weights",
     "approximation",
     "neighbors",
     "coords",
@@ -123,7 +123,7 @@ def _locate(
     elif has_geometry(new) and arguments.crs is None:
         # Its CRS is checked only if the prediction depends on it.
         return new.geometry, locate(new, None, "planar").gaps
-    elif (found := locate_new(result._data, new, arguments.crs)) is None:
+    elif (found := locate_new(result.model.description.data, new, arguments.crs)) is None:
         return None, {}
     else:
         located = found
@@ -131,8 +131,9 @@ def _locate(
 
 
 def _complete_rows(result: Fit, new: pd.DataFrame, absent: dict[str, Array]) -> Array:
-    design = result._data.design
-    for name in design.formula.term_columns:
+    fitted = result.model.description.data
+    design, weights = fitted.design, fitted.weights_column
+    for name in (*design.formula.term_columns, *([] if weights is None else [weights])):
         if name in new:
             factor = name in design.levels or name in design.formula.factor_columns
             absent = absent | gaps(new[name] if factor else as_numbers(new[name]), not factor)
@@ -189,7 +190,7 @@ def _model_options(arguments: Namespace) -> dict[str, Any]:
     if arguments.max_clusters is not None:
         name = options.get("clustering", "dp")
         check_choice("clustering", name, CLUSTERINGS)
-        options["clustering"] = CLUSTERINGS[name](max_clusters=arguments.max_clusters)
+        options["clustering"] = CLUSTERINGS[name].choice(max_clusters=arguments.max_clusters)
     for name in options:
         if name not in inspect.signature(MODELS[arguments.model]).parameters:
             raise InputError(f"--{name} does not apply to --model {arguments.model}. Leave it out.")
@@ -203,18 +204,23 @@ def _attributes(data: pd.DataFrame) -> pd.DataFrame:
 
 def _write_results(result: Fit, data: pd.DataFrame, folder: Path, chosen: dict[str, Any]) -> None:
     """`chosen` is the `partition=` argument, for a model that takes one."""
-    summary, geometry = result.summary(**chosen), result._data.geometry
+    summary, geometry = result.summary(**chosen), result.model.description.data.geometry
     (folder / "summary.txt").write_text(f"{summary}\n", encoding="utf-8")
     page = f'<!doctype html><meta charset="utf-8"><title>spatialdp</title>{summary._repr_html_()}'
     (folder / "summary.html").write_text(page, encoding="utf-8")
-    by_row = result._by_row(**chosen)
-    rows = export.layer(_attributes(data).loc[result._data.index], by_row, geometry)
+    by_row = results_by_row(result, **chosen)
+    rows = export.layer(
+        _attributes(data).loc[result.model.description.data.index], by_row, geometry
+    )
     tables = {
         "coefficients": result.coefficients(**chosen).reset_index(),
         "diagnostics": result.diagnostics().reset_index(),
         "rows": _attributes(rows),
     }
-    pictures = ["coefficients"]
+    pictures, varies = (
+        ["coefficients"],
+        result.model.description.choices.kind in ("clustered", "varying"),
+    )
     if isinstance(result, ClusteredFit):
         tables["clusters"] = result.clusters(**chosen).reset_index()
         pictures += ["similarity", "cluster_count", *(["clusters"] if geometry is not None else [])]
@@ -223,7 +229,7 @@ def _write_results(result: Fit, data: pd.DataFrame, folder: Path, chosen: dict[s
     if geometry is not None:
         export.write_geopackage(rows, folder / "results.gpkg", len(by_row))
         pictures += ["spatial_effect"] if result.model.kernel else []
-        pictures += ["local_coefficients"] if result._posterior.varies else []
+        pictures += ["local_coefficients"] if varies else []
     matplotlib.use("Agg")
     for name in pictures:
         options = chosen if name in ("clusters", "coefficients", "similarity") else {}

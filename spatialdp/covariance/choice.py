@@ -1,5 +1,6 @@
 """Which form of the covariance a map gets, and the sizes at which each form stops."""
 
+from spatialdp import thresholds
 from spatialdp._memory import check_memory, gigabytes
 from spatialdp.covariance.dense import Dense
 from spatialdp.covariance.interface import Covariance, kept_factors
@@ -9,9 +10,6 @@ from spatialdp.errors import InputError
 from spatialdp.inputs.sites import Sites
 
 APPROXIMATIONS = ("auto", "exact", "vecchia")
-BREAK_EVEN = 300
-"""Above this many sites a Vecchia draw is the faster; `benchmarks.scaling` measures it."""
-MOST_EXACT = 10_000
 
 
 def choose_covariance(
@@ -24,19 +22,21 @@ def choose_covariance(
             "approximation='vecchia' needs coordinates. Pass them in place of distance=."
         )
     if approximation == "auto":
-        approximation = "vecchia" if size > BREAK_EVEN and sites.matrix is None else "exact"
+        approximation = (
+            "vecchia" if size > thresholds.EXACT_SITES and sites.matrix is None else "exact"
+        )
     if approximation == "vecchia":
-        # Smooth kernels need more neighbours, but cost grows with their square.
-        neighbors = neighbors or (30 if size <= 2000 and kernel.name != "exponential" else 15)
+        more = kernel.name != "exponential" and size <= thresholds.SMOOTH_NEIGHBORS_SITES
+        neighbors = neighbors or (thresholds.SMOOTH_NEIGHBORS if more else thresholds.NEIGHBORS)
         needed = vecchia_bytes(size, min(neighbors, size))
         check_memory(needed, f"A map of {size:,} sites", "Lower neighbors=, or fit fewer sites.")
         return Vecchia(sites, kernel, neighbors)
     task, needed = f"The exact covariance of {size:,} sites", dense_bytes(size)
     remedy = "Use approximation='vecchia', with coordinates."
-    if size > MOST_EXACT:
+    if size > thresholds.MOST_EXACT_SITES:
         raise InputError(
             f"{task} needs about {gigabytes(needed)} of memory for each chain, and the limit is "
-            f"{MOST_EXACT:,} sites. {remedy}"
+            f"{thresholds.MOST_EXACT_SITES:,} sites. {remedy}"
         )
     check_memory(needed, task, remedy)
     return Dense(sites, kernel)

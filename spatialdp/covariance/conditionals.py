@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from spatialdp._jit import kernel, leaf
+from spatialdp import thresholds
+from spatialdp._jit import compiled, compiled_in_place
 from spatialdp._types import Array
 
 LANES = 32
@@ -76,7 +77,7 @@ def by_set(laid: Array, count: int) -> Array:
 def _in_parts(work: Callable[[int, int], None], sets: Sets, threads: int) -> None:
     """Batches are independent, so the result does not depend on the threads."""
     batches = len(sets.members)
-    if threads == 1 or batches < 200:
+    if threads == 1 or batches < thresholds.THREADED_BATCHES:
         return work(0, batches)
     ends = [batches * part // threads for part in range(threads + 1)]
     with ThreadPoolExecutor(threads) as pool:
@@ -84,7 +85,7 @@ def _in_parts(work: Callable[[int, int], None], sets: Sets, threads: int) -> Non
     return None
 
 
-@leaf
+@compiled_in_place
 def _solve_backward(parts: Factored, batch: int, size: int, values: Array) -> None:
     """Solve `L' x = values` in place, with the leading `size` rows of a batch's factors."""
     lower, inverse = parts.lower[batch], parts.inverse_diagonal[batch]
@@ -95,13 +96,13 @@ def _solve_backward(parts: Factored, batch: int, size: int, values: Array) -> No
             _subtract_product(values[b], lower[a * (a - 1) // 2 + b], values[a])
 
 
-@leaf
+@compiled_in_place
 def _subtract_product(total: Array, first: Array, second: Array) -> None:
     for lane in range(total.size):
         total[lane] -= first[lane] * second[lane]
 
 
-@leaf
+@compiled_in_place
 def _factorise(
     sets: Sets, covariance: Array, variance: Array, parts: Factored, start: int, stop: int
 ) -> None:
@@ -127,7 +128,7 @@ def _factorise(
         _solve_backward(parts, batch, width, parts.whitening[batch])
 
 
-@kernel
+@compiled
 def _differentiate(
     sets: Sets, parts: Factored, change: Array, out: Array, start: int, stop: int
 ) -> None:

@@ -5,7 +5,8 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from spatialdp._jit import leaf
+from spatialdp import thresholds
+from spatialdp._jit import compiled_in_place
 from spatialdp._types import Array, Generator
 from spatialdp.covariance.interface import (
     Covariance,
@@ -118,7 +119,8 @@ def square_root(matrix: Array) -> Array:
 def _invert_lower(lower: Array) -> Array:
     """Invert a lower triangle by halves: OpenBLAS's own routine is slow on small matrices."""
     size = len(lower)
-    if not 48 < size < 600:
+    least, most = thresholds.HALVED_INVERSE_SITES
+    if not least < size < most:
         return lapack.dtrtri(lower, lower=1)[0]
     half = size // 2
     first, second = _invert_lower(lower[:half, :half]), _invert_lower(lower[half:, half:])
@@ -129,7 +131,7 @@ def _invert_lower(lower: Array) -> Array:
     return inverse
 
 
-@leaf
+@compiled_in_place
 def _mirror(matrix: Array) -> None:
     """Copy the upper triangle into the lower."""
     for i in range(matrix.shape[0]):

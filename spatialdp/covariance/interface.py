@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spatialdp._jit import leaf
+from spatialdp import thresholds
+from spatialdp._jit import inlined
 from spatialdp._types import Array, Generator
 
 
@@ -163,7 +164,7 @@ class Covariance(ABC):
     def draw_effect(self, parameters: Parameters, rng: Generator) -> Array:
         """A draw of the spatial effect from its prior."""
 
-    def draw_posterior(self, given: Given, rng: Generator) -> Array:
+    def draw_posterior(self, given: Given, factor: Factor, rng: Generator) -> Array:
         """A joint draw of the effect given the residuals, by Matheron's rule.
 
         A draw from the prior is corrected by kriging its misfit to the data.
@@ -171,7 +172,7 @@ class Covariance(ABC):
         parameters, noise = given.parameters, given.parameters.noise
         signal = given.residual - np.sqrt(noise) * rng.standard_normal(self.size)
         misfit = signal - self.draw_effect(parameters, rng)
-        return signal - noise * self.factor(parameters).solve(misfit)
+        return signal - noise * factor.solve(misfit)
 
     def effect_at_sites(self, given: Given) -> tuple[Array, Array]:
         """The mean and variance of the effect at each site, in a posterior draw."""
@@ -181,11 +182,11 @@ class Covariance(ABC):
 
 
 def kept_factors(size: int) -> int:
-    """How many factorisations a chain keeps. NUTS returns to one of its latest four."""
-    return 5 if size < 2000 else 3
+    """How many factorisations a chain keeps."""
+    return 5 if size < thresholds.MANY_FACTORS_SITES else 3
 
 
-@leaf
+@inlined
 def add_column(precision: Precision, site: int, scale: float, vector: Array) -> None:
     """`vector += scale * Q[:, site]`."""
     if precision.full.size == 0:
@@ -195,7 +196,7 @@ def add_column(precision: Precision, site: int, scale: float, vector: Array) -> 
         vector[j] += scale * precision.full[site, j]
 
 
-@leaf
+@inlined
 def effect_given_others(effect: Effect, site: int) -> float:
     """How far the effect's prior mean at a site, given all others, lies from its value there."""
     total = 0.0
@@ -204,7 +205,7 @@ def effect_given_others(effect: Effect, site: int) -> float:
     return -total * effect.variance[site]
 
 
-@leaf
+@inlined
 def move_effect(effect: Effect, site: int, change: float) -> None:
     effect.values[site] += change
     for entry in range(effect.start[site], effect.start[site + 1]):

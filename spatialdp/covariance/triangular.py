@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spatialdp._jit import kernel, leaf
+from spatialdp._jit import compiled, compiled_in_place
 from spatialdp._types import Array
 
 
@@ -29,7 +29,7 @@ def pattern_of(members: Array) -> Pattern:
     return Pattern(np.maximum(members, 0).astype(np.uint32), slots)
 
 
-@kernel
+@compiled
 def _find_slots(members: Array, slots: Array) -> None:
     rows, width = members.shape
     place = np.full(rows + 1, width)
@@ -45,7 +45,7 @@ def _find_slots(members: Array, slots: Array) -> None:
                 place[theirs[c]] = width
 
 
-@kernel
+@compiled
 def local_order(neighbors: Array, preferred: Array) -> Array:
     """An order near `preferred` in which each item still comes after its `neighbors` (-1: none)."""
     count = preferred.size
@@ -66,7 +66,7 @@ def local_order(neighbors: Array, preferred: Array) -> Array:
     return order
 
 
-@kernel
+@compiled
 def multiply(members: Array, values: Array, x: Array) -> Array:
     """`L x`."""
     out = np.empty(x.size)
@@ -78,7 +78,7 @@ def multiply(members: Array, values: Array, x: Array) -> Array:
     return out
 
 
-@kernel
+@compiled
 def multiply_transposed(members: Array, values: Array, x: Array) -> Array:
     """`L' x`."""
     out = np.zeros(x.size)
@@ -88,7 +88,7 @@ def multiply_transposed(members: Array, values: Array, x: Array) -> Array:
     return out
 
 
-@kernel
+@compiled
 def solve(members: Array, values: Array, b: Array) -> Array:
     """`L⁻¹ b`."""
     x, last = b.copy(), members.shape[1] - 1
@@ -100,7 +100,7 @@ def solve(members: Array, values: Array, b: Array) -> Array:
     return x
 
 
-@kernel
+@compiled
 def solve_transposed(members: Array, values: Array, b: Array) -> Array:
     """`L'⁻¹ b`."""
     x, last = b.copy(), members.shape[1] - 1
@@ -111,13 +111,13 @@ def solve_transposed(members: Array, values: Array, b: Array) -> Array:
     return x
 
 
-@leaf
+@compiled_in_place
 def _add_row(target: Array, row: int, scale: float, source: Array, other_row: int) -> None:
     for j in range(target.shape[1]):
         target[row, j] += scale * source[other_row, j]
 
 
-@leaf
+@compiled_in_place
 def solve_columns(members: Array, values: Array, x: Array) -> None:
     """Replace the matrix `x` with `(L' L)⁻¹ x`."""
     rows, last = members.shape[0], members.shape[1] - 1
@@ -135,7 +135,7 @@ def solve_columns(members: Array, values: Array, x: Array) -> None:
             x[i, j] *= inverse
 
 
-@leaf
+@compiled_in_place
 def multiply_columns(members: Array, values: Array, x: Array) -> None:
     """Replace the matrix `x` with `L x`."""
     last = members.shape[1] - 1
@@ -146,7 +146,7 @@ def multiply_columns(members: Array, values: Array, x: Array) -> None:
             _add_row(x, i, values[i, a], x, members[i, a])
 
 
-@kernel
+@compiled
 def incomplete_cholesky(pattern: Pattern, u: Array, d: Array) -> tuple[Array, Array]:
     """`V` on the pattern of `U`, with `V' V = U' U + diag(d)` at the entries of that pattern.
 
@@ -177,7 +177,7 @@ def incomplete_cholesky(pattern: Pattern, u: Array, d: Array) -> tuple[Array, Ar
     return v, forgot
 
 
-@kernel
+@compiled
 def pull_back_cholesky(
     pattern: Pattern, u: Array, v: Array, forgot: Array, by_u: Array, by_v: Array
 ) -> Array:

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 from spatialdp._types import Array, Generator
 from spatialdp.covariance import conditionals, triangular
-from spatialdp.covariance.interface import Covariance, Given, Kriging, Parameters
+from spatialdp.covariance.interface import Covariance, Factor, Given, Kriging, Parameters
 from spatialdp.covariance.kernels import Kernel
 from spatialdp.covariance.latent import LatentFactor, Layout, lay_out
 from spatialdp.inputs.ordering import order_sites
@@ -91,8 +91,8 @@ class Vecchia(Covariance):
         effect = triangular.solve(members, u, rng.standard_normal(self.size))
         return np.sqrt(parameters.amplitude) * effect[self.layout.row_of_site]
 
-    def draw_posterior(self, given: Given, rng: Generator) -> Array:
-        return self.factor(given.parameters).draw_effect(given.residual, rng)
+    def draw_posterior(self, given: Given, factor: Factor, rng: Generator) -> Array:
+        return factor.condition_on_effect(given.residual, rng).values
 
     def effect_at_sites(self, given: Given) -> tuple[Array, Array]:
         assert given.effect is not None

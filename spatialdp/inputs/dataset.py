@@ -1,7 +1,7 @@
 """Everything that a model takes from the user's table, checked and aligned row by row."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import geopandas as gpd
 import numpy as np
@@ -11,15 +11,26 @@ from spatialdp._types import Array
 from spatialdp.errors import InputError, check_choice
 from spatialdp.inputs import table
 from spatialdp.inputs.design import Design, build_design, check_rank
-from spatialdp.inputs.formula import ParsedFormula, parse_formula
 from spatialdp.inputs.formulas.columns import (
     column_labels,
     formula_columns,
     is_factor,
     stored_column,
 )
+from spatialdp.inputs.formulas.formula import ParsedFormula, parse_formula
 from spatialdp.inputs.placement import first_rows, place_rows
 from spatialdp.inputs.sites import Sites
+from spatialdp.inputs.weights import check_range, read_weights
+
+
+class Observations(NamedTuple):
+    """What a family needs to know of some rows, in the user's units. New rows' `y` is NaN."""
+
+    y: Array
+    weights: Array
+
+    def take(self, rows: Any) -> "Observations":
+        return Observations(*(column[rows] for column in self))
 
 
 @dataclass(frozen=True)
@@ -37,6 +48,13 @@ class Dataset:
     located: Sites | None
     notes: tuple[str, ...]
     """What was dropped or assumed, for the summary to say."""
+    weights: Array
+    weights_column: str | None
+    """Each row's known precision, which is 1 if no column was named."""
+
+    @property
+    def observations(self) -> Observations:
+        return Observations(self.design.y, self.weights)
 
     @property
     def index(self) -> pd.Index:
@@ -49,18 +67,22 @@ class Dataset:
         return self.located
 
 
+class Arguments(NamedTuple):
+    """A model's arguments that say how to read its table."""
+
+    coords: tuple[str, str] | None = None
+    crs: Any = None
+    distance: Any = None
+    site: str | None = None
+    missing: str = "raise"
+    weights: str | None = None
+
+
 def prepare(
-    formula: str,
-    data: pd.DataFrame,
-    *,
-    coords: tuple[str, str] | None = None,
-    crs: Any = None,
-    distance: Any = None,
-    site: str | None = None,
-    missing: str = "raise",
-    needs_locations: bool = True,
+    formula: str, data: pd.DataFrame, arguments: Arguments, needs_locations: bool = True
 ) -> Dataset:
     """Check a user's inputs, and gather them into a `Dataset`."""
+    coords, crs, distance, site, missing, weights_column = arguments
     check_choice("missing", missing, ("raise", "drop"))
     parsed = parse_formula(formula)
     data = table.as_frame(data)
@@ -76,7 +98,8 @@ def prepare(
             raise InputError(f"Column {site!r} holds lists or the like. Give each site one name.")
         gaps |= table.gaps(data[site], codes=False)
     placement = place_rows(data, coords, crs, distance, needs_locations)
-    gaps |= placement.gaps
+    weights, unweighted = read_weights(data, weights_column)
+    gaps |= placement.gaps | unweighted
 
     rows = complete = _complete_rows(gaps, data.index)
     design = build_design(parsed, columns, rows)
@@ -99,8 +122,9 @@ def prepare(
             raise InputError(f"{found}. Correct them, or pass missing='drop' to leave them out.")
         notes.append(f"Dropped {(~rows).sum():,} of {len(data):,} rows: {found}.")
     check_rank(design)
+    check_range(weights[rows], weights_column)
 
-    frame = _frame(parsed, data, columns, site, rows)
+    frame = _frame(parsed, data, columns, (site, weights_column), rows)
     if site is None:
         site_of_row, site_names = np.arange(len(frame)), pd.RangeIndex(len(frame))
     else:
@@ -116,6 +140,8 @@ def prepare(
         site_names=pd.Index(np.asarray(site_names)),
         located=sites,
         notes=(*notes, *assumed),
+        weights=weights[rows],
+        weights_column=weights_column,
     )
 
 
@@ -141,12 +167,12 @@ def _frame(
     formula: ParsedFormula,
     data: pd.DataFrame,
     columns: dict[str, pd.Series],
-    site: str | None,
+    others: tuple[str | None, ...],
     rows: Array,
 ) -> pd.DataFrame:
     """The user's columns as given, unless a saved fit would then read one as the wrong kind."""
     labels = column_labels(data, formula.columns)
-    used = dict.fromkeys([*labels.values(), *([] if site is None else [site])])
+    used = dict.fromkeys([*labels.values(), *(name for name in others if name is not None)])
     frame = pd.DataFrame(data.loc[rows, list(used)])
     for name in formula.term_columns:
         read = columns[name][rows]

@@ -12,13 +12,13 @@ import pandas as pd
 from spatialdp._types import Array
 from spatialdp.errors import InputError, listing
 from spatialdp.inputs import table
-from spatialdp.inputs.formula import ParsedFormula, parse_formula, shared_terms
 from spatialdp.inputs.formulas import dialect1
 from spatialdp.inputs.formulas.coding import level_codes
 from spatialdp.inputs.formulas.columns import as_fitted, column_labels, is_factor, stored_columns
 from spatialdp.inputs.formulas.encoder import Encoder, learn_encoder
 from spatialdp.inputs.formulas.evaluation import Basis, Evaluator, Factor
 from spatialdp.inputs.formulas.expressions import Call, Column, Expression
+from spatialdp.inputs.formulas.formula import ParsedFormula, parse_formula, shared_terms
 from spatialdp.inputs.formulas.terms import term_label
 
 DIALECT = 2

@@ -8,7 +8,7 @@ import pandas as pd
 from spatialdp._types import Array
 from spatialdp.errors import InputError
 from spatialdp.inputs import table
-from spatialdp.inputs.dataset import Dataset
+from spatialdp.inputs.dataset import Dataset, Observations
 from spatialdp.inputs.distances import Items, distances_to_sites
 from spatialdp.inputs.join import comparable
 from spatialdp.inputs.locations import (
@@ -21,6 +21,7 @@ from spatialdp.inputs.locations import (
 )
 from spatialdp.inputs.placement import first_rows
 from spatialdp.inputs.shapes import strays
+from spatialdp.inputs.weights import read_weights
 
 
 class NewRows(NamedTuple):
@@ -29,20 +30,23 @@ class NewRows(NamedTuple):
     """The fitted site that each row belongs to, or -1."""
     places: Array
     """Points in the frame of the fitted sites, or distances to those sites. Unset if not needed."""
+    observations: Observations
 
     def take(self, rows: Any) -> "NewRows":
-        return NewRows(self.x[rows], self.site[rows], self.places[rows])
+        return NewRows(
+            self.x[rows], self.site[rows], self.places[rows], self.observations.take(rows)
+        )
 
 
 def prepare_new(data: Dataset, new: pd.DataFrame, crs: Any, distance: Any, placed: bool) -> NewRows:
     """Encode and place new rows. If `placed`, those at no fitted site need a location."""
     x = data.design.encode(new) if len(new) else np.empty((0, len(data.design.terms)))
-    site = np.full(len(new), -1)
+    site, observations = np.full(len(new), -1), _observations(data, new)
     if data.site is not None and data.site in new:
         site = _known_sites(data.site_names, new[data.site])
     unknown = site < 0
     if not (placed and unknown.any()):
-        return NewRows(x, site, np.zeros((len(new), 0)))
+        return NewRows(x, site, np.zeros((len(new), 0)), observations)
     if data.sites.matrix is not None:
         if distance is None:
             raise InputError(
@@ -52,14 +56,30 @@ def prepare_new(data: Dataset, new: pd.DataFrame, crs: Any, distance: Any, place
         fitted = _items(data.frame, data.site, first_rows(data.site_of_row))
         rows = _items(new, data.site, np.arange(len(new)))
         matrix = distances_to_sites(distance, rows, fitted, data.sites)
-        return NewRows(x, site, matrix / data.sites.extent)
+        return NewRows(x, site, matrix / data.sites.extent, observations)
     if distance is not None:
         raise InputError(
             "This model was fitted to coordinates. Give new rows those, not distance=."
         )
     places = np.zeros((len(new), data.sites.coordinates.shape[1]))
     places[unknown] = data.sites.place(_coordinates(data, new[unknown], crs))
-    return NewRows(x, site, places)
+    return NewRows(x, site, places, observations)
+
+
+def _observations(data: Dataset, new: pd.DataFrame) -> Observations:
+    name = data.weights_column
+    if name is not None and name not in new.columns:
+        raise InputError(
+            f"The fit has weights, so the new rows need the column {name!r}: a new observation's "
+            "noise variance is sigma_y² / weight. The predicted mean does not depend on it."
+        )
+    weights, gaps = read_weights(new, name)
+    if gaps:
+        raise InputError(
+            f"Cannot predict: {table.describe_gaps(gaps, new.index)}. "
+            "Fill in those weights or leave those rows out."
+        )
+    return Observations(np.full(len(new), np.nan), weights)
 
 
 def _known_sites(names: pd.Index, keys: pd.Series) -> Array:

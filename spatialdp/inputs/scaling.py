@@ -1,5 +1,6 @@
 """The working scale on which priors are stated and the sampler runs."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,6 +21,17 @@ class Scaling:
     offset: Array
     """The coefficients that reproduce `y_shift` in every row."""
     standardised: bool
+    weight_unit: float = 1.0
+    """The user's weight of a row whose working weight is 1."""
+
+    @property
+    def noise_unit(self) -> float:
+        """`sigma_y` in the user's units, where it is 1 on the working scale."""
+        return self.y_scale * math.sqrt(self.weight_unit)
+
+    def row_weights(self, weights: Array) -> Array:
+        digits, exponents = np.frexp(weights / self.weight_unit)
+        return np.ldexp(self.round(digits), exponents)
 
     def response(self, y: Array) -> Array:
         return self.round((y - self.y_shift) / self.y_scale)
@@ -53,7 +65,7 @@ def unscaled(design: Design) -> Scaling:
     return Scaling(0.0, 1.0, np.eye(terms), np.zeros(terms), standardised=False)
 
 
-def standardised(design: Design, varying: Array) -> Scaling:
+def standardised(design: Design, weights: Array, varying: Array) -> Scaling:
     """Orthonormal covariates, and a response whose least-squares residuals have unit sd.
 
     A prior that is round on this scale depends only on the space that the terms span, and so on
@@ -73,19 +85,32 @@ def standardised(design: Design, varying: Array) -> Scaling:
     constant = basis @ (x @ basis).mean(axis=0)
     if intercept is not None:
         constant = np.eye(len(basis))[intercept]
-    shift = float(y.mean()) if np.allclose(x @ constant, 1, rtol=0, atol=1e-7) else 0.0
-    scale = residual_sd(x @ basis, y - shift)
+    shift = (
+        float(np.average(y, weights=capped(weights)))
+        if np.allclose(x @ constant, 1, rtol=0, atol=1e-7)
+        else 0.0
+    )
+    scale = residual_sd(x @ basis, y - shift, weights)
     if scale <= 1e-11 * np.abs(y).max():
         raise InputError(
             f"The response {design.response!r} is constant or an exact function of the terms, "
             "which leaves nothing to model. Check that no term is a copy of it."
         )
-    return Scaling(shift, scale, basis, shift * constant, standardised=True)
+    return Scaling(shift, scale, basis, shift * constant, True, float(np.median(weights)))
 
 
-def residual_sd(x: Array, y: Array) -> float:
-    """The residual standard deviation of least squares."""
-    x = x / _root_mean_square(x)
+def capped(weights: Array) -> Array:
+    """Weights as multiples of their median, up to 1, for setting the scale of the priors.
+
+    Noisy rows then count for little, and no few precise rows can set the scale alone.
+    """
+    return np.minimum(weights / np.median(weights), 1)
+
+
+def residual_sd(x: Array, y: Array, weights: Array) -> float:
+    """The residual standard deviation of least squares, for a row of median weight."""
+    root = np.sqrt(capped(weights))
+    x, y = root[:, None] * x / _root_mean_square(x), root * y
     residual = y - x @ np.linalg.lstsq(x, y)[0]
     return float(np.sqrt(residual @ residual / (len(y) - x.shape[1])))
 

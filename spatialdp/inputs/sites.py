@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
+from spatialdp import thresholds
 from spatialdp._types import Array
 from spatialdp.errors import InputError
 
@@ -141,7 +142,7 @@ def _arc(chord: Array, radius: float) -> Array:
 
 
 def _diameter(points: Array) -> float:
-    if len(points) > 2000:
+    if len(points) > thresholds.ALL_PAIRS_SITES:
         # The ends of the diameter are extreme in its direction, so a fan of directions finds it
         # to a small fraction of a percent without a matrix of all pairs.
         fan = np.random.default_rng(0).normal(size=(1000, points.shape[1]))

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spatialdp._types import Array
 from spatialdp.inputs.design import Design
 from spatialdp.inputs.scaling import residual_sd
 
@@ -19,7 +20,7 @@ class Ties(NamedTuple):
     """The least `sigma_y`, in the response's units."""
 
 
-def find_ties(design: Design) -> Ties:
+def find_ties(design: Design, weights: Array) -> Ties:
     """With `k` tied rows the likelihood grows like `sigma_y ** -k`, so `sigma_y` needs a floor.
 
     If a share `p` of the rows is tied, and `s` is the residual sd of least squares, the floor is
@@ -28,7 +29,8 @@ def find_ties(design: Design) -> Ties:
     exactly, tied or not, so two do not count.
     """
     y = np.sort(design.y)
-    scale = max(residual_sd(design.x, design.y), 1e-12 * np.abs(y).max()) or 1.0
+    scale = max(residual_sd(design.x, design.y, weights), 1e-12 * np.abs(y).max()) or 1.0
     counts = np.searchsorted(y, y + _RESOLUTION * scale, side="right") - np.arange(len(y))
     first, rows = int(counts.argmax()), int(counts.max())
-    return Ties(float(y[first + rows // 2]), rows, max((rows - 2) / len(y), _LEAST_FLOOR) * scale)
+    floor = max((rows - 2) / len(y), _LEAST_FLOOR) * scale * np.sqrt(np.median(weights))
+    return Ties(float(y[first + rows // 2]), rows, float(floor))

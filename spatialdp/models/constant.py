@@ -4,8 +4,10 @@ from typing import Any
 
 import pandas as pd
 
-from spatialdp.inputs.dataset import prepare
+from spatialdp.description import Choices
+from spatialdp.inputs.dataset import Arguments, prepare
 from spatialdp.models.base import Regression
+from spatialdp.models.chains import Sampler
 from spatialdp.priors.specification import Priors
 
 
@@ -14,8 +16,6 @@ class SpatialRegression(Regression):
 
     The arguments are those of `ClusteredRegression`.
     """
-
-    _title = "Spatial regression"
 
     def __init__(
         self,
@@ -31,11 +31,13 @@ class SpatialRegression(Regression):
         missing: str = "raise",
         approximation: str = "auto",
         neighbors: int | None = None,
+        weights: str | None = None,
     ) -> None:
-        dataset = prepare(
-            formula, data, coords=coords, crs=crs, distance=distance, site=site, missing=missing
+        dataset = prepare(formula, data, Arguments(coords, crs, distance, site, missing, weights))
+        choices = Choices(
+            "spatial", priors or Priors(), kernel, None, None, approximation, neighbors
         )
-        self._set_up(dataset, priors, kernel, approximation, neighbors)
+        self._adopt(Sampler(choices, dataset, None))
 
 
 class LinearRegression(Regression):
@@ -43,9 +45,6 @@ class LinearRegression(Regression):
 
     The arguments are those of `ClusteredRegression`.
     """
-
-    _title = "Linear regression"
-    _has_kernel = False
 
     def __init__(
         self,
@@ -56,8 +55,8 @@ class LinearRegression(Regression):
         coords: tuple[str, str] | None = None,
         crs: Any = None,
         missing: str = "raise",
+        weights: str | None = None,
     ) -> None:
-        dataset = prepare(
-            formula, data, coords=coords, crs=crs, missing=missing, needs_locations=False
-        )
-        self._set_up(dataset, priors)
+        arguments = Arguments(coords, crs, missing=missing, weights=weights)
+        dataset = prepare(formula, data, arguments, needs_locations=False)
+        self._adopt(Sampler(Choices("linear", priors or Priors()), dataset, None))

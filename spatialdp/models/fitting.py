@@ -2,23 +2,22 @@
 
 import time
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from pymc.exceptions import SamplingError
 from pymc.sampling.parallel import ParallelSamplingError
 from rich.progress import track
 
+from spatialdp import thresholds
 from spatialdp._memory import check_memory
 from spatialdp._types import Array, Generator, Point
 from spatialdp.covariance.choice import working_bytes
 from spatialdp.errors import InputError, check_count
-from spatialdp.models.inference_data import assemble
+from spatialdp.models.chains import Sampler, Tuning
+from spatialdp.models.inference_data import arrange
 from spatialdp.sampling import run
 from spatialdp.sampling.processes import ONE_FIT_AT_A_TIME, submitted
-
-if TYPE_CHECKING:
-    from spatialdp.models.base import Regression
 
 
 @dataclass(frozen=True)
@@ -43,7 +42,7 @@ class Settings:
 
 def default_length(rows: int, conjugate: bool) -> tuple[int, int]:
     """Draws and tuning draws. On a very large map, time and storage call for fewer."""
-    draws, tune = (1000, 200) if rows <= 20_000 else (250, 100)
+    draws, tune = (1000, 200) if rows <= thresholds.SHORT_CHAINS_ROWS else (250, 100)
     return draws, tune if conjugate else 1000
 
 
@@ -54,16 +53,16 @@ def entropy_of(random_seed: int | Generator | None) -> int:
     return int(random_seed)
 
 
-def sample_posterior(model: "Regression", settings: Settings, executor: Any) -> Any:
+def sample_posterior(sampler: Sampler, settings: Settings, executor: Any) -> Any:
     """The posterior as ArviZ data."""
     began = time.perf_counter()
-    _check_memory(model, settings)
+    _check_memory(sampler, settings)
     try:
-        starts = model._starts(np.random.SeedSequence([settings.entropy, 0]), settings.chains)
+        starts = sampler.starts(np.random.SeedSequence([settings.entropy, 0]), settings.chains)
         if executor is None:
-            result = _run(model, settings, starts, 0)
+            result = _run(sampler, settings, starts, 0)
         else:
-            result = _run_on(executor, model, settings, starts)
+            result = _run_on(executor, sampler, settings, starts)
     except (SamplingError, ParallelSamplingError, np.linalg.LinAlgError, ArithmeticError) as error:
         cause = " ".join(str(error).split("\n")[0].split()).rstrip(".:")
         raise SamplingError(
@@ -72,41 +71,42 @@ def sample_posterior(model: "Regression", settings: Settings, executor: Any) -> 
             "for extreme or repeated values."
         ) from error
     finally:
-        model._target.forget()
+        sampler.target.forget()
     attributes = {
         "tuning_steps": settings.tune,
         "sampling_time": time.perf_counter() - began,
         "random_seed": str(settings.entropy),
-        "joint_effect": int(model._target.covariance.latent),
+        "joint_effect": int(sampler.target.covariance.latent),
         "interrupted": int(not result.complete),
     }
-    coords = {name: np.array(values) for name, values in model._pymc_model.coords.items()}
-    return assemble(result.rectangle(), model._dims(), coords, model._data, attributes)
+    coords = {name: np.array(values) for name, values in sampler.pymc_model().coords.items()}
+    return arrange(
+        result.rectangle(), sampler.reporter.dims, coords, sampler.description.data, attributes
+    )
 
 
-def _check_memory(model: "Regression", settings: Settings) -> None:
-    stored = model._bytes_per_draw() * settings.draws * settings.chains
-    working, running = working_bytes(model._target.covariance), min(settings.cores, settings.chains)
+def _check_memory(sampler: Sampler, settings: Settings) -> None:
+    stored = sampler.reporter.bytes_per_draw * settings.draws * settings.chains
+    working, running = (
+        working_bytes(sampler.target.covariance),
+        min(settings.cores, settings.chains),
+    )
     task = f"Sampling {settings.chains} chain(s) of {settings.draws:,} draws"
     remedy = "Lower draws=, chains= or cores=" + ", or max_clusters=" * bool(
-        model._target.partition
+        sampler.target.partition
     )
     check_memory(1.3 * stored + working * running, task, remedy + ".", 1.3 * stored + working)
 
 
-def _run(
-    model: "Regression", settings: Settings, starts: list[Point], first_chain: int
-) -> run.Draws:
-    model._target.covariance.threads = max(1, settings.cores // len(starts))
-    step = model._step(
-        starts[0], settings.conjugate, settings.tune, settings.target_accept, model._report
-    )
+def _run(sampler: Sampler, settings: Settings, starts: list[Point], first_chain: int) -> run.Draws:
+    sampler.target.covariance.threads = max(1, settings.cores // len(starts))
+    tuning = Tuning(settings.conjugate, settings.tune, settings.target_accept)
+    step = sampler.step(starts[0], tuning, reporting=True)
     return run.sample(
-        model._pymc_model,
+        sampler.pymc_model(),
         step,
         starts,
-        draws=settings.draws,
-        tune=settings.tune,
+        run.Length(settings.draws, settings.tune),
         cores=settings.cores,
         # PyMC spawns a stream for each chain. A lone chain counts from its own number.
         seed=np.random.SeedSequence([settings.entropy, 1], n_children_spawned=first_chain),
@@ -114,25 +114,23 @@ def _run(
     )
 
 
-def _run_chain(task: tuple["Regression", Settings, Point, int]) -> dict[str, Array]:
-    model, settings, start, chain = task
+def _run_chain(task: tuple[Sampler, Settings, Point, int]) -> dict[str, Array]:
+    sampler, settings, start, chain = task
     with ONE_FIT_AT_A_TIME:
-        result = _run(model, settings, [start], chain)
+        result = _run(sampler, settings, [start], chain)
     if not result.complete:
         raise KeyboardInterrupt
     return result.arrays
 
 
-def _run_on(
-    executor: Any, model: "Regression", settings: Settings, starts: list[Point]
-) -> run.Draws:
+def _run_on(executor: Any, sampler: Sampler, settings: Settings, starts: list[Point]) -> run.Draws:
     """Ctrl-C keeps the chains that have arrived."""
-    model._check_unchanged()
+    sampler.check_unchanged()
     alone, sink = (
         replace(settings, cores=1, progressbar=False),
         run.Draws(len(starts), settings.draws),
     )
-    tasks = [(model, alone, start, chain) for chain, start in enumerate(starts)]
+    tasks = [(sampler, alone, start, chain) for chain, start in enumerate(starts)]
     try:
         with submitted(executor, _run_chain, tasks) as futures:
             for chain in track(range(len(tasks)), "Chains", disable=not settings.progressbar):

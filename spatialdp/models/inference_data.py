@@ -20,7 +20,7 @@ _SAMPLE_STATS = {
 }
 
 
-def assemble(
+def arrange(
     arrays: dict[str, Array],
     dims: dict[str, tuple[str, ...]],
     coords: dict[str, Any],
@@ -28,7 +28,7 @@ def assemble(
     attributes: dict[str, Any],
 ) -> Any:
     """The installed ArviZ's container. Rows and sites are numbered from 0 in the data's order."""
-    chains, draws = arrays["sigma_y"].shape
+    chains, draws = arrays["beta"].shape[:2]
     coords = coords | {"chain": np.arange(chains), "draw": np.arange(draws)}
     attributes = attributes | {
         "inference_library": "spatialdp",
@@ -39,11 +39,12 @@ def assemble(
         used = {dim: coords[dim] for names, _ in variables.values() for dim in names}
         return xr.Dataset(variables, used, attributes)
 
-    dims = dims | {"log_likelihood": ("row",)}
     sampled = {name: (("chain", "draw", *dims.get(name, ())), a) for name, a in arrays.items()}
     pointwise = {"y": sampled.pop("log_likelihood")}
     stats = {new: sampled.pop(old) for old, new in _SAMPLE_STATS.items()}
     constants = {"x": (("row", "term"), data.design.x), "site_of_row": (("row",), data.site_of_row)}
+    if data.weights_column is not None:
+        constants["row_weights"] = ("row",), data.weights
     return container(
         {
             "posterior": group(sampled),

@@ -1,1 +1,1 @@
-"""Pictures of a fit. Each takes an Axes, and returns it."""
+"""Pictures of arrays and tables. Each takes an Axes, and returns it."""

@@ -8,12 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from spatialdp._types import Array
 from spatialdp.plots import style
-from spatialdp.results.clustered import ClusteredFit
-from spatialdp.results.clusters import Clusters
-from spatialdp.summaries.draws import evenly
-
-_MOST_ROWS = 600
 
 
 def plot_coefficients(table: pd.DataFrame, prob: float, ax: Any) -> Any:
@@ -64,20 +60,18 @@ def _intervals(ax: Axes, table: pd.DataFrame, places: Any) -> None:
     ax.spines[["top", "right"]].set_visible(False)
 
 
-def plot_similarity(fit: ClusteredFit, clusters: Clusters, ax: Axes | None) -> Axes:
-    ax = style.axes(ax, (6.4, 5.4))
-    cluster = clusters.by_row + 1
-    order = np.lexsort((-clusters.certainty, cluster))[evenly(len(cluster), _MOST_ROWS)]
-    size = len(order)
+def plot_similarity(matrix: Array, cluster: Array, rows: int, ax: Axes | None) -> Axes:
+    """`matrix` is between some of all `rows`, which are sorted by their `cluster`."""
+    ax, size = style.axes(ax, (6.4, 5.4)), len(cluster)
     image = ax.imshow(
-        fit._similarity(order),
+        matrix,
         cmap="Greys",
         vmin=0,
         vmax=1,
         extent=(0, size, size, 0),
         interpolation="nearest",
     )
-    numbers, starts, counts = np.unique(cluster[order], return_index=True, return_counts=True)
+    numbers, starts, counts = np.unique(cluster, return_index=True, return_counts=True)
     band = 0.025 * size
     for k, start, count in zip(numbers, starts, counts, strict=True):
         look: dict[str, Any] = {"color": style.colour(k), "align": "edge", "hatch": style.hatch(k)}
@@ -89,7 +83,7 @@ def plot_similarity(fit: ClusteredFit, clusters: Clusters, ax: Axes | None) -> A
     ax.set_yticks(ticks, numbers[roomy])
     ax.tick_params(length=0, labeltop=True, labelbottom=False)
     ax.spines[:].set_visible(False)
-    shown = "Rows" if size == len(cluster) else f"{size} of {len(cluster):,} rows"
+    shown = "Rows" if size == rows else f"{size} of {rows:,} rows"
     ax.set(xlim=(-1.25 * band, size), ylim=(size, -1.25 * band))
     ax.set_xlabel(f"{shown}, by cluster and then by falling certainty")
     ax.figure.colorbar(image, ax=ax, shrink=0.8, label="Probability of sharing a cluster")

@@ -12,22 +12,22 @@ from matplotlib.colors import Normalize
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from spatialdp import thresholds
 from spatialdp._types import Array
-from spatialdp.errors import InputError, check_choice
+from spatialdp.errors import InputError
 from spatialdp.inputs.shapes import centres, degrees_per_unit, simple_parts, wrap
 from spatialdp.plots import style
-from spatialdp.results.clusters import Clusters
-from spatialdp.results.fit import Fit
-from spatialdp.summaries.intervals import STATISTICS
 
 _CERTAINTY = ((0.9, 1.0, "90% or more"), (0.6, 0.6, "60 to 90%"), (0.0, 0.28, "under 60%"))
 """The least probability of each class, the strength of its colour, and its name."""
 
 
-def plot_clusters(fit: Fit, clusters: Clusters, ax: Axes | None) -> Axes:
-    shapes = _shapes(fit)
+def plot_clusters(
+    geometry: gpd.GeoSeries | None, cluster: Array, certainty: Array, title: str, ax: Axes | None
+) -> Axes:
+    """Each row's `cluster`, counting from 1, paler where its `certainty` is lower."""
+    shapes = _shapes(geometry)
     ax = style.axes(ax, _figure_size(shapes, legend=2.5))
-    cluster, certainty = clusters.by_row + 1, clusters.certainty
     strength = np.select([certainty >= c[0] for c in _CERTAINTY], [c[1] for c in _CERTAINTY])
     areas, numbers = _are_areas(shapes), range(1, cluster.max() + 1)
     colours = np.array([style.colour(k) for k in numbers])[cluster - 1]
@@ -53,17 +53,22 @@ def plot_clusters(fit: Fit, clusters: Clusters, ax: Axes | None) -> Axes:
         ncols=1 + len(handles) // 28,
         fontsize="medium" if len(handles) < 20 else "small",
     )
-    return _finish(ax, shapes, f"Clusters in the regression of {fit._data.design.response}")
+    return _finish(ax, shapes, title)
 
 
-def plot_local_coefficients(fit: Fit, term: str | None, stat: str, ax: Any) -> Any:
-    table, shapes = fit.local_coefficients(stat), _shapes(fit)
-    if term is None and isinstance(ax, Axes):
-        term = table.columns[min(int(fit._data.design.intercept == 0), table.shape[1] - 1)]
-    if term is not None:
-        check_choice("term", term, list(table.columns))
-        ax = style.axes(ax, _figure_size(shapes, legend=1.2))
-        return _choropleth(ax, shapes, table[term], f"Coefficient of {term}", stat)
+def plot_values(
+    geometry: gpd.GeoSeries | None, values: pd.Series, title: str, stat: str, ax: Axes | None
+) -> Axes:
+    """One number for each row, which is the posterior statistic `stat`."""
+    shapes = _shapes(geometry)
+    return _choropleth(
+        style.axes(ax, _figure_size(shapes, legend=1.2)), shapes, values, title, stat
+    )
+
+
+def plot_columns(geometry: gpd.GeoSeries | None, table: pd.DataFrame, stat: str, ax: Any) -> Array:
+    """A panel for each column of a table of rows."""
+    shapes = _shapes(geometry)
     width, height = _figure_size(shapes, legend=1.6)
     columns = 2 if table.shape[1] == 4 or width > 9 else 3
     panels = style.panels(ax, table.shape[1], (0.62 * width, 0.62 * height), columns)
@@ -72,18 +77,13 @@ def plot_local_coefficients(fit: Fit, term: str | None, stat: str, ax: Any) -> A
     return panels
 
 
-def plot_spatial_effect(fit: Fit, stat: str, ax: Axes | None) -> Axes:
-    check_choice("stat", stat, STATISTICS)
-    shapes, title = _shapes(fit), f"Spatial effect on {fit._data.design.response}"
-    ax = style.axes(ax, _figure_size(shapes, legend=1.2))
-    return _choropleth(ax, shapes, fit.spatial_effect()[stat], title, stat)
-
-
 def _choropleth(ax: Axes, shapes: gpd.GeoSeries, column: pd.Series, title: str, stat: str) -> Axes:
     """Values of both signs get a scale that diverges from 0. A few extremes do not set it."""
     values = column.to_numpy()
     low, high = (
-        np.quantile(values, [0.005, 0.995]) if len(values) > 1000 else (values.min(), values.max())
+        np.quantile(values, [0.005, 0.995])
+        if len(values) > thresholds.OUTLINED_SHAPES
+        else (values.min(), values.max())
     )
     colours = "RdBu_r" if low < 0 < high else "viridis"
     if low < 0 < high:
@@ -100,8 +100,7 @@ def _choropleth(ax: Axes, shapes: gpd.GeoSeries, column: pd.Series, title: str, 
     return _finish(ax, shapes, title)
 
 
-def _shapes(fit: Fit) -> gpd.GeoSeries:
-    geometry = fit._data.geometry
+def _shapes(geometry: gpd.GeoSeries | None) -> gpd.GeoSeries:
     if geometry is None:
         raise InputError("A map needs locations. Fit a GeoDataFrame, or pass coords= as well.")
     if _are_areas(geometry):
@@ -134,10 +133,10 @@ def _are_areas(shapes: gpd.GeoSeries) -> bool:
 def _look(shapes: gpd.GeoSeries) -> dict[str, Any]:
     """Outlines and markers that thin as the map fills."""
     count = len(shapes)
-    look = {"edgecolor": "0.3", "linewidth": 0.3 if count < 1000 else 0.0}
+    look = {"edgecolor": "0.3", "linewidth": 0.3 if count < thresholds.OUTLINED_SHAPES else 0.0}
     if not _are_areas(shapes):
         look["markersize"] = float(np.clip(14_000 / count, 1.5, 70))
-    return look | {"rasterized": count > 5000}
+    return look | {"rasterized": count > thresholds.VECTOR_SHAPES}
 
 
 def _swatch(colour: Array, cluster: int, areas: bool) -> Any:

@@ -8,21 +8,21 @@ import numpy as np
 
 from spatialdp._types import Array
 from spatialdp.inputs.dataset import Dataset
-from spatialdp.inputs.scaling import Scaling, standardised, unscaled
+from spatialdp.inputs.scaling import Scaling, capped, standardised, unscaled
 from spatialdp.inputs.ties import find_ties
-from spatialdp.priors.laws import Law
-from spatialdp.priors.specification import Priors
+from spatialdp.priors.scalars import ScalarPrior
+from spatialdp.priors.specification import Priors, overrides
 
 
 @dataclass(frozen=True)
 class WorkingPriors:
     """Every prior on the working scale, where the largest distance is 1."""
 
-    sigma_y: Law
-    sigma_w: Law
-    phi: Law
-    alpha: Law
-    sigma_beta: Law
+    sigma_y: ScalarPrior
+    sigma_w: ScalarPrior
+    phi: ScalarPrior
+    alpha: ScalarPrior
+    sigma_beta: ScalarPrior
     common_mean: Array
     common_sd: Array
     """For each term, the normal prior on its shared coefficient or on its clusters' mean."""
@@ -40,67 +40,74 @@ def calibrate(priors: Priors, data: Dataset, varying: Array) -> Calibration:
 
     `varying` is a mask of the terms whose coefficients differ between sites.
     """
-    scaling = standardised(data.design, varying) if priors.standardize else unscaled(data.design)
-    laws = _default_laws(scaling, data) if priors.standardize else _paper_laws()
+    scaling = (
+        standardised(data.design, data.weights, varying)
+        if priors.standardize
+        else unscaled(data.design)
+    )
+    scalars = _defaults(scaling, data) if priors.standardize else _papers()
     # Single precision drops the last digits, which depend on the units.
-    floor = float(np.float32(find_ties(data.design).floor / scaling.y_scale))
+    floor = float(np.float32(find_ties(data.design, data.weights).floor / scaling.noise_unit))
     if priors.standardize:
-        laws["sigma_y"] = replace(laws["sigma_y"], floor=floor)
+        scalars["sigma_y"] = replace(scalars["sigma_y"], floor=floor)
 
-    overrides = priors._overrides()
+    given = overrides(priors)
     units = {"phi": 1.0 if data.located is None else data.located.extent, "alpha": 1.0}
-    for name, law in overrides.items():
-        laws[name] = law.in_units_of(units.get(name, scaling.y_scale))
-    if "sigma_y" in overrides and laws["sigma_y"].power == 1:
-        laws["sigma_y"] = laws["sigma_y"].above(floor)
+    units["sigma_y"] = scaling.noise_unit
+    for name, prior in given.items():
+        scalars[name] = prior.in_units_of(units.get(name, scaling.y_scale))
+    if "sigma_y" in given and scalars["sigma_y"].power == 1:
+        scalars["sigma_y"] = scalars["sigma_y"].above(floor)
 
-    mean, sd = (np.full(len(varying), value) for value in laws.pop("mu").parameters)
-    if priors.standardize and overrides.keys() & {"mu", "sigma_beta"}:
+    mean, sd = (np.full(len(varying), value) for value in scalars.pop("mu").parameters)
+    if priors.standardize and given.keys() & {"mu", "sigma_beta"}:
         own = np.eye(len(varying))
-        common = sd * (own if "mu" in overrides else scaling.basis)
-        spread = own if "sigma_beta" in overrides else scaling.basis
-        basis, sd = _independent_basis(common, spread, varying)
-        if "mu" in overrides:
+        common = sd * (own if "mu" in given else scaling.basis)
+        departure = own if "sigma_beta" in given else scaling.basis
+        basis, sd = _independent_basis(common, departure, varying)
+        if "mu" in given:
             mean = np.linalg.solve(basis, mean - scaling.offset / scaling.y_scale)
         scaling = replace(scaling, basis=basis)
-    return Calibration(scaling, WorkingPriors(common_mean=mean, common_sd=sd, **laws))
+    return Calibration(scaling, WorkingPriors(common_mean=mean, common_sd=sd, **scalars))
 
 
-def _default_laws(scaling: Scaling, data: Dataset) -> dict[str, Law]:
+def _defaults(scaling: Scaling, data: Dataset) -> dict[str, ScalarPrior]:
     spacing = 1.0 if data.located is None else scaling.sites(data.located).spacing
-    size = float(np.sqrt(np.mean(scaling.response(data.design.y) ** 2)))
+    size = math.sqrt(np.mean(capped(data.weights) * scaling.response(data.design.y) ** 2))
     return {
         # Either may be as small as the data say, but neither piles up at 0, where every row could
         # be fitted exactly by giving it a cluster of its own.
-        "sigma_y": Law("Gamma", (4.0, 6.0)),
-        "sigma_w": Law("Gamma", (2.0, 2.0)),
-        "phi": Law(
+        "sigma_y": ScalarPrior("Gamma", (4.0, 6.0)),
+        "sigma_w": ScalarPrior("Gamma", (2.0, 2.0)),
+        "phi": ScalarPrior(
             "LogNormal", (math.log(2 * math.sqrt(spacing)), max(-math.log(spacing) / 4, 0.5))
         ),
-        "alpha": Law("Gamma", (1.0, 1.0)),
-        "mu": Law("Normal", (0.0, 2.5 * size)),
+        "alpha": ScalarPrior("Gamma", (1.0, 1.0)),
+        "mu": ScalarPrior("Normal", (0.0, 2.5 * size)),
         # Clusters with all but equal coefficients are no clusters, so this stays away from 0.
-        "sigma_beta": Law("Gamma", (2.0, 0.5), power=-2),
+        "sigma_beta": ScalarPrior("Gamma", (2.0, 0.5), power=-2),
     }
 
 
-def _paper_laws() -> dict[str, Law]:
-    sds = dict.fromkeys(("sigma_y", "sigma_w", "sigma_beta"), Law("Gamma", (1.0, 1.0), power=-2))
+def _papers() -> dict[str, ScalarPrior]:
+    sds = dict.fromkeys(
+        ("sigma_y", "sigma_w", "sigma_beta"), ScalarPrior("Gamma", (1.0, 1.0), power=-2)
+    )
     return sds | {
-        "phi": Law("Uniform", (0.0, 10.0)),
-        "alpha": Law("Gamma", (1.0, 1.0)),
-        "mu": Law("Normal", (0.0, 1.0)),
+        "phi": ScalarPrior("Uniform", (0.0, 10.0)),
+        "alpha": ScalarPrior("Gamma", (1.0, 1.0)),
+        "mu": ScalarPrior("Normal", (0.0, 1.0)),
     }
 
 
-def _independent_basis(common: Array, spread: Array, varying: Array) -> tuple[Array, Array]:
+def _independent_basis(common: Array, departure: Array, varying: Array) -> tuple[Array, Array]:
     """A basis in which two priors both have independent terms, and the first one's sds in it.
 
     The common coefficients are `common @ e`, and a cluster departs from them by
-    `sigma_beta * spread @ e'` in the `varying` terms, for standard normal `e` and `e'`. Any
-    rotation of `spread` leaves the departures round, and one makes the common part diagonal.
+    `sigma_beta * departure @ e'` in the `varying` terms, for standard normal `e` and `e'`. Any
+    rotation of `departure` leaves the departures round, and one makes the common part diagonal.
     """
     basis, sd, block = common.copy(), np.ones(len(common)), np.ix_(varying, varying)
-    rotation, sd[varying], _ = np.linalg.svd(np.linalg.solve(spread[block], common[block]))
-    basis[block] = spread[block] @ rotation
+    rotation, sd[varying], _ = np.linalg.svd(np.linalg.solve(departure[block], common[block]))
+    basis[block] = departure[block] @ rotation
     return basis, sd

@@ -9,12 +9,11 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy.special import gammaln
 
-from spatialdp._jit import leaf
+from spatialdp._jit import compiled_in_place
 from spatialdp._types import Array, Generator, Point
 from spatialdp.inputs.sites import Sites
 from spatialdp.priors.calibration import WorkingPriors
-from spatialdp.priors.laws import Law
-from spatialdp.priors.partition import Clustering, Mixing, PartitionLaw, draw_sticks
+from spatialdp.priors.partition import Clustering, PartitionPrior, PartitionState, draw_sticks
 
 
 @dataclass(frozen=True)
@@ -24,18 +23,16 @@ class DirichletProcess(Clustering):
     Weights are `V[k] * prod(1 - V[:k])` with `V ~ Beta(1, alpha)`, for `max_clusters` components.
     """
 
-    def _law(self, priors: WorkingPriors, sites: Sites) -> PartitionLaw:
-        return StickBreaking(self.max_clusters, priors.alpha)
 
-
-class StickBreaking(PartitionLaw):
+class StickBreaking(PartitionPrior):
     """The model's `sticks` are `-alpha * log(1 - V)`, which are Exponential(1).
 
     In that form they neither round to 0 or 1 when `alpha` is tiny, nor form a funnel with it.
     """
 
-    def __init__(self, size: int, alpha: Law) -> None:
-        self.size, self._alpha = size, alpha
+    def __init__(self, choice: Clustering, priors: WorkingPriors, sites: Sites) -> None:
+        self.size, self._alpha = choice.max_clusters, priors.alpha
+        alpha = priors.alpha
         self.keys: tuple[str, ...] = (alpha.key("alpha"), "sticks_log__")
         self.nonconjugate_keys = () if alpha.is_gamma else self.keys[:1]
 
@@ -46,64 +43,67 @@ class StickBreaking(PartitionLaw):
         taken = pt.concatenate([pt.log1mexp(log_rest), [0.0]])
         return taken + pt.concatenate([[0.0], pt.cumsum(log_rest)])
 
-    def read(self, point: Point) -> Mixing:
+    def read(self, point: Point) -> PartitionState:
         alpha = self._alpha.quantity(float(point[self.keys[0]]))[0]
         log_rest = -np.exp(point["sticks_log__"]) / alpha
         log_weights = np.zeros(self.size)
         log_weights[:-1] = np.log(-np.expm1(log_rest))
         log_weights[1:] += np.cumsum(log_rest)
-        return Mixing(log_weights, {"alpha": alpha, "log_rest": log_rest})
+        return PartitionState(log_weights, {"alpha": alpha, "log_rest": log_rest})
 
-    def write(self, mixing: Mixing) -> Point:
-        alpha, log_rest = mixing.parameters["alpha"], mixing.parameters["log_rest"]
+    def write(self, state: PartitionState) -> Point:
+        alpha, log_rest = state.parameters["alpha"], state.parameters["log_rest"]
         sticks = np.log(-alpha * log_rest)
         return {self.keys[0]: np.array(self._alpha.value(alpha)), "sticks_log__": sticks}
 
-    def report(self, mixing: Mixing) -> dict[str, Any]:
-        return {"alpha": mixing.parameters["alpha"]}
+    def report(self, state: PartitionState) -> dict[str, Any]:
+        return {"alpha": state.parameters["alpha"]}
 
-    def start(self, counts: Array, rng: Generator) -> Mixing:
+    def start(self, counts: Array, rng: Generator) -> PartitionState:
         alpha = self._alpha.quantity(self._alpha.value_near(1.0, rng))[0]
-        mixing = Mixing(np.empty(self.size), {"alpha": alpha, "log_rest": np.empty(self.size - 1)})
-        a, b = self.sticks(mixing)
-        draw_sticks(counts, a, b, mixing.log_weights, mixing.parameters["log_rest"], rng)
-        return mixing
+        state = PartitionState(
+            np.empty(self.size), {"alpha": alpha, "log_rest": np.empty(self.size - 1)}
+        )
+        a, b = self.sticks(state)
+        draw_sticks(counts, a, b, state.log_weights, state.parameters["log_rest"], rng)
+        return state
 
-    def sticks(self, mixing: Mixing) -> tuple[Array, Array]:
-        return np.ones(self.size), np.full(self.size, mixing.parameters["alpha"])
+    def sticks(self, state: PartitionState) -> tuple[Array, Array]:
+        return np.ones(self.size), np.full(self.size, state.parameters["alpha"])
 
-    def update(self, counts: Array, mixing: Mixing, rng: Generator) -> Array:
-        """Move `alpha` and the order of the sticks with the weights integrated out."""
-        state = mixing.parameters
+    def update(self, counts: Array, state: PartitionState, rng: Generator) -> Array:
+        """Draw `alpha` and the order of the sticks given `counts` (components), with the weights
+        integrated out. Then draw the weights, and `alpha` again given them."""
+        own = state.parameters
         conjugate = self._alpha.is_gamma
         shape, rate = self._alpha.parameters if conjugate else (0.0, 0.0)
         labels, placed = np.empty_like(counts), np.empty_like(counts)
-        state["alpha"] = _reorder(counts, state["alpha"], shape, rate, labels, placed, rng)
-        a, b = self.sticks(mixing)
-        draw_sticks(placed, a, b, mixing.log_weights, state["log_rest"], rng)
+        own["alpha"] = _reorder(counts, own["alpha"], shape, rate, labels, placed, rng)
+        a, b = self.sticks(state)
+        draw_sticks(placed, a, b, state.log_weights, own["log_rest"], rng)
         if conjugate:  # Keeps alpha moving where the truncation makes `_reorder` reject.
-            state["alpha"] = rng.gamma(shape + self.size - 1) / (rate - mixing.log_weights[-1])
+            own["alpha"] = rng.gamma(shape + self.size - 1) / (rate - state.log_weights[-1])
         return labels
 
-    def arrange(self, counts: Array, mixing: Mixing, rng: Generator) -> Array | None:
+    def arrange(self, counts: Array, state: PartitionState, rng: Generator) -> Array | None:
         labels, placed = np.empty_like(counts), np.empty_like(counts)
-        fits = _size_biased(counts, mixing.parameters["alpha"], labels, placed, rng)
+        fits = _size_biased(counts, state.parameters["alpha"], labels, placed, rng)
         return labels if fits else None
 
-    def log_mass(self, counts: Array, mixing: Mixing) -> float:
-        alpha, sizes = mixing.parameters["alpha"], counts[counts > 0]
+    def log_mass(self, counts: Array, state: PartitionState) -> float:
+        alpha, sizes = state.parameters["alpha"], counts[counts > 0]
         ewens = len(sizes) * math.log(alpha) + gammaln(sizes).sum()
         ewens += math.lgamma(alpha) - math.lgamma(alpha + sizes.sum())
         return float(ewens + _log_truncation(counts[-1], alpha))
 
 
-@leaf
+@compiled_in_place
 def _log_truncation(last: int, alpha: float) -> float:
     """How much likelier labels are than without truncation, given the last component's count."""
     return math.lgamma(1 + last + alpha) - math.lgamma(1.0 + last) - math.lgamma(1 + alpha)
 
 
-@leaf
+@compiled_in_place
 def _size_biased(counts: Array, alpha: float, labels: Array, placed: Array, rng: Generator) -> bool:
     """Draw the clusters' labels given the partition, under the untruncated process.
 
@@ -137,7 +137,7 @@ def _size_biased(counts: Array, alpha: float, labels: Array, placed: Array, rng:
     return True
 
 
-@leaf
+@compiled_in_place
 def _reorder(
     counts: Array,
     alpha: float,

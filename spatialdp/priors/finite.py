@@ -14,7 +14,7 @@ from spatialdp._types import Array, Generator, Point
 from spatialdp.errors import InputError
 from spatialdp.inputs.sites import Sites
 from spatialdp.priors.calibration import WorkingPriors
-from spatialdp.priors.partition import Clustering, Mixing, PartitionLaw
+from spatialdp.priors.partition import Clustering, PartitionPrior, PartitionState
 
 
 @dataclass(frozen=True)
@@ -33,17 +33,15 @@ class FiniteMixture(Clustering):
             raise InputError(f"rate must be a positive number, not {self.rate!r}.")
         object.__setattr__(self, "rate", float(self.rate))
 
-    def _law(self, priors: WorkingPriors, sites: Sites) -> PartitionLaw:
-        return FiniteComponents(self.max_clusters, self.rate)
 
-
-class FiniteComponents(PartitionLaw):
+class FiniteComponents(PartitionPrior):
     """The weights are the first `extra_components + 1` of the model's `masses`, normalised."""
 
     keys = ("extra_components", "masses_log__")
     split_merges = 1.0
 
-    def __init__(self, size: int, rate: float) -> None:
+    def __init__(self, choice: FiniteMixture, priors: WorkingPriors, sites: Sites) -> None:
+        size, rate = choice.max_clusters, choice.rate
         self.size, self._numbers = size, np.arange(1, size + 1)
         log_prior = self._numbers * math.log(rate) - gammaln(self._numbers)
         self._log_prior = log_prior - np.logaddexp.reduce(log_prior)
@@ -54,24 +52,24 @@ class FiniteComponents(PartitionLaw):
         masses = pm.Exponential("masses", 1.0, dims="component")
         return pt.where(active, pt.log(masses / (masses * active).sum()), -np.inf)
 
-    def read(self, point: Point) -> Mixing:
+    def read(self, point: Point) -> PartitionState:
         return self._mixing(int(point["extra_components"]) + 1, np.exp(point["masses_log__"]))
 
-    def write(self, mixing: Mixing) -> Point:
-        extra = np.array(mixing.parameters["number"] - 1, dtype=np.int64)
-        return {"extra_components": extra, "masses_log__": np.log(mixing.parameters["masses"])}
+    def write(self, state: PartitionState) -> Point:
+        extra = np.array(state.parameters["number"] - 1, dtype=np.int64)
+        return {"extra_components": extra, "masses_log__": np.log(state.parameters["masses"])}
 
-    def report(self, mixing: Mixing) -> dict[str, Any]:
-        return {"n_components": mixing.parameters["number"]}
+    def report(self, state: PartitionState) -> dict[str, Any]:
+        return {"n_components": state.parameters["number"]}
 
-    def start(self, counts: Array, rng: Generator) -> Mixing:
+    def start(self, counts: Array, rng: Generator) -> PartitionState:
         return self._draw_masses(int(np.flatnonzero(counts)[-1]) + 1, counts, rng)
 
-    def sticks(self, mixing: Mixing) -> tuple[Array, Array]:
-        later = mixing.parameters["number"] - self._numbers
+    def sticks(self, state: PartitionState) -> tuple[Array, Array]:
+        later = state.parameters["number"] - self._numbers
         return 1.0 * (later >= 0), np.abs(later).astype(float)
 
-    def update(self, counts: Array, mixing: Mixing, rng: Generator) -> Array:
+    def update(self, counts: Array, state: PartitionState, rng: Generator) -> Array:
         """Draw the number of components given the partition, then the clusters' places in them."""
         number = _draw(self._log_joint(counts), rng) + 1
         occupied = np.count_nonzero(counts)
@@ -80,21 +78,21 @@ class FiniteComponents(PartitionLaw):
         labels[counts > 0], labels[counts == 0] = places[:occupied], places[occupied:]
         placed[labels] = counts
         drawn = self._draw_masses(number, placed, rng)
-        mixing.log_weights, mixing.parameters = drawn.log_weights, drawn.parameters
+        state.log_weights, state.parameters = drawn.log_weights, drawn.parameters
         return labels
 
-    def update_discrete(self, labels: Array, mixing: Mixing, rng: Generator) -> None:
-        masses = mixing.parameters["masses"]
+    def update_discrete(self, labels: Array, state: PartitionState, rng: Generator) -> None:
+        masses = state.parameters["masses"]
         log_density = self._log_prior - len(labels) * np.log(np.cumsum(masses))
         log_density[: labels.max()] = -np.inf
         drawn = self._mixing(_draw(log_density, rng) + 1, masses)
-        mixing.log_weights, mixing.parameters = drawn.log_weights, drawn.parameters
+        state.log_weights, state.parameters = drawn.log_weights, drawn.parameters
 
-    def arrange(self, counts: Array, mixing: Mixing, rng: Generator) -> Array | None:
+    def arrange(self, counts: Array, state: PartitionState, rng: Generator) -> Array | None:
         """Any labels will do: `log_mass` sums over them, and `update` draws them afresh."""
         return np.arange(self.size)
 
-    def log_mass(self, counts: Array, mixing: Mixing) -> float:
+    def log_mass(self, counts: Array, state: PartitionState) -> float:
         return float(np.logaddexp.reduce(self._log_joint(counts)) + gammaln(counts + 1).sum())
 
     def _log_joint(self, counts: Array) -> Array:
@@ -105,16 +103,16 @@ class FiniteComponents(PartitionLaw):
             spare < 0, -np.inf, self._log_prior + ways + gammaln(k) - gammaln(k + counts.sum())
         )
 
-    def _draw_masses(self, number: int, counts: Array, rng: Generator) -> Mixing:
+    def _draw_masses(self, number: int, counts: Array, rng: Generator) -> PartitionState:
         masses = rng.standard_gamma(1.0 + counts)
         masses[:number] *= rng.standard_gamma(number) / masses[:number].sum()
         return self._mixing(number, masses)
 
-    def _mixing(self, number: int, masses: Array) -> Mixing:
+    def _mixing(self, number: int, masses: Array) -> PartitionState:
         log_weights = np.where(
             self._numbers <= number, np.log(masses / masses[:number].sum()), -np.inf
         )
-        return Mixing(log_weights, {"number": number, "masses": masses})
+        return PartitionState(log_weights, {"number": number, "masses": masses})
 
 
 def _draw(log_density: Array, rng: Generator) -> int:

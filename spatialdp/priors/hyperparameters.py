@@ -1,5 +1,6 @@
 """The covariance's parameters: their priors, and the map from PyMC's values to them."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,75 +9,84 @@ import pytensor.tensor as pt
 
 from spatialdp._types import Array, Generator, Point
 from spatialdp.covariance.interface import Parameters
-from spatialdp.priors.laws import Law
+from spatialdp.priors.scalars import ScalarPrior
 
 
 class Hyperparameters:
-    """`sigma_y`, and `sigma_w` and `phi` where the model has them, as one unconstrained vector."""
+    """The noise's sd, `sigma_w` and `phi`, where the model has them, as one vector `theta`.
 
-    def __init__(self, laws: dict[str, Law], units: dict[str, float]) -> None:
-        self.laws, self.units = laws, units
-        self.keys = tuple(law.key(name) for name, law in laws.items())
-        self.size = len(laws)
-        self.ridge = np.array([law.power * (name == "sigma_w") for name, law in laws.items()])
+    Its entries are PyMC's unconstrained values. `noise_name` is the family's name for the first.
+    """
+
+    def __init__(
+        self, priors: dict[str, ScalarPrior], units: dict[str, float], noise_name: str | None
+    ) -> None:
+        self.priors, self.units, self.noise_name = priors, units, noise_name
+        self.keys = tuple(prior.key(name) for name, prior in priors.items())
+        self.size = len(priors)
+        self.ridge = np.array([prior.power * (name == "sigma_w") for name, prior in priors.items()])
         """How each value moves with the log of the spatial effect's standard deviation."""
 
     def declare(self) -> Parameters:
         """Add the parameters to the open PyMC model, and return them on the working scale."""
-        working = {name: law.declare(name) for name, law in self.laws.items()}
+        working = {name: prior.declare(name) for name, prior in self.priors.items()}
         for name, quantity in working.items():
             pm.Deterministic(name, quantity * self.units[name])
-        zero = pt.constant(0.0, dtype="float64")
-        amplitude = working.get("sigma_w", zero) ** 2
-        return Parameters(working["sigma_y"] ** 2, amplitude, working.get("phi", zero + 1))
+        found = self._from_scalars(working)
+        return Parameters(*(pt.as_tensor(value).astype("float64") for value in found))
 
     def read(self, point: Point) -> Array:
         return np.array([point[key] for key in self.keys], dtype=float)
 
-    def write(self, values: Array) -> Point:
+    def write(self, theta: Array) -> Point:
         return {
             key: np.array(value)
-            for key, value in zip(self.keys[: len(self.laws)], values, strict=False)
+            for key, value in zip(self.keys[: len(self.priors)], theta, strict=False)
         }
 
     def start(self, scale: float, rng: Generator) -> Array:
-        """Dispersed starting values, for residuals with standard deviation `scale`."""
-        near = {"sigma_y": scale / 2, "sigma_w": scale / 2, "phi": 0.2}
-        return np.array([law.value_near(near[name], rng) for name, law in self.laws.items()])
+        """A dispersed start, for residuals with standard deviation `scale`."""
+        pairs = self.priors.items()
+        return np.array(
+            [p.value_near(0.2 if name == "phi" else scale / 2, rng) for name, p in pairs]
+        )
 
-    def quantities(self, values: Array) -> dict[str, tuple[float, float]]:
+    def noise(self, theta: Array) -> float:
+        """The variance of a row of weight 1."""
+        return self.priors[self.noise_name].quantity(theta[0])[0] ** 2 if self.noise_name else 1.0
+
+    def quantities(self, theta: Array) -> dict[str, tuple[float, float]]:
         """Each scalar on the working scale, and its derivative in its own value."""
-        pairs = zip(self.laws.items(), values.tolist(), strict=False)
-        return {name: law.quantity(value) for (name, law), value in pairs}
+        pairs = zip(self.priors.items(), theta.tolist(), strict=False)
+        return {name: prior.quantity(value) for (name, prior), value in pairs}
 
-    def parameters(self, values: Array) -> Parameters:
-        return self._from_scalars({k: v[0] for k, v in self.quantities(values).items()})
+    def parameters(self, theta: Array) -> Parameters:
+        return self._from_scalars({k: v[0] for k, v in self.quantities(theta).items()})
 
-    def report(self, values: Array) -> dict[str, Any]:
+    def report(self, theta: Array) -> dict[str, Any]:
         """The parameters in the user's units."""
-        return {k: v[0] * self.units[k] for k, v in self.quantities(values).items()}
+        return {k: v[0] * self.units[k] for k, v in self.quantities(theta).items()}
 
-    def recall(self, reported: dict[str, Any]) -> Parameters:
+    def recall(self, reported: Mapping[str, Any]) -> Parameters:
         """The working parameters behind what `report` gave."""
-        return self._from_scalars({k: float(reported[k]) / self.units[k] for k in self.laws})
+        return self._from_scalars({k: float(reported[k]) / self.units[k] for k in self.priors})
 
-    def log_prior(self, values: Array) -> tuple[float, Array]:
-        """The log prior of the values, up to a constant, and its gradient."""
-        pairs = zip(self.laws.values(), values.tolist(), strict=False)
-        terms, slopes = zip(*(law.log_density(value) for law, value in pairs), strict=True)
-        return sum(terms), np.array(slopes)
+    def log_prior(self, theta: Array) -> tuple[float, Array]:
+        """The log prior of the theta, up to a constant, and its gradient."""
+        pairs = zip(self.priors.values(), theta.tolist(), strict=False)
+        found = [prior.log_density(value) for prior, value in pairs]
+        return sum(density for density, _ in found), np.array([slope for _, slope in found])
 
-    def pullback(self, values: Array, gradient: Parameters) -> Array:
-        """Turn a gradient in the parameters into one in the values."""
-        variances = {"sigma_y": gradient.noise, "sigma_w": gradient.amplitude}
+    def pullback(self, theta: Array, gradient: Parameters) -> Array:
+        """Turn a gradient in the parameters into one in the theta."""
+        variances = {self.noise_name: gradient.noise, "sigma_w": gradient.amplitude}
         return np.array(
             [
                 slope * (gradient.phi if name == "phi" else 2 * quantity * variances[name])
-                for name, (quantity, slope) in self.quantities(values).items()
+                for name, (quantity, slope) in self.quantities(theta).items()
             ]
         )
 
-    @staticmethod
-    def _from_scalars(scalars: dict[str, float]) -> Parameters:
-        amplitude = scalars.get("sigma_w", 0.0) ** 2
-        return Parameters(scalars["sigma_y"] ** 2, amplitude, scalars.get("phi", 1.0))
+    def _from_scalars(self, scalars: dict[str, Any]) -> Parameters:
+        noise = scalars[self.noise_name] ** 2 if self.noise_name else 1.0
+        return Parameters(noise, scalars.get("sigma_w", 0.0) ** 2, scalars.get("phi", 1.0))

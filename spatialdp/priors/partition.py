@@ -9,23 +9,21 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from spatialdp._jit import leaf
+from spatialdp._jit import compiled_in_place
 from spatialdp._types import Array, Generator, Point
 from spatialdp.errors import check_count
-from spatialdp.inputs.sites import Sites
-from spatialdp.priors.calibration import WorkingPriors
 from spatialdp.priors.votes import NO_VOTES, Votes
 
 
 @dataclass
-class Mixing:
+class PartitionState:
     """The state of a prior on partitions: each component's log weight, and its own parameters."""
 
     log_weights: Array
     parameters: dict[str, Any]
 
 
-class PartitionLaw(ABC):
+class PartitionPrior(ABC):
     """A prior on the labels of given sites, among `size` components.
 
     `counts` always holds the number of sites that drew each component from the weights.
@@ -33,7 +31,7 @@ class PartitionLaw(ABC):
 
     size: int
     keys: tuple[str, ...]
-    """The value variables of the PyMC model that make up a `Mixing`."""
+    """The value variables of the PyMC model that make up a `PartitionState`."""
     nonconjugate_keys: tuple[str, ...] = ()
     """Those of them that `update` leaves to NUTS."""
     cycles: int = 4
@@ -54,69 +52,69 @@ class PartitionLaw(ABC):
         return lambda draw: draw["weights"]
 
     @abstractmethod
-    def read(self, point: Point) -> Mixing:
+    def read(self, point: Point) -> PartitionState:
         """The state that a PyMC point holds."""
 
     @abstractmethod
-    def write(self, mixing: Mixing) -> Point:
+    def write(self, state: PartitionState) -> Point:
         """The inverse of `read`."""
 
     @abstractmethod
-    def report(self, mixing: Mixing) -> dict[str, Any]:
+    def report(self, state: PartitionState) -> dict[str, Any]:
         """The scalars that go into the posterior. None may depend on the order of components."""
 
     @abstractmethod
-    def start(self, counts: Array, rng: Generator) -> Mixing:
+    def start(self, counts: Array, rng: Generator) -> PartitionState:
         """A state from which a chain with these counts can start."""
 
     @abstractmethod
-    def sticks(self, mixing: Mixing) -> tuple[Array, Array]:
+    def sticks(self, state: PartitionState) -> tuple[Array, Array]:
         """`(a, b)` such that, given the parameters, the weights break Beta(a, b) sticks."""
 
     @abstractmethod
-    def update(self, counts: Array, mixing: Mixing, rng: Generator) -> Array:
+    def update(self, counts: Array, state: PartitionState, rng: Generator) -> Array:
         """Redraw the state in place given the partition. Returns each component's new label."""
 
     @abstractmethod
-    def arrange(self, counts: Array, mixing: Mixing, rng: Generator) -> Array | None:
+    def arrange(self, counts: Array, state: PartitionState, rng: Generator) -> Array | None:
         """Propose a label for each cluster of a new partition; None if they do not fit."""
 
     @abstractmethod
-    def log_mass(self, counts: Array, mixing: Mixing) -> float:
+    def log_mass(self, counts: Array, state: PartitionState) -> float:
         """The log prior of labels with these counts, less that of `arrange` proposing them.
 
         The weights are integrated out, so `update` must follow any move that relies on this.
         """
 
-    def update_discrete(self, labels: Array, mixing: Mixing, rng: Generator) -> None:
+    def update_discrete(self, labels: Array, state: PartitionState, rng: Generator) -> None:
         """Redraw any discrete parameter given all else, for when NUTS has the continuous ones."""
         return
 
     # The rest matters only if some sites take their label from neighbours, not from the weights.
 
-    def votes(self, mixing: Mixing) -> Votes:
+    def votes(self, state: PartitionState) -> Votes:
         """How neighbours bear on each label."""
         return NO_VOTES
 
-    def counts(self, labels: Array, mixing: Mixing, rng: Generator) -> Array:
+    def counts(self, labels: Array, state: PartitionState, rng: Generator) -> Array:
         """A draw of the counts, given the labels and the weights."""
         return np.bincount(labels, minlength=self.size)
 
-    def guess_counts(self, labels: Array, mixing: Mixing, rng: Generator) -> Array:
+    def guess_counts(self, labels: Array, state: PartitionState, rng: Generator) -> Array:
         """A proposal of the counts, for labels that have no weights yet."""
-        return self.counts(labels, mixing, rng)
+        return self.counts(labels, state, rng)
 
-    def log_remainder(self, labels: Array, counts: Array, mixing: Mixing) -> float:
+    def log_remainder(self, labels: Array, counts: Array, state: PartitionState) -> float:
         """The log prior that `log_mass` leaves out, less that of `guess_counts` giving `counts`."""
         return 0.0
 
-    def update_given_labels(self, labels: Array, mixing: Mixing, rng: Generator) -> None:
+    def update_given_labels(self, labels: Array, state: PartitionState, rng: Generator) -> None:
         """Redraw the parameters of the votes."""
         return
 
 
 @dataclass(frozen=True)
-class Clustering(ABC):
+class Clustering:
     """A user's choice of prior on partitions."""
 
     max_clusters: int = 50
@@ -124,12 +122,8 @@ class Clustering(ABC):
     def __post_init__(self) -> None:
         check_count("max_clusters", self.max_clusters, 2)
 
-    @abstractmethod
-    def _law(self, priors: WorkingPriors, sites: Sites) -> PartitionLaw:
-        """The prior on these sites."""
 
-
-@leaf
+@compiled_in_place
 def _log_gamma_draw(shape: float, rng: Generator) -> float:
     """The log of a Gamma(shape) draw, which for a small shape would itself underflow."""
     if shape >= 1:
@@ -139,7 +133,7 @@ def _log_gamma_draw(shape: float, rng: Generator) -> float:
     return math.log(rng.standard_gamma(shape + 1)) - rng.standard_exponential() / shape
 
 
-@leaf
+@compiled_in_place
 def draw_sticks(
     counts: Array, a: Array, b: Array, log_weights: Array, log_rest: Array, rng: Generator
 ) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from spatialdp.priors.laws import as_law
+from spatialdp.priors.scalars import as_scalar_prior
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,7 +16,8 @@ class Priors:
     Parameters
     ----------
     sigma_y, sigma_w
-        Standard deviations of the noise and the spatial effect, in the response's units.
+        Standard deviations of the noise and the spatial effect, in the response's units. With
+        `weights=`, `sigma_y` is that of a row of weight 1.
     phi
         The kernel's range, in the units of distance (km for longitude and latitude).
     alpha
@@ -40,8 +41,8 @@ class Priors:
     standardize: bool = True
 
     def __post_init__(self) -> None:
-        for name, prior in self._overrides().items():
-            object.__setattr__(self, name, as_law(name, prior, positive=name != "mu"))
+        for name, prior in overrides(self).items():
+            object.__setattr__(self, name, as_scalar_prior(name, prior, positive=name != "mu"))
 
     @classmethod
     def paper(cls, **overrides: Any) -> "Priors":
@@ -52,16 +53,20 @@ class Priors:
         """
         return cls(standardize=False, **overrides)
 
-    def _describe(self) -> str:
-        text = "default priors" if self.standardize else "the paper's priors"
-        changes = ", ".join(f"{name} ~ {law}" for name, law in self._overrides().items())
-        return f"{text} except {changes}" if changes else text
 
-    def _only(self, names: Collection[str]) -> "Priors":
-        """Without the overrides of any other parameter."""
-        others: dict[str, Any] = {name: None for name in self._overrides() if name not in names}
-        return replace(self, **others)
+def overrides(priors: Priors) -> dict[str, Any]:
+    """The priors that the user gave, by name."""
+    values = {field.name: getattr(priors, field.name) for field in fields(priors)}
+    return {k: v for k, v in values.items() if k != "standardize" and v is not None}
 
-    def _overrides(self) -> dict[str, Any]:
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return {k: v for k, v in values.items() if k != "standardize" and v is not None}
+
+def restricted(priors: Priors, names: Collection[str]) -> Priors:
+    """Without the overrides of any other parameter."""
+    others: dict[str, Any] = {name: None for name in overrides(priors) if name not in names}
+    return replace(priors, **others)
+
+
+def in_words(priors: Priors) -> str:
+    text = "default priors" if priors.standardize else "the paper's priors"
+    changes = ", ".join(f"{name} ~ {prior}" for name, prior in overrides(priors).items())
+    return f"{text} except {changes}" if changes else text

@@ -4,7 +4,7 @@ Site `s` takes label `k` with probability
 
     fresh[s] * weights[k] + (1 - fresh[s]) * vote[k] / sum(vote),
 
-where `vote[k]` is one less than the product of `pull` over its earlier neighbours labelled `k`.
+where `vote[k]` is one less than the product of `factors` over its earlier neighbours labelled `k`.
 """
 
 import math
@@ -12,19 +12,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spatialdp._jit import leaf
+from spatialdp._jit import compiled_in_place
 from spatialdp._types import Array, Generator
 
 
 class Votes(NamedTuple):
     fresh: Array
+    """Each site's chance of drawing its label from the weights."""
     neighbors: Array
-    pull: Array
-    """Sites × neighbours, like `neighbors`."""
+    factors: Array
+    """Sites × neighbours, like `neighbors`: `exp(cohesion * influence)`."""
     start: Array
     links: Array
     """Site `s` votes at the flat positions `links[start[s]:start[s + 1]]` of `neighbors`."""
     rank: Array
+    """Each site's place in the order in which labels are taken."""
 
 
 _NONE = np.empty(0, dtype=np.int64)
@@ -32,96 +34,107 @@ NO_VOTES = Votes(np.empty(0), _NONE.reshape(0, 0), np.empty((0, 0)), _NONE, _NON
 """For a prior under which every site draws its label from the weights."""
 
 
-def workspace(size: int) -> Array:
-    """Rows of: a tally of pulls and a running product, both 1 at rest; its log; the weights."""
-    work = np.ones((4, size))
-    work[2] = 0
-    return work
+class Tally(NamedTuple):
+    """Working memory, with an entry for each component. Each function leaves it as it was."""
+
+    product: Array
+    """Of the factors of the neighbours that have this label; 1 at rest."""
+    odds: Array
+    log_odds: Array
+    """What later sites' votes make of a label is `odds * exp(log_odds)`; 1 and 0 at rest."""
+    weights: Array
+    """The components' weights, which the caller keeps up to date."""
 
 
-@leaf
-def _tally(labels: Array, votes: Votes, site: int, skip: int, work: Array) -> float:
-    """Multiply the neighbours' pulls into the tally, and return the sum of the votes."""
+def tally_for(log_weights: Array) -> Tally:
+    size = len(log_weights)
+    return Tally(np.ones(size), np.ones(size), np.zeros(size), np.exp(log_weights))
+
+
+@compiled_in_place
+def _count_votes(labels: Array, votes: Votes, site: int, skip: int, product: Array) -> float:
+    """Multiply all factors but that of neighbour `skip` into `product`. Returns `sum(vote)`."""
     total = 0.0
     for a in range(votes.neighbors.shape[1]):
         if a != skip and votes.neighbors[site, a] >= 0:
             label = labels[votes.neighbors[site, a]]
-            total += work[0, label] * (votes.pull[site, a] - 1)
-            work[0, label] *= votes.pull[site, a]
+            total += product[label] * (votes.factors[site, a] - 1)
+            product[label] *= votes.factors[site, a]
     return total
 
 
-@leaf
-def copy_chance(labels: Array, votes: Votes, site: int, work: Array) -> float:
+@compiled_in_place
+def _copy_chance(labels: Array, votes: Votes, site: int, product: Array) -> float:
     """The share of the votes that goes to the site's own label."""
-    total = _tally(labels, votes, site, -1, work)
-    own = work[0, labels[site]] - 1
+    total = _count_votes(labels, votes, site, -1, product)
+    own = product[labels[site]] - 1
     for a in range(votes.neighbors.shape[1]):
-        work[0, labels[votes.neighbors[site, a]]] = 1.0
+        product[labels[votes.neighbors[site, a]]] = 1.0
     return own / total if own > 0 else 0.0
 
 
-@leaf
-def copy_chances(labels: Array, votes: Votes, work: Array, out: Array) -> None:
+@compiled_in_place
+def copy_chances(labels: Array, votes: Votes, tally: Tally, out: Array) -> None:
     for site in range(labels.size):
-        out[site] = copy_chance(labels, votes, site, work)
+        out[site] = _copy_chance(labels, votes, site, tally.product)
 
 
-@leaf
+@compiled_in_place
 def draw_fresh_counts(
-    labels: Array, log_weights: Array, votes: Votes, work: Array, counts: Array, rng: Generator
+    labels: Array, votes: Votes, tally: Tally, counts: Array, rng: Generator
 ) -> None:
-    """Draw which sites took their label from the weights, and count them by label."""
+    """Draw which sites took their label from the weights, given the labels and the weights.
+
+    Fills in `counts` (components) with the number of such sites by label.
+    """
     for k in range(counts.size):
-        counts[k], work[3, k] = 0, math.exp(log_weights[k])
+        counts[k] = 0
     for site in range(labels.size):
-        drawn = votes.fresh[site] * work[3, labels[site]]
-        copied = (1 - votes.fresh[site]) * copy_chance(labels, votes, site, work)
+        drawn = votes.fresh[site] * tally.weights[labels[site]]
+        copied = (1 - votes.fresh[site]) * _copy_chance(labels, votes, site, tally.product)
         counts[labels[site]] += rng.random() * (drawn + copied) <= drawn
 
 
-@leaf
-def _multiply(work: Array, label: int, factor: float) -> None:
-    work[1, label] *= factor
-    if not 1e-100 < work[1, label] < 1e100:
-        work[2, label] += math.log(work[1, label])
-        work[1, label] = 1.0
+@compiled_in_place
+def _multiply_odds(tally: Tally, label: int, factor: float) -> None:
+    tally.odds[label] *= factor
+    if not 1e-100 < tally.odds[label] < 1e100:
+        tally.log_odds[label] += math.log(tally.odds[label])
+        tally.odds[label] = 1.0
 
 
-@leaf
-def add_vote_scores(
-    site: int, labels: Array, votes: Votes, work: Array, options: Array, listed: int, scores: Array
+@compiled_in_place
+def add_log_odds_of_votes(
+    site: int, labels: Array, votes: Votes, tally: Tally, components: Array, log_odds: Array
 ) -> None:
-    """Add the votes' part of the log conditional of a site's label. `work[3]` has the weights.
+    """Add the votes' part of the log conditional of a site's label, for each of `components`.
 
     A label bears on the site's own vote and on those of the later sites that it votes at. All is
-    relative to a label that none of them has, so a new component's score stays as it is.
+    relative to a label that none of them has, so a new component's odds stay as they are.
     """
-    width = votes.neighbors.shape[1]
+    width, product = votes.neighbors.shape[1], tally.product
     for link in range(votes.start[site], votes.start[site + 1]):
         later, slot = divmod(votes.links[link], width)
-        total, pull, own = (
-            _tally(labels, votes, later, slot, work),
-            votes.pull[later, slot],
-            labels[later],
-        )
-        drawn, rest, held = votes.fresh[later] * work[3, own], 1 - votes.fresh[later], work[0, own]
-        inverse = 1 / (drawn + rest * (held - 1) / (total + pull - 1))
-        _multiply(
-            work, own, (drawn + rest * (held * pull - 1) / (total + held * (pull - 1))) * inverse
-        )
-        work[0, own] = 1.0
+        total = _count_votes(labels, votes, later, slot, product)
+        factor, own = votes.factors[later, slot], labels[later]
+        drawn, follows = votes.fresh[later] * tally.weights[own], 1 - votes.fresh[later]
+        backing = product[own]
+        inverse = 1 / (drawn + follows * (backing - 1) / (total + factor - 1))
+        share = (backing * factor - 1) / (total + backing * (factor - 1))
+        _multiply_odds(tally, own, (drawn + follows * share) * inverse)
+        product[own] = 1.0
         for a in range(width):
             label = labels[votes.neighbors[later, a]]
-            if work[0, label] != 1:
-                share = (held - 1) / (total + work[0, label] * (pull - 1))
-                _multiply(work, label, (drawn + rest * share) * inverse)
-                work[0, label] = 1.0
-    total, odds = _tally(labels, votes, site, -1, work), 1 / votes.fresh[site] - 1
-    for option in range(listed):
-        k = options[option]
-        if work[0, k] != 1:
-            work[1, k] *= 1 + odds * (work[0, k] - 1) / (total * max(work[3, k], 1e-150))
-        if work[1, k] != 1 or work[2, k] != 0:
-            scores[option] += math.log(work[1, k]) + work[2, k]
-        work[0, k], work[1, k], work[2, k] = 1.0, 1.0, 0.0
+            if product[label] != 1:
+                share = (backing - 1) / (total + product[label] * (factor - 1))
+                _multiply_odds(tally, label, (drawn + follows * share) * inverse)
+                product[label] = 1.0
+    total, following = _count_votes(labels, votes, site, -1, product), 1 / votes.fresh[site] - 1
+    for option in range(components.size):
+        k = components[option]
+        if product[k] != 1:
+            weight = max(tally.weights[k], 1e-150)
+            tally.odds[k] *= 1 + following * (product[k] - 1) / (total * weight)
+        if tally.odds[k] != 1 or tally.log_odds[k] != 0:
+            log_odds[option] += math.log(tally.odds[k]) + tally.log_odds[k]
+        product[k], tally.odds[k], tally.log_odds[k] = 1.0, 1.0, 0.0

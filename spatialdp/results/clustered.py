@@ -1,24 +1,24 @@
 """The result of a clustered regression."""
 
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
+from spatialdp import thresholds
 from spatialdp._memory import check_memory
 from spatialdp._types import Array
 from spatialdp.errors import InputError, check_probability, listing
-from spatialdp.models.clustered import ClusteredRegression
+from spatialdp.plots import charts, maps
 from spatialdp.results import export
 from spatialdp.results.clusters import Clusters, CredibleBall, Partitions
 from spatialdp.results.fit import Fit
 from spatialdp.results.summary import Sections, Summary
+from spatialdp.summaries.draws import evenly
 from spatialdp.summaries.intervals import STATISTICS, describe
 from spatialdp.summaries.partitions import similarity
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 Partition: TypeAlias = str | pd.Series
 _MOST_SHOWN = 6
@@ -30,8 +30,6 @@ class ClusteredFit(Fit):
     Where a method takes `partition=`, that is `"dahl"`, `"binder"`, `"vi"` or a result of
     `partition()`.
     """
-
-    model: ClusteredRegression
 
     def __init__(self, model: Any, idata: Any) -> None:
         super().__init__(model, idata)
@@ -131,38 +129,39 @@ class ClusteredFit(Fit):
                 self.coefficients(prob, partition=partition), clusters, prob
             ),
         }
-        shared = [f"shared terms {self.model.shared}"] if self.model.shared else []
-        return self._summary([repr(self.model.clustering), *shared], findings, prob)
+        choices = self._description.choices
+        shared = [f"shared terms {choices.shared}"] if choices.shared else []
+        return self._summary([repr(choices.clustering), *shared], findings, prob)
 
     def to_geodataframe(self, *, partition: Partition = "dahl") -> gpd.GeoDataFrame:
         """The model's columns and every result for each row, with the geometry."""
         return export.layer(self._data.frame, self._by_row(partition), self._data.geometry)
 
-    def plot_clusters(self, *, partition: Partition = "dahl", ax: "Axes | None" = None) -> "Axes":
+    def plot_clusters(self, *, partition: Partition = "dahl", ax: Axes | None = None) -> Axes:
         """Map the clusters. Places whose cluster is less sure are paler."""
-        from spatialdp.plots.maps import plot_clusters
-
-        return plot_clusters(self, self._partitions.resolve(partition), ax)
+        clusters, response = self._partitions.resolve(partition), self._data.design.response
+        title = f"Clusters in the regression of {response}"
+        return maps.plot_clusters(
+            self._data.geometry, clusters.by_row + 1, clusters.certainty, title, ax
+        )
 
     def plot_coefficients(
         self, prob: float = 0.95, *, partition: Partition = "dahl", ax: Any = None
     ) -> Any:
         """Each cluster's intervals: an array of Axes, one a term, or the single Axes given."""
-        from spatialdp.plots.charts import plot_coefficients
+        return charts.plot_coefficients(self.coefficients(prob, partition=partition), prob, ax)
 
-        return plot_coefficients(self.coefficients(prob, partition=partition), prob, ax)
-
-    def plot_similarity(self, *, partition: Partition = "dahl", ax: "Axes | None" = None) -> "Axes":
+    def plot_similarity(self, *, partition: Partition = "dahl", ax: Axes | None = None) -> Axes:
         """The similarity matrix in cluster order, of at most 600 evenly spread rows."""
-        from spatialdp.plots.charts import plot_similarity
+        clusters = self._partitions.resolve(partition)
+        cluster = clusters.by_row + 1
+        order = np.lexsort((-clusters.certainty, cluster))
+        shown = order[evenly(len(order), thresholds.SIMILARITY_ROWS)]
+        return charts.plot_similarity(self._similarity(shown), cluster[shown], len(order), ax)
 
-        return plot_similarity(self, self._partitions.resolve(partition), ax)
-
-    def plot_cluster_count(self, *, ax: "Axes | None" = None) -> "Axes":
+    def plot_cluster_count(self, *, ax: Axes | None = None) -> Axes:
         """The posterior probability of each number of clusters."""
-        from spatialdp.plots.charts import plot_cluster_count
-
-        return plot_cluster_count(self.cluster_count(), ax)
+        return charts.plot_cluster_count(self.cluster_count(), ax)
 
     def _by_row(self, partition: Partition = "dahl") -> dict[str, Any]:
         clusters, membership = (
@@ -179,7 +178,7 @@ class ClusteredFit(Fit):
     def _coefficient_sections(
         self, table: pd.DataFrame, clusters: Clusters, prob: float
     ) -> Sections:
-        notes, unidentified = [], clusters.unidentified(self.model._clustered)
+        notes, unidentified = [], clusters.unidentified(self._description.clustered)
         if unidentified.any():
             table[""] = np.where(unidentified.ravel(), "*", "")
             notes.append(
@@ -195,3 +194,8 @@ class ClusteredFit(Fit):
             )
         heading = f"Coefficients, with {100 * prob:g}% HPD intervals"
         return {heading: table.loc[:_MOST_SHOWN], "Notes": notes}
+
+
+def fit_of(model: Any, idata: Any) -> Fit:
+    """The kind of `Fit` that suits a model."""
+    return (Fit if model.description.partition is None else ClusteredFit)(model, idata)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from spatialdp import thresholds
 from spatialdp._types import Array
 from spatialdp.errors import InputError, check_choice, check_count
 from spatialdp.inputs.placement import first_rows
@@ -21,7 +22,6 @@ METHODS = {
     "binder": "least Binder loss",
     "vi": "least variation of information",
 }
-_LARGE_MAP, _LARGE_MAP_DRAWS = 1000, 300
 
 
 class CredibleBall(NamedTuple):
@@ -80,8 +80,8 @@ class Partitions:
     def _draws(self) -> Array:
         """Comparing every pair of draws is too slow on a large map, so there they are thinned."""
         labels = self._posterior["labels"]
-        large = labels.shape[1] > _LARGE_MAP
-        return canonical(labels[evenly(len(labels), _LARGE_MAP_DRAWS)] if large else labels)
+        large = labels.shape[1] > thresholds.ALL_DRAWS_SITES
+        return canonical(labels[evenly(len(labels), thresholds.THINNED_DRAWS)] if large else labels)
 
     def find(self, method: str, max_clusters: int | None = None) -> Clusters:
         check_choice("method", method, METHODS)

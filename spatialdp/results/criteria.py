@@ -14,21 +14,24 @@ class Conditional(NamedTuple):
     mean_deviance: float
     p_d: float
     residuals: Array
-    """The posterior mean of each row's noise."""
+    """What the posterior mean of its linear predictor leaves of each row."""
 
 
 def conditional_criteria(posterior: Posterior) -> Conditional:
-    """One pass over the rows. The plug-in deviance uses the means of `sigma_y` and of each fit."""
-    sigma = posterior["sigma_y"][:, None]
-    ordinates, residuals = np.empty((2, len(posterior.data.index)))
+    """One pass over the rows. The plug-in deviance takes the mean of each predictor and scalar."""
+    family, observed, scalars = (
+        posterior.description.family,
+        posterior.data.observations,
+        posterior.scalars(),
+    )
+    columns = {name: values[:, None] for name, values in scalars.items()}
+    ordinates, fitted = np.empty((2, len(observed.y)))
     deviance = 0.0
-    for rows, errors in posterior.errors():
-        density = _log_normal(errors, sigma)
-        ordinates[rows], residuals[rows] = log_cpo(density), errors.mean(axis=0)
-        deviance -= 2 * density.mean(axis=0).sum()
-    plug_in = -2 * _log_normal(residuals, sigma.mean()).sum()
-    return Conditional(ordinates, float(deviance), float(deviance - plug_in), residuals)
-
-
-def _log_normal(errors: Array, sigma: Array) -> Array:
-    return -0.5 * (errors / sigma) ** 2 - np.log(sigma * np.sqrt(2 * np.pi))
+    for rows in posterior.blocks(len(fitted)):
+        predictor = posterior.trend(rows) + posterior.effect(rows)
+        density = family.log_density(observed.take(rows), predictor, 0.0, columns)
+        ordinates[rows], fitted[rows] = log_cpo(density), predictor.mean(axis=0)
+        deviance -= 2 * float(density.mean(axis=0).sum())
+    means = {name: values.mean() for name, values in scalars.items()}
+    plug_in = -2 * float(family.log_density(observed, fitted, 0.0, means).sum())
+    return Conditional(ordinates, deviance, deviance - plug_in, family.residuals(observed, fitted))

@@ -2,28 +2,29 @@
 
 import os
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.axes import Axes
 
 from spatialdp._types import Array
+from spatialdp.description import TITLES, Description
 from spatialdp.errors import check_choice, check_count, check_probability
 from spatialdp.inputs.new_rows import NewRows, prepare_new
 from spatialdp.inputs.table import as_frame
-from spatialdp.models.base import Regression
-from spatialdp.results import checks, diagnostics, export, prediction, summary
+from spatialdp.plots import charts, maps
+from spatialdp.results import diagnostics, export, prediction, replicas, summary
 from spatialdp.results.criteria import Conditional, conditional_criteria
+from spatialdp.results.moran import moran
 from spatialdp.results.posterior import Posterior
 from spatialdp.results.summary import Sections, Summary
+from spatialdp.storage.file import write_fit
 from spatialdp.summaries.criteria import log_cpo
 from spatialdp.summaries.draws import evenly
 from spatialdp.summaries.intervals import STATISTICS, describe
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 class Fit:
@@ -37,9 +38,10 @@ class Fit:
         The draws in the installed ArviZ's container, in the user's units.
     """
 
-    def __init__(self, model: Regression, idata: Any) -> None:
+    def __init__(self, model: Any, idata: Any) -> None:
         self.model, self.idata = model, idata
-        self._posterior, self._data = Posterior(model, idata), model._data
+        self._description: Description = model.description
+        self._posterior, self._data = Posterior(self._description, idata), self._description.data
         self._local: dict[float, Array] = {}
 
     def __repr__(self) -> str:
@@ -76,7 +78,7 @@ class Fit:
         """
         check_count("draws", draws, 1)
         chosen = evenly(self._posterior.draws, draws)
-        values = checks.effect_draws(self._posterior, chosen, np.random.default_rng(random_seed))
+        values = replicas.effect_draws(self._posterior, chosen, np.random.default_rng(random_seed))
         return xr.DataArray(values, {"sample": chosen}, ("sample", "row"), name="w")
 
     def predict(
@@ -97,7 +99,7 @@ class Fit:
         Parameters
         ----------
         new
-            The covariates, with geometry in any CRS or with the fitted `coords` columns.
+            The covariates and any weights, with geometry in any CRS or with the fitted `coords`.
         crs
             The CRS of `new`, if it has none. Columns of coordinates default to the fitted one.
         distance
@@ -134,7 +136,7 @@ class Fit:
         """Add `prior`, `prior_predictive` and `posterior_predictive` to `idata`, and return it."""
         check_count("prior_draws", prior_draws, 1)
         rng = np.random.default_rng(random_seed)
-        for name, group in checks.predictive_groups(self._posterior, prior_draws, rng).items():
+        for name, group in replicas.predictive_groups(self._posterior, prior_draws, rng).items():
             self.idata[name] = group
         return self.idata
 
@@ -149,7 +151,7 @@ class Fit:
         it below zero, which is no fault.
         """
         check_count("neighbors", neighbors, 1)
-        return checks.moran(self._posterior, self._conditional.residuals, neighbors)
+        return moran(self._data, self._conditional.residuals, neighbors)
 
     def diagnostics(self) -> pd.DataFrame:
         """`r_hat` and `ess_bulk` for the quantities that do not depend on cluster labels."""
@@ -186,17 +188,11 @@ class Fit:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with the model's columns and geometry, to one netCDF file."""
-        from spatialdp.results.storage import save
-
-        save(self, path)
-
-    # Pictures come after results in the order of imports, so each is imported when it is drawn.
+        write_fit(self._description, self.idata, path)
 
     def plot_coefficients(self, prob: float = 0.95, *, ax: Any = None) -> Any:
         """Each term's intervals: an array of Axes, one a term, or the single Axes given."""
-        from spatialdp.plots.charts import plot_coefficients
-
-        return plot_coefficients(self.coefficients(prob), prob, ax)
+        return charts.plot_coefficients(self.coefficients(prob), prob, ax)
 
     def plot_local_coefficients(
         self, term: str | None = None, stat: str = "mean", *, ax: Any = None
@@ -205,15 +201,21 @@ class Fit:
 
         Given a single Axes and no term, it maps the first term after the intercept.
         """
-        from spatialdp.plots.maps import plot_local_coefficients
+        table = self.local_coefficients(stat)
+        if term is None and isinstance(ax, Axes):
+            term = table.columns[min(int(self._data.design.intercept == 0), table.shape[1] - 1)]
+        if term is None:
+            return maps.plot_columns(self._data.geometry, table, stat, ax)
+        check_choice("term", term, list(table.columns))
+        return maps.plot_values(
+            self._data.geometry, table[term], f"Coefficient of {term}", stat, ax
+        )
 
-        return plot_local_coefficients(self, term, stat, ax)
-
-    def plot_spatial_effect(self, stat: str = "mean", *, ax: "Axes | None" = None) -> "Axes":
+    def plot_spatial_effect(self, stat: str = "mean", *, ax: Axes | None = None) -> Axes:
         """Map a statistic of the spatial effect."""
-        from spatialdp.plots.maps import plot_spatial_effect
-
-        return plot_spatial_effect(self, stat, ax)
+        check_choice("stat", stat, STATISTICS)
+        title = f"Spatial effect on {self._data.design.response}"
+        return maps.plot_values(self._data.geometry, self.spatial_effect()[stat], title, stat, ax)
 
     def _by_row(self) -> dict[str, Any]:
         """Every result that has one value a row."""
@@ -223,7 +225,7 @@ class Fit:
             for term in self._data.design.terms
             for stat, table in tables.items()
         }
-        if self.model.kernel is not None:
+        if self._description.choices.kernel is not None:
             columns |= {f"w_{stat}": column for stat, column in self.spatial_effect().items()}
         columns["residual"] = self.residuals()
         arrays = {name: column.to_numpy() for name, column in columns.items()}
@@ -232,7 +234,7 @@ class Fit:
     def _new_rows(self, new: Any, crs: Any, distance: Any, draws: int) -> tuple[NewRows, Array]:
         check_count("draws", draws, 1)
         new = as_frame(new, "new")
-        rows = prepare_new(self._data, new, crs, distance, self.model._needs_places())
+        rows = prepare_new(self._data, new, crs, distance, self._description.needs_places)
         prediction.warn_if_far(self._data, rows, new.index)
         return rows, evenly(self._posterior.draws, draws)
 
@@ -250,7 +252,7 @@ class Fit:
                 *summary.describe_sampling(posterior, table),
             ],
         }
-        title = f"{self.model._title}: {self.model.formula}"
+        title = f"{TITLES[self._description.choices.kind]}: {self._data.design.formula.text}"
         return Summary(title, {heading: body for heading, body in sections.items() if len(body)})
 
     @cached_property
@@ -270,6 +272,16 @@ class Fit:
         if method == "conditional":
             return self._conditional.log_cpo
         return log_cpo(self._posterior.array("log_likelihood", "y"))
+
+
+def problems_of(fit: Fit) -> list[str]:
+    """What the user must be warned of, each with its remedy."""
+    return fit._problems
+
+
+def results_by_row(fit: Fit, **options: Any) -> dict[str, Any]:
+    """The columns that `to_geodataframe(**options)` adds to the user's."""
+    return fit._by_row(**options)
 
 
 def _statistics(values: Array, index: pd.Index) -> pd.DataFrame:

@@ -1,37 +1,38 @@
 """A fit's draws as plain arrays, served a block of sites at a time to bound memory."""
 
-from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from spatialdp._compat import groups
-from spatialdp._types import Array
+from spatialdp._types import Array, Generator
 from spatialdp.covariance.interface import Given
-from spatialdp.models.base import Regression
+from spatialdp.description import Description
+from spatialdp.sampling.likelihood import Grouping
 from spatialdp.summaries.draws import blocks
 
 
 class Posterior:
     """The draws of all chains, one after another, in the user's units."""
 
-    def __init__(self, model: Regression, idata: Any) -> None:
-        self.model, self.data = model, model._data
+    def __init__(self, description: Description, idata: Any) -> None:
+        self.description, self.data = description, description.data
         self.groups = groups(idata)
         sizes = self.groups["posterior"].sizes
         self.chains, self.length = sizes["chain"], sizes["draw"]
         self.draws = self.chains * self.length
         self.attributes = self.groups["posterior"].attrs
-        self._arrays = {str(n): self.array("posterior", str(n)) for n in self.groups["posterior"]}
+        self.arrays = {str(n): self.array("posterior", str(n)) for n in self.groups["posterior"]}
+        self._grouping: Grouping | None = None
         self.varies = "labels" in self or "beta_local" in self
         """Whether the coefficients differ between sites."""
 
     def __contains__(self, name: str) -> bool:
-        return name in self._arrays
+        return name in self.arrays
 
     def __getitem__(self, name: str) -> Array:
-        return self._arrays[name]
+        return self.arrays[name]
 
     def array(self, group: str, name: str) -> Array:
         values = self.groups[group][name].to_numpy()
@@ -53,12 +54,12 @@ class Posterior:
 
     def effect(self, rows: slice) -> Array:
         """The spatial effect at some rows: draws × rows. Each column has the right marginal."""
-        return self._effects[:, self.model._unit_of_row()[rows]]
+        return self._effects[:, self.description.unit_of_row[rows]]
 
     @property
     def stale_effects(self) -> bool:
         """Format 1 stored wrong draws of the effect under Vecchia's approximation."""
-        return self.model._target.covariance.latent and "joint_effect" not in self.attributes
+        return self.description.covariance.latent and "joint_effect" not in self.attributes
 
     @cached_property
     def _effects(self) -> Array:
@@ -67,8 +68,8 @@ class Posterior:
             return stored
         effects, rng = np.empty_like(stored), np.random.default_rng(0)
         for draw, effect in enumerate(effects):
-            effect[:] = self.model._target.covariance.draw_posterior(self.given(draw), rng)
-        return self.model._scaling.y_scale * effects
+            effect[:] = self.draw_effect(draw, rng)
+        return self.description.scaling.y_scale * effects
 
     def trend(self, rows: slice) -> Array:
         """The regression at some rows, without the spatial effect: draws × rows."""
@@ -77,21 +78,28 @@ class Posterior:
             return self["beta"] @ x.T
         return np.einsum("dit,it->di", self.local(self.data.site_of_row[rows]), x)
 
-    def errors(self) -> Iterator[tuple[slice, Array]]:
-        """Blocks of rows and their noise: the response less the regression and spatial effect."""
-        y = self.data.design.y
-        for rows in self.blocks(len(y)):
-            yield rows, y[rows] - self.trend(rows) - self.effect(rows)
+    def scalars(self, draws: Any = slice(None)) -> dict[str, Array]:
+        """Some draws of each variable that has one number a draw."""
+        return {name: values[draws] for name, values in self.arrays.items() if values.ndim == 1}
 
     def at(self, draw: int) -> dict[str, Any]:
         """One draw of every variable."""
-        return {name: values[draw] for name, values in self._arrays.items()}
+        return {name: values[draw] for name, values in self.arrays.items()}
 
     def given(self, draw: int, with_effect: bool = False) -> Given:
         """A draw's covariance parameters and the sites' residuals, on the working scale."""
-        target, design, at = self.model._target, self.data.design, self.at(draw)
-        scale, likelihood = self.model._scaling.y_scale, target.likelihood
+        description, at = self.description, self.at(draw)
+        scaling, family = description.scaling, description.family
+        response, row_weights = family.working_rows(family.recall(at))
+        if self._grouping is None or self._grouping.row_weights is not row_weights:
+            self._grouping = Grouping(description.unit_of_row, row_weights)
         beta = at["beta"][at["labels"][self.data.site_of_row]] if "labels" in at else at["beta"]
-        residual = likelihood.split((design.y - (design.x * beta).sum(axis=1)) / scale).sites
-        effect = self._effects[draw].astype(float) / scale if with_effect else None
-        return Given(likelihood.at_sites(target.hyperparameters.recall(at)), residual, effect)
+        trend = ((self.data.design.x * beta).sum(axis=1) - scaling.y_shift) / scaling.y_scale
+        parameters = self._grouping.at_sites(description.hyperparameters.recall(at))
+        effect = self._effects[draw].astype(float) / scaling.y_scale if with_effect else None
+        return Given(parameters, self._grouping.split(response - trend).sites, effect)
+
+    def draw_effect(self, draw: int, rng: Generator) -> Array:
+        """A new joint draw of the spatial effect given a posterior draw, on the working scale."""
+        covariance, given = self.description.covariance, self.given(draw)
+        return covariance.draw_posterior(given, covariance.factor(given.parameters), rng)

@@ -7,6 +7,7 @@ from html import escape
 import numpy as np
 import pandas as pd
 
+from spatialdp.priors.specification import in_words
 from spatialdp.results import diagnostics
 from spatialdp.results.posterior import Posterior
 from spatialdp.summaries.intervals import STATISTICS, describe
@@ -50,22 +51,26 @@ def number(value: float) -> str:
 
 def describe_model(posterior: Posterior, details: list[str]) -> list[str]:
     """What was fitted to what."""
-    model, data = posterior.model, posterior.data
+    description, data = posterior.description, posterior.data
     rows, sites = len(data.index), len(data.site_names)
     facts = [f"{rows:,} rows" + (f" at {sites:,} sites" if sites < rows else ""), *details]
-    if model.kernel is not None:
-        facts.append(f"{model.kernel} kernel ({model._target.covariance.name})")
-    facts.append(model._chosen._describe())
+    if (kernel := description.choices.kernel) is not None:
+        facts.append(f"{kernel} kernel ({description.covariance.name})")
+    facts.append(in_words(description.priors_in_use))
     lines = ["; ".join(facts) + "."]
     if "phi" in posterior:
         lines[0] += f" phi is in {_distance_unit(posterior)}."
+    if data.weights_column is not None:
+        lines[0] += (
+            f" Rows are weighted by {data.weights_column!r}, and sigma_y is for a weight of 1."
+        )
     return [*lines, *data.notes]
 
 
 def parameter_table(posterior: Posterior, table: pd.DataFrame, prob: float) -> pd.DataFrame:
     """The scalars' statistics beside their diagnostics."""
     names = diagnostics.scalar_names(posterior)
-    values = describe(np.array([posterior[name] for name in names]), prob)
+    values = describe(np.reshape([posterior[name] for name in names], (-1, posterior.draws)), prob)
     joined = pd.DataFrame(values, index=names, columns=list(STATISTICS)).reindex(table.index)
     joined["r_hat"] = table["r_hat"].map("{:.3f}".format)
     return joined.assign(ess_bulk=table["ess_bulk"].map("{:,.0f}".format)).rename_axis(None)

@@ -1,1 +1,17 @@
-"""The sampler: pure updates of a `State`, and the thin PyMC steps that run them."""
+"""The sampler. `transition.advance` lists the updates of one draw.
+
+Each word has one meaning here:
+
+| Word | Meaning |
+| --- | --- |
+| site, row | A place with one label and one spatial effect `w`; one observation at a site |
+| component, cluster | One of the mixture's `K` slots; a component that some site has |
+| `p` | The number of clustered terms |
+| `theta` | The covariance's parameters as PyMC holds them, unconstrained |
+| `noise` | The variance of a row of weight 1 |
+| `row_weights`, `log_weights` | The rows' relative precisions; the components' prior chances |
+| `Q` | The precision of the sites' residuals `r`: `S⁻¹`, or given `w` that of the noise |
+| `score` | `Q r` |
+| sweep, round | One pass over the labels; that and the cheap updates that follow it |
+| stale | Integrated out by an update, and to be drawn again before anything conditions on it |
+"""

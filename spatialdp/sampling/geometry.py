@@ -5,8 +5,7 @@ import math
 import numpy as np
 
 from spatialdp._types import Array, Generator
-from spatialdp.sampling.likelihood import Residual
-from spatialdp.sampling.target import State, Target
+from spatialdp.sampling.target import State, Target, ThetaPosterior
 
 _DEGREES_OF_FREEDOM = 6
 
@@ -26,23 +25,24 @@ class Geometry:
 
     def __init__(self, target: Target, reach: float, smoothness: float, tune: int) -> None:
         self.target, self._reach, self._smoothness = target, reach, smoothness
-        laws = target.hyperparameters.laws
-        self._phi, self._phi_index = laws.get("phi"), len(laws) - 1
-        self._powers = (laws["sigma_y"].power, laws["sigma_w"].power) if "sigma_w" in laws else None
+        priors, noise = target.hyperparameters.priors, target.hyperparameters.noise_name
+        self._phi, self._phi_index = priors.get("phi"), len(priors) - 1
+        both = noise is not None and "sigma_w" in priors
+        self._powers = tuple(prior.power for prior in priors.values())[:2] if both else None
         last = int(0.75 * tune)
         self._checkpoints = {last >> halvings for halvings in range(12) if last >> halvings >= 6}
         self.reset()
 
     def reset(self) -> None:
         """Forget all that was learned."""
-        size, rows = self.target.hyperparameters.size, len(self.target.likelihood.order)
+        size, rows = self.target.hyperparameters.size, len(self.target.design.x)
         self.metric = np.eye(size) * min(0.5, 4 / math.sqrt(rows))
         """A square root of the mass matrix's inverse."""
         self._history: list[tuple[Array, Array]] = []
         self._proposal: tuple[Array, Array, Array, float] | None = None
 
-    def straighten(self, values: Array) -> Array:
-        straight = values + self._shear(values)[0] * self.target.hyperparameters.ridge
+    def straighten(self, theta: Array) -> Array:
+        straight = theta + self._shear(theta)[0] * self.target.hyperparameters.ridge
         if self._powers is not None:
             a, b = straight[0] / self._powers[0], straight[1] / self._powers[1]
             straight[0], straight[1] = a + _half_softplus(b - a), b - a
@@ -50,32 +50,32 @@ class Geometry:
 
     def bend(self, straight: Array) -> Array:
         """The inverse of `straighten`."""
-        values = straight.copy()
+        theta = straight.copy()
         if self._powers is not None:
             a = straight[0] - _half_softplus(straight[1])
-            values[0], values[1] = a * self._powers[0], (a + straight[1]) * self._powers[1]
-        return values - self._shear(values)[0] * self.target.hyperparameters.ridge
+            theta[0], theta[1] = a * self._powers[0], (a + straight[1]) * self._powers[1]
+        return theta - self._shear(theta)[0] * self.target.hyperparameters.ridge
 
-    def gradient(self, values: Array, residual: Residual) -> Array:
+    def gradient(self, theta: Array, posterior: ThetaPosterior) -> Array:
         """The gradient of the log density in the straight coordinates."""
-        gradient = self.target.gradient(values, residual)
-        shear, slope = self._shear(values)
+        gradient = posterior.gradient(theta)
+        shear, slope = self._shear(theta)
         gradient[self._phi_index] -= slope * (gradient @ self.target.hyperparameters.ridge)
         if self._powers is not None:
             first, second = self._powers
-            share = (1 + math.tanh(values[1] / second + shear - values[0] / first)) / 2
+            share = (1 + math.tanh(theta[1] / second + shear - theta[0] / first)) / 2
             total = first * gradient[0] + second * gradient[1]
             gradient[0], gradient[1] = total, second * gradient[1] - share * total
         return gradient
 
-    def learn(self, values: Array, residual: Residual) -> bool:
+    def learn(self, theta: Array, posterior: ThetaPosterior) -> bool:
         """Take note of a tuning draw. Returns whether the metric changed.
 
         The metric is the geometric mean of the draws' covariance and the inverse of the
         gradients' covariance. For a normal posterior that is exact after a handful of draws, even
         before the chain has settled (Seyboldt, Carlson and Carpenter's Fisher adaptation).
         """
-        self._history.append((self.straighten(values), self.gradient(values, residual)))
+        self._history.append((self.straighten(theta), self.gradient(theta, posterior)))
         if len(self._history) not in self._checkpoints:
             return False
         recent: Array = np.array(self._history[len(self._history) // 3 :])
@@ -86,40 +86,40 @@ class Geometry:
         root = _power(gradients, 0.5)
         inverse = np.linalg.inv(root)
         self.metric = _power(inverse @ _power(root @ draws @ root, 0.5) @ inverse, 0.5)
-        if len(recent) >= 10 * len(values):
+        if len(recent) >= 10 * len(theta):
             scale = np.linalg.cholesky(draws)
             stride = 0.6 / math.sqrt(gradients[0, 0] * draws[0, 0])
             self._proposal = recent[:, 0].mean(axis=0), scale, np.linalg.inv(scale), stride
         return True
 
     def jump(self, state: State, rng: Generator) -> None:
-        """A Metropolis move: a small step in the first coordinate, which the labels hold tightly,
-        and fresh values of the others from a t distribution fitted during tuning.
+        """Move `theta` given labels and coefficients, with the spatial effect integrated out.
 
-        It costs one factorisation and no gradient, so it can alternate with the label sweeps
-        several times in a draw.
+        Metropolis proposes a small step in the first coordinate, which the labels hold tightly,
+        and fresh values of the others from a t distribution fitted during tuning. That costs one
+        factorisation and no gradient, so it can alternate with the sweeps several times a draw.
         """
         if self._proposal is None:
             return
         centre, scale, inverse, stride = self._proposal
-        old = inverse @ (self.straighten(state.values) - centre)
+        old = inverse @ (self.straighten(state.theta) - centre)
         new = rng.standard_normal(len(centre))
         new[0] = old[0] + stride * new[0]
         new[1:] *= math.sqrt(_DEGREES_OF_FREEDOM / rng.chisquare(_DEGREES_OF_FREEDOM))
         ratio = (_DEGREES_OF_FREEDOM + new[1:] @ new[1:]) / (
             _DEGREES_OF_FREEDOM + old[1:] @ old[1:]
         )
-        values, residual = self.bend(centre + scale @ new), self.target.probed_residual(state, rng)
+        theta, posterior = self.bend(centre + scale @ new), ThetaPosterior(self.target, state, rng)
         gain = (_DEGREES_OF_FREEDOM + len(centre) - 1) / 2 * math.log(ratio)
-        gain -= self.target.log_density(state.values, residual)
-        if -rng.standard_exponential() < gain + self.target.log_density(values, residual):
-            state.values = values
+        gain -= posterior.log_density(state.theta)
+        if -rng.standard_exponential() < gain + posterior.log_density(theta):
+            state.theta = theta
 
-    def _shear(self, values: Array) -> tuple[float, float]:
+    def _shear(self, theta: Array) -> tuple[float, float]:
         """The shear, which depends on the value of `phi` alone, and its derivative in it."""
         if self._phi is None:
             return 0.0, 0.0
-        value = float(values[self._phi_index])
+        value = float(theta[self._phi_index])
         if not abs(value) < 100:
             return 0.0, 0.0
         phi, slope = self._phi.quantity(value)

@@ -1,52 +1,69 @@
-"""Multiply `sigma_y` and `sigma_w` by one factor, which needs no new factorisation.
+"""Multiply the covariance `Q⁻¹` by one number, which needs no new factorisation.
 
-A small `sigma_y` and labels that fit closely hold each other in place. This move is cheap enough
-to follow every sweep of the labels, so the two can drift together.
+Small noise and labels that fit closely hold each other in place. This move is cheap enough to
+follow every sweep of the labels, so the two can drift together.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from spatialdp._jit import leaf
+from spatialdp._jit import compiled_in_place
 from spatialdp._types import Array, Generator
-from spatialdp.priors.laws import Law, log_density
-from spatialdp.sampling.gaussian import dot
-from spatialdp.sampling.labels import Mixture
-from spatialdp.sampling.likelihood import Rows
+from spatialdp.priors.scalars import ScalarPrior, log_density_of_log
+from spatialdp.sampling.beliefs import dot
+from spatialdp.sampling.memory import Model
 
 
-def scale_prior(laws: list[Law], values: Array) -> Array:
-    """A row for each standard deviation that moves: its law, its log, its power and its bounds."""
-    logs = (math.log(law.quantity(value)[0]) for law, value in zip(laws, values, strict=False))
-    return np.array(
-        [(*law.compiled, log, law.power, *law.bounds) for law, log in zip(laws, logs, strict=True)]
-    )
+class InflatedSds(NamedTuple):
+    """For each standard deviation that the move multiplies: its value at first, and its prior."""
+
+    sd: Array
+    distribution: Array
+    a: Array
+    b: Array
+    power: Array
+    least: Array
+    greatest: Array
 
 
-@leaf
-def draw_inflation(
-    rows: Rows, noise: float, mixture: Mixture, inflation: float, prior: Array, rng: Generator
-) -> float:
-    """Propose the factor on the covariance from the likelihood, and accept it by the prior."""
+def inflated_sds(priors: list[ScalarPrior], theta: Array) -> InflatedSds:
+    """The priors are those of the leading entries of `theta`."""
+    pairs = zip(priors, theta.tolist(), strict=False)
+    rows = [(p.quantity(value)[0], *p.compiled, p.power, *p.bounds) for p, value in pairs]
+    return InflatedSds(*np.array(rows, dtype=float).reshape(-1, len(InflatedSds._fields)).T.copy())
+
+
+@compiled_in_place
+def _log_prior(sds: InflatedSds, inflation: float) -> float:
+    """The log prior density of `log(inflation)`."""
+    total = 0.0
+    for i in range(sds.sd.size):
+        sd = sds.sd[i] * math.sqrt(inflation)
+        if not sds.least[i] <= sd <= sds.greatest[i]:
+            return -np.inf
+        log = sds.power[i] * math.log(sd)
+        total += log_density_of_log(int(sds.distribution[i]), sds.a[i], sds.b[i], log)[0]
+    return total
+
+
+@compiled_in_place
+def draw_inflation(model: Model, sds: InflatedSds, rng: Generator) -> None:
+    """Draw the inflation given the labels and the coefficients, and the effect if it was drawn.
+
+    The proposal is its likelihood, `squares / chi-square(rows)`, so the prior alone accepts it.
+    """
+    rows, mixture, residuals = model.rows, model.mixture, model.residuals
+    if sds.sd.size == 0:
+        return
     squares = 0.0
     for site in range(mixture.labels.size):
         k = mixture.labels[site]
-        squares += (rows.y[site] - dot(rows.x, site, mixture.beta, k)) * mixture.g[site]
+        squares += (rows.y[site] - dot(rows.x, site, mixture.beta, k)) * residuals.score[site]
         for row in range(rows.start[site], rows.start[site + 1]):
-            squares += (rows.within_y[row] - dot(rows.within_x, row, mixture.beta, k)) ** 2 / noise
+            squares += (rows.within_y[row] - dot(rows.within_x, row, mixture.beta, k)) ** 2
     proposed = squares / (2 * rng.standard_gamma(max(rows.y.size, rows.within_y.size) / 2))
-    gain = 0.0
-    for i in range(prior.shape[0]):
-        family, a, b, log, power = (
-            int(prior[i, 0]),
-            prior[i, 1],
-            prior[i, 2],
-            prior[i, 3],
-            prior[i, 4],
-        )
-        if not prior[i, 5] < math.exp(log) * math.sqrt(proposed) < prior[i, 6]:
-            return inflation
-        gain += log_density(family, a, b, power * (log + math.log(proposed) / 2))[0]
-        gain -= log_density(family, a, b, power * (log + math.log(inflation) / 2))[0]
-    return proposed if -rng.standard_exponential() < gain else inflation
+    gain = _log_prior(sds, proposed) - _log_prior(sds, residuals.inflation[0])
+    if -rng.standard_exponential() < gain:
+        residuals.inflation[0] = proposed

@@ -1,8 +1,8 @@
-"""Categorical Gibbs updates of the labels, and the leave-one-out densities they imply.
+"""Categorical Gibbs updates of the labels.
 
-With `Q = S⁻¹` and `g = Q (y - m)`, site `s` given all others is normal with mean
-`y[s] - g[s] / Q[s, s]` and variance `1 / Q[s, s]`. A changed label changes `g` by one column of
-`Q`, so a sweep needs no factorisation.
+Site `s` given all others is normal with mean `y[s] - score[s] / Q[s, s]` and variance
+`1 / Q[s, s]`. A changed label changes the score by one column of `Q`, so a sweep needs no
+factorisation. Where the spatial effect is drawn, a site's own is integrated out given the others'.
 
 The components that no other site uses can be taken together, with their coefficients integrated
 over the base measure (Neal 2000, algorithm 2). That is faster, and new clusters are born with
@@ -14,122 +14,89 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spatialdp._jit import leaf
+from spatialdp._jit import compiled_in_place, inlined
 from spatialdp._types import Array, Generator
-from spatialdp.covariance.interface import (
-    Effect,
-    Precision,
-    add_column,
-    effect_given_others,
-    move_effect,
-)
-from spatialdp.priors.votes import Votes, add_vote_scores, workspace
-from spatialdp.sampling import gaussian
-from spatialdp.sampling.gaussian import dot
+from spatialdp.covariance.interface import add_column, effect_given_others, move_effect
+from spatialdp.priors.base_measure import BaseState
+from spatialdp.priors.votes import add_log_odds_of_votes
+from spatialdp.sampling import beliefs
+from spatialdp.sampling.beliefs import Belief, SiteMean, dot
 from spatialdp.sampling.likelihood import Rows
+from spatialdp.sampling.memory import LabelMemory, Mixture, Model, Residuals
 
 
-class Mixture(NamedTuple):
-    """The arrays that the compiled updates change in place."""
+class Offer(NamedTuple):
+    """How many components are listed one by one, and the log of the others' total weight."""
 
-    labels: Array
-    beta: Array
-    mu: Array
-    log_weights: Array
-    counts: Array
-    g: Array
-    votes: Votes
-    effect: Effect
+    listed: int
+    log_rest: float
 
 
-class Scratch(NamedTuple):
-    """Working space: the components on offer to a site, their scores, and so on."""
-
-    options: Array
-    scores: Array
-    belief: Array
-    work: Array
-    fresh_counts: Array
-
-
-def scratch_for(mixture: Mixture) -> Scratch:
-    size, terms = mixture.beta.shape
-    options, scores, belief = (
-        np.empty(size + 1, np.int64),
-        np.empty(size + 1),
-        np.empty((terms + 2, terms)),
-    )
-    work = workspace(size)
-    work[3] = np.exp(mixture.log_weights)
-    return Scratch(options, scores, belief, work, np.empty(size, np.int64))
-
-
-@leaf
-def _list_options(mixture: Mixture, options: Array, collapse: bool) -> tuple[int, float]:
-    """List the components to score one by one. Returns their number and the rest's log weight."""
+@compiled_in_place
+def list_components(mixture: Mixture, components: Array, collapse: bool) -> Offer:
+    """List the occupied components or, unless the empty ones `collapse` into one, all."""
     listed, rest = 0, 0.0
     for k in range(mixture.counts.size):
         if mixture.counts[k] > 0 or not collapse:
-            options[listed] = k
+            components[listed] = k
             listed += 1
         elif mixture.log_weights[k] > -700:
             rest += math.exp(mixture.log_weights[k])
-    options[listed] = -1
-    return listed, math.log(rest) if rest > 0 else -np.inf
+    return Offer(listed, math.log(rest) if rest > 0 else -np.inf)
 
 
-@leaf
-def _score_options(
-    site: int,
-    y: float,
-    q: float,
-    rows: Rows,
-    noise: float,
-    mixture: Mixture,
-    tau: float,
-    scratch: Scratch,
-    listed: int,
-    log_rest: float,
+@inlined
+def site_given_others(site: int, fitted: float, residuals: Residuals) -> SiteMean:
+    """A site's response less the effect that the other sites predict there, and its variance."""
+    inverse, inflation = 1 / residuals.precision.diagonal[site], residuals.inflation[0]
+    y, variance = fitted + residuals.score[site] * inverse, inflation * inverse
+    if residuals.effect.values.size:
+        y -= effect_given_others(residuals.effect, site)
+        variance += residuals.effect.variance[site]
+    return SiteMean(y, variance, inflation)
+
+
+@inlined
+def _log_fit_if_new(
+    site: int, seen: SiteMean, rows: Rows, base: BaseState, belief: Belief
 ) -> float:
-    """Score each listed component, then a new one, for a site whose mean is `N(y, 1 / q)`.
+    """`absorb_site` from the base measure, which for a site of one row has a closed form."""
+    if rows.start[site] < rows.start[site + 1]:
+        beliefs.reset(belief, base)
+        return beliefs.absorb_site(belief, rows, site, seen)
+    error, total = seen.y, seen.variance
+    for a in range(base.mu.size):
+        error -= rows.x[site, a] * base.mu[a]
+        total += rows.x[site, a] ** 2 / base.precision[a]
+    return -0.5 * (math.log(total / seen.variance) + error**2 / total)
 
-    Returns the highest score.
-    """
-    first, last = rows.start[site], rows.start[site + 1]
-    if first < last:
-        gaussian.reset(scratch.belief, mixture.mu, tau)
-        best = log_rest + gaussian.absorb_site(scratch.belief, rows, site, y, 1 / q, noise)
-    else:
-        error, length = y, 0.0
-        for a in range(mixture.mu.size):
-            error -= rows.x[site, a] * mixture.mu[a]
-            length += rows.x[site, a] ** 2
-        inflation = 1 + q * length / tau
-        best = log_rest - 0.5 * (math.log(inflation) + q * error**2 / inflation)
-    scratch.scores[listed] = best
+
+@inlined
+def weigh_labels(
+    site: int, seen: SiteMean, model: Model, memory: LabelMemory, offer: Offer
+) -> float:
+    """Fill in the log odds of each listed component and of a new one. Returns the highest."""
+    rows, mixture, log_odds, listed = model.rows, model.mixture, memory.log_odds, offer.listed
+    precision, within_precision = 1 / seen.variance, 1 / seen.within_variance
     for option in range(listed):
-        k = scratch.options[option]
-        squares = q * (y - dot(rows.x, site, mixture.beta, k)) ** 2
-        for row in range(first, last):
-            squares += (rows.within_y[row] - dot(rows.within_x, row, mixture.beta, k)) ** 2 / noise
-        scratch.scores[option] = mixture.log_weights[k] - 0.5 * squares
-    if mixture.votes.fresh.size:
-        add_vote_scores(
-            site,
-            mixture.labels,
-            mixture.votes,
-            scratch.work,
-            scratch.options,
-            listed,
-            scratch.scores,
-        )
+        k = memory.components[option]
+        squares = precision * (seen.y - dot(rows.x, site, mixture.beta, k)) ** 2
+        for row in range(rows.start[site], rows.start[site + 1]):
+            error = rows.within_y[row] - dot(rows.within_x, row, mixture.beta, k)
+            squares += within_precision * error**2
+        log_odds[option] = mixture.log_weights[k] - 0.5 * squares
+    if model.votes.fresh.size:
+        components = memory.components[:listed]
+        add_log_odds_of_votes(site, mixture.labels, model.votes, memory.tally, components, log_odds)
+    best = offer.log_rest + _log_fit_if_new(site, seen, rows, model.base, memory.belief)
+    log_odds[listed] = best
     for option in range(listed):
-        best = max(best, scratch.scores[option])
+        best = max(best, log_odds[option])
     return best
 
 
-@leaf
-def _empty_component(mixture: Mixture, log_rest: float, rng: Generator) -> int:
+@compiled_in_place
+def _draw_empty_component(mixture: Mixture, log_rest: float, rng: Generator) -> int:
     u, chosen = rng.random(), -1
     for k in range(mixture.counts.size):
         if mixture.counts[k] == 0 and mixture.log_weights[k] > -700 and u >= 0:
@@ -138,171 +105,74 @@ def _empty_component(mixture: Mixture, log_rest: float, rng: Generator) -> int:
     return chosen
 
 
-@leaf
-def _choose(weights: Array, count: int, current: int, rng: Generator) -> int:
+@compiled_in_place
+def _choose(odds: Array, count: int, current: int, rng: Generator) -> int:
     """Metropolised Gibbs (Liu 1996): it keeps the law of a plain draw, and moves more often."""
     others = 0.0
     for option in range(count):
-        others += weights[option] if option != current else 0.0
+        others += odds[option] if option != current else 0.0
     u = rng.random() * others
     for option in range(count):
-        if option != current and weights[option] > 0:
-            u -= weights[option]
+        if option != current and odds[option] > 0:
+            u -= odds[option]
             if u < 0:
-                back = others - weights[option] + weights[current]
-                return option if -u * back < weights[option] * others else current
+                back = others - odds[option] + odds[current]
+                return option if -u * back < odds[option] * others else current
     return current
 
 
-@leaf
-def _site_given_others(
-    site: int, fitted: float, precision: Precision, mixture: Mixture, inflation: float
-) -> tuple[float, float]:
-    """A site's response less the effect that the others predict there, and its precision."""
-    q = precision.diagonal[site]
-    y = fitted + mixture.g[site] / q
-    if mixture.effect.values.size == 0:
-        return y, q / inflation
-    variance = inflation / q + mixture.effect.variance[site]
-    return y - effect_given_others(mixture.effect, site), 1 / variance
-
-
-@leaf
-def sweep_labels(
-    rows: Rows,
-    precision: Precision,
-    noise: float,
-    mixture: Mixture,
-    tau: float,
-    scratch: Scratch,
-    collapse: bool,
-    inflation: float,
-    rng: Generator,
+@inlined
+def _draw_own_effect(
+    site: int, seen: SiteMean, fitted: float, y: Array, residuals: Residuals, rng: Generator
 ) -> None:
-    """Draw each site's label in turn from its conditional distribution.
+    """Draw the effect at a site, given its label and the effect at all others.
 
-    The covariance is `inflation` times the one behind `precision`, `noise` and `g`.
-    With `collapse`, the coefficients of empty components are stale afterwards.
+    It is its prior mean given those, plus the share `prior variance / seen.variance` of the error.
     """
-    labels, counts, scores = mixture.labels, mixture.counts, scratch.scores
-    listed, log_rest = _list_options(mixture, scratch.options, collapse)
-    noise *= inflation
+    share = residuals.effect.variance[site] / seen.variance
+    sd = math.sqrt(share * seen.within_variance / residuals.precision.diagonal[site])
+    change = y[site] - seen.y + share * (seen.y - fitted) + sd * rng.standard_normal()
+    move_effect(residuals.effect, site, change)
+    y[site] -= change
+    residuals.score[site] -= change * residuals.precision.diagonal[site]
+
+
+@compiled_in_place
+def sweep_labels(model: Model, memory: LabelMemory, collapse: bool, rng: Generator) -> None:
+    """Draw each site's label in turn, given the others, the weights and the coefficients.
+
+    The site's spatial effect is integrated out. With `collapse` so are the coefficients of empty
+    components, which are stale afterwards; a cluster that is born draws its own given its site.
+    """
+    rows, residuals, mixture = model.rows, model.residuals, model.mixture
+    labels, counts, odds = mixture.labels, mixture.counts, memory.odds
+    offer = list_components(mixture, memory.components, collapse)
     for site in range(labels.size):
-        fitted = dot(rows.x, site, mixture.beta, labels[site])
-        y, q = _site_given_others(site, fitted, precision, mixture, inflation)
+        before = dot(rows.x, site, mixture.beta, labels[site])
+        seen = site_given_others(site, before, residuals)
         counts[labels[site]] -= 1
         if collapse and counts[labels[site]] == 0:
-            listed, log_rest = _list_options(mixture, scratch.options, collapse)
-        best = _score_options(site, y, q, rows, noise, mixture, tau, scratch, listed, log_rest)
-        current = listed
-        for option in range(listed + 1):
-            # Anything below exp(-40) of the best is lost in rounding.
-            scores[option] = math.exp(scores[option] - best) if scores[option] > best - 40 else 0.0
-            if scratch.options[option] == labels[site]:
+            offer = list_components(mixture, memory.components, collapse)
+        best, current = weigh_labels(site, seen, model, memory, offer), offer.listed
+        for option in range(offer.listed + 1):
+            gap = memory.log_odds[option] - best
+            odds[option] = math.exp(gap) if gap > -40 else 0.0  # Less is lost in rounding.
+            if option < offer.listed and memory.components[option] == labels[site]:
                 current = option
-        option = _choose(scores, listed + 1, current, rng)
-        born = option == listed
-        label = _empty_component(mixture, log_rest, rng) if born else scratch.options[option]
-        counts[label] += 1
+        option = _choose(odds, offer.listed + 1, current, rng)
+        born, after = option == offer.listed, before
         if born:
-            gaussian.reset(scratch.belief, mixture.mu, tau)
-            gaussian.absorb_site(scratch.belief, rows, site, y, 1 / q, noise)
-            gaussian.draw(scratch.belief, mixture.beta, label, rng)
-            listed, log_rest = _list_options(mixture, scratch.options, collapse)
-        if born or label != labels[site]:
-            labels[site] = label
-            add_column(precision, site, fitted - dot(rows.x, site, mixture.beta, label), mixture.g)
-        if mixture.effect.values.size:
-            variance, error = (
-                mixture.effect.variance[site],
-                y - dot(rows.x, site, mixture.beta, label),
-            )
-            sd = math.sqrt(variance * q * inflation / precision.diagonal[site])
-            change = rows.y[site] - y + variance * q * error + sd * rng.standard_normal()
-            move_effect(mixture.effect, site, change)
-            rows.y[site] -= change
-            add_column(precision, site, -change, mixture.g)
-
-
-@leaf
-def _row_density(
-    site: int,
-    row: int,
-    y: float,
-    q: float,
-    rows: Rows,
-    noise: float,
-    coefficients: Array,
-    k: int,
-    tau: float,
-    uncertain: bool,
-) -> float:
-    """A row's log density given all other rows, if its site has `coefficients[k]`.
-
-    If `uncertain`, `coefficients` is the belief given the whole site, and is integrated over.
-    """
-    repeated = rows.start[site + 1] - rows.start[site]
-    share = 1 / max(repeated, 1)
-    precision = (1 - share) / noise + q * share**2
-    score = q * share * (y - dot(rows.x, site, coefficients, k))
-    if repeated:
-        score += (rows.within_y[row] - dot(rows.within_x, row, coefficients, k)) / noise
-    if uncertain:
-        p = rows.x.shape[1]
-        for a in range(p):
-            within = rows.within_x[row, a] / noise if repeated else 0.0
-            coefficients[p + 1, a] = q * share * rows.x[site, a] + within
-        # With covariates in the thousands the subtraction can lose every digit. What the base
-        # measure alone would give is a lower bound, and is exact for a site of one row.
-        least = precision / (1 + dot(coefficients, p + 1, coefficients, p + 1) / (tau * precision))
-        for a in range(p):
-            precision -= coefficients[p + 1, a] * dot(coefficients, a, coefficients, p + 1)
-        precision = max(precision, least) if repeated > 1 else least
-    return 0.5 * (math.log(precision / (2 * math.pi)) - score**2 / precision)
-
-
-@leaf
-def leave_one_out(
-    rows: Rows,
-    precision: Precision,
-    noise: float,
-    mixture: Mixture,
-    tau: float,
-    scratch: Scratch,
-    out: Array,
-) -> None:
-    """Each row's log density given the other rows, with its site's label summed out.
-
-    The inverse of that density is the mean, over the label's conditional distribution, of the
-    inverse of the density given the label. Rows come out sorted by site.
-    """
-    labels, counts, scores = mixture.labels, mixture.counts, scratch.scores
-    listed, log_rest = _list_options(mixture, scratch.options, True)
-    for site in range(labels.size):
-        fitted = dot(rows.x, site, mixture.beta, labels[site])
-        y, q = _site_given_others(site, fitted, precision, mixture, 1.0)
-        counts[labels[site]] -= 1
-        alone = counts[labels[site]] == 0
-        if alone:
-            listed, log_rest = _list_options(mixture, scratch.options, True)
-        best = _score_options(site, y, q, rows, noise, mixture, tau, scratch, listed, log_rest)
-        total = 0.0
-        for option in range(listed + 1):
-            total += math.exp(scores[option] - best)
-        gaussian.reset(scratch.belief, mixture.mu, tau)
-        gaussian.absorb_site(scratch.belief, rows, site, y, 1 / q, noise)
-        first, last = rows.start[site], rows.start[site + 1]
-        if first == last:
-            first, last = site, site + 1
-        for row in range(first, last):
-            inverse = -np.inf
-            for option in range(listed + 1):
-                new = option == listed
-                source = scratch.belief if new else mixture.beta
-                k = mixture.mu.size if new else scratch.options[option]
-                density = _row_density(site, row, y, q, rows, noise, source, k, tau, new)
-                inverse = np.logaddexp(inverse, scores[option] - density)
-            out[row] = best + math.log(total) - inverse
+            labels[site] = _draw_empty_component(mixture, offer.log_rest, rng)
+            beliefs.reset(memory.belief, model.base)
+            beliefs.absorb_site(memory.belief, rows, site, seen)
+            beliefs.draw(memory.belief, mixture.beta, labels[site], rng)
+        else:
+            labels[site] = memory.components[option]
         counts[labels[site]] += 1
-        if alone:
-            listed, log_rest = _list_options(mixture, scratch.options, True)
+        if born:
+            offer = list_components(mixture, memory.components, collapse)
+        if born or option != current:
+            after = dot(rows.x, site, mixture.beta, labels[site])
+            add_column(residuals.precision, site, before - after, residuals.score)
+        if residuals.effect.values.size:
+            _draw_own_effect(site, seen, after, rows.y, residuals, rng)

@@ -1,16 +1,17 @@
-"""The Gaussian likelihood, reduced from rows to sites.
+"""The working normal likelihood, reduced from rows to sites.
 
-Rows of one site share a spatial effect, so they split into two independent parts: their mean,
-which is correlated between sites and has noise variance `sigma_y² / rows`, and their deviations
-from it, which are pure noise. Only the means need the spatial covariance.
+Rows of one site share a spatial effect, so they split into two independent parts: their weighted
+mean, which is correlated between sites and has the noise variance `noise / sum(row_weights)`, and
+their deviations from it, which are pure noise. Only the means need the spatial covariance.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from spatialdp._types import Array
-from spatialdp.covariance.interface import Effect, Factor, Parameters
+from spatialdp.covariance.interface import Factor, Parameters
 
 
 class Rows(NamedTuple):
@@ -18,149 +19,133 @@ class Rows(NamedTuple):
 
     x: Array
     y: Array
-    """The means of each site's rows: `x` is sites × terms."""
+    """The weighted means of each site's rows: `x` is sites × terms."""
     within_x: Array
     within_y: Array
+    """The rows' deviations from those means, each divided by the sd of its noise."""
     start: Array
     """Site `s` has the deviations `start[s]:start[s + 1]`; none if every site has one row."""
 
 
 class Residual(NamedTuple):
-    """What the coefficients leave of the response, between and within sites."""
+    """What the coefficients leave of the response."""
 
     sites: Array
     within: Array
-    probe: Array | None = None
-    """See `Factor.draw_probe`."""
+    """The rows' deviations from their site's residual, each times the root of its weight."""
 
 
-class Likelihood:
-    """`y = x beta[labels] + x_shared shared + w + noise`, with `w` integrated out.
+class Grouping:
+    """Weighted rows, gathered by site. `order` lists the rows site by site."""
 
-    `x` has the `clustered` terms first, then the shared ones.
-    """
-
-    def __init__(self, x: Array, y: Array, site_of_row: Array, clustered: int) -> None:
-        self.clustered, self.shared = clustered, x.shape[1] - clustered
-        self.site_of_row, self.sizes = site_of_row, np.bincount(site_of_row)
+    def __init__(self, site_of_row: Array, row_weights: Array) -> None:
+        self.site_of_row, self.row_weights = site_of_row, row_weights
+        self.site_weights = np.bincount(site_of_row, row_weights)
+        self.shares = row_weights / self.site_weights[site_of_row]
         self.order = np.argsort(site_of_row, kind="stable")
-        self.spare_rows = len(y) - len(self.sizes)
-        start = np.concatenate([[0], np.cumsum(self.sizes)])
-        both = np.column_stack([x, y])[self.order]
-        means = np.add.reduceat(both, start[:-1]) / self.sizes[:, None]
-        self._within_site = site_of_row[self.order] if self.spare_rows else site_of_row[:0]
-        within = both[: len(self._within_site)] - means[self._within_site]
-        start = start * bool(self.spare_rows)
-        self.columns = Rows(means, means[:, -1].copy(), within, within[:, -1].copy(), start)
-        """All terms, with the response as a last column."""
-        self._x, self._within_x = means[:, :clustered].copy(), within[:, :clustered].copy()
+        self.spare_rows = len(site_of_row) - len(self.site_weights)
+        self._first = np.concatenate([[0], np.cumsum(np.bincount(site_of_row))])
+        self.start = self._first * bool(self.spare_rows)
+        self.deviating = self.order[: self.start[-1]]
+        """The rows of `Rows.within_y`."""
 
-    def rows(self, shared: Array) -> Rows:
-        """The clustered terms, and the response less the shared terms."""
-        means, y, within, within_y, start = self.columns
-        if self.shared:
-            y = y - means[:, self.clustered : -1] @ shared
-            within_y = within_y - within[:, self.clustered : -1] @ shared
-        return Rows(self._x, y, self._within_x, within_y, start)
-
-    def holding(self, sites: Array, local: Array) -> Rows:
-        """`columns`, with the clustered terms of a mask of sites moved into the response.
-
-        `local` is sites × clustered terms: their coefficients.
-        """
-        means, _, within, _, start = self.columns
-        means, within, p = means.copy(), within.copy(), self.clustered
-        for array, site in (means, np.arange(len(means))), (within, self._within_site):
-            array[:, -1] -= sites[site] * np.einsum("ij,ij->i", array[:, :p], local[site])
-            array[sites[site], :p] = 0
-        return Rows(means, means[:, -1].copy(), within, within[:, -1].copy(), start)
-
-    def residual(self, labels: Array, beta: Array, shared: Array) -> Residual:
-        x, y, within_x, within_y, _ = self.rows(shared)
-        local = beta.take(labels, axis=0)
-        if self.spare_rows:
-            within_y = within_y - np.einsum("ij,ij->i", within_x, local[self._within_site])
-        return Residual(y - np.einsum("ij,ij->i", x, local), within_y)
-
-    def split(self, residual: Array) -> Residual:
-        """A residual for each row, as a `Residual`."""
-        means = np.bincount(self.site_of_row, residual) / self.sizes
-        within = residual[self.order[: len(self._within_site)]] - means[self._within_site]
-        return Residual(means, within)
+    def split(self, values: Array) -> Residual:
+        """Values by row (rows, or rows × columns) as means by site, and deviations."""
+        weighted = (values.T * self.shares).T[self.order]
+        means, rows = np.add.reduceat(weighted, self._first[:-1]), self.deviating
+        deviations = values[rows] - means[self.site_of_row[rows]]
+        return Residual(means, (deviations.T * np.sqrt(self.row_weights[rows])).T)
 
     def at_sites(self, parameters: Parameters) -> Parameters:
         """The parameters of the covariance of the sites' means."""
-        return Parameters(parameters.noise / self.sizes, parameters.amplitude, parameters.phi)
+        return parameters._replace(noise=parameters.noise / self.site_weights)
 
-    def log_density(self, residual: Residual, factor: Factor, noise: float) -> float:
+    def log_density(
+        self, residual: Residual, factor: Factor, noise: float, probe: Array | None = None
+    ) -> float:
         """The joint log density of all rows."""
-        density = factor.log_density(residual.sites, residual.probe)
+        density = factor.log_density(residual.sites, probe)
         if self.spare_rows:
-            constant = self.spare_rows * np.log(2 * np.pi * noise) + np.log(self.sizes).sum()
+            constant = np.log(self.site_weights).sum() - np.log(self.row_weights).sum()
+            constant += self.spare_rows * np.log(2 * np.pi * noise)
             density -= 0.5 * (constant + residual.within @ residual.within / noise)
         return density
 
-    def gradient(self, residual: Residual, factor: Factor, noise: float) -> Parameters:
-        """The derivatives of `log_density` in the rows' noise variance, amplitude and range."""
-        by_site, amplitude, phi = factor.gradient(residual.sites, residual.probe)
+    def gradient(
+        self, residual: Residual, factor: Factor, noise: float, probe: Array | None = None
+    ) -> Parameters:
+        """The derivatives of `log_density` in `noise`, the amplitude and the range."""
+        by_site, amplitude, phi = factor.gradient(residual.sites, probe)
         within = (residual.within @ residual.within / noise - self.spare_rows) / (2 * noise)
-        return Parameters(float((by_site / self.sizes).sum() + within), amplitude, phi)
+        return Parameters(float((by_site / self.site_weights).sum() + within), amplitude, phi)
 
     def score(self, residual: Residual, factor: Factor, noise: float) -> Array:
         """The rows' precision matrix times their residuals, in the user's order."""
-        score = (factor.solve(residual.sites) / self.sizes)[self.site_of_row]
-        if self.spare_rows:
-            score[self.order] += residual.within / noise
+        score, rows = factor.solve(residual.sites)[self.site_of_row] * self.shares, self.deviating
+        score[rows] += residual.within * np.sqrt(self.row_weights[rows]) / noise
         return score
 
-    def leave_one_out(self, factor: Factor, noise: float, mean: Array, sd: Array) -> Array:
-        """Each row's log density given the others, for a model without clusters.
+    def gradient_in_weights(self, residual: Residual, factor: Factor, noise: float) -> Array:
+        """The derivatives of `log_density` in the rows' weights.
 
-        The coefficients, with prior `N(mean, sd²)`, are integrated out. Conditioning on them would
-        make the harmonic mean over draws unstable for rows of high leverage.
+        A row's weight moves its site's noise variance, its site's mean, and its own deviation.
         """
-        means, _, within, _, _ = self.columns
-        columns = [Residual(*pair) for pair in zip(means.T.copy(), within.T, strict=True)]
-        scores = np.array([self.score(column, factor, noise) for column in columns])
-        values = means[self.site_of_row]
-        values[self.order[: len(within)]] += within
-        products, by_term = scores @ values, scores[:-1]
-        gain = np.linalg.solve(products[:-1, :-1] + np.diag(sd**-2), by_term)
-        score = scores[-1] - (products[:-1, -1] + mean / sd**2) @ gain
-        precision = (1 - 1 / self.sizes) / noise + factor.precision.diagonal / self.sizes**2
-        precision = np.maximum(precision[self.site_of_row] - (by_term * gain).sum(axis=0), 1e-300)
-        return 0.5 * (np.log(precision / (2 * np.pi)) - score**2 / precision)
+        site, total = self.site_of_row, self.site_weights[self.site_of_row]
+        deviation = np.zeros(len(site))
+        deviation[self.deviating] = residual.within / np.sqrt(self.row_weights[self.deviating])
+        through_site = factor.gradient(residual.sites).noise[site] * noise / total
+        through_site += factor.solve(residual.sites)[site] * deviation
+        return (1 / self.row_weights - 1 / total - deviation**2 / noise) / 2 - through_site / total
 
-    def leave_one_out_given(self, effect: Effect, noise: float, mean: Array, sd: Array) -> Array:
-        """`leave_one_out`, given also the spatial effect at all other sites.
 
-        Given the whole effect the coefficients are `N(b, C)`. Freeing it at one site changes that
-        site's mean from an observation of precision `d` to another of precision `q`, which is a
-        change of rank one in `C`.
-        """
-        means, y, within, within_y, _ = self.columns
-        x, within_x, d = means[:, :-1], within[:, :-1], self.sizes / noise
-        gram = (x.T * d) @ x + within_x.T @ within_x / noise + np.diag(sd**-2)
-        covariance = np.linalg.inv(gram)
-        b = covariance @ (
-            x.T @ (d * (y - effect.values)) + within_x.T @ within_y / noise + mean / sd**2
+class Likelihood(Grouping):
+    """`y = x beta[labels] + x_shared shared + w + noise`.
+
+    `x` is rows × terms, with the `clustered` terms first and then the shared ones.
+    """
+
+    def __init__(
+        self, x: Array, y: Array, site_of_row: Array, row_weights: Array, clustered: int
+    ) -> None:
+        super().__init__(site_of_row, row_weights)
+        self.clustered, self.shared = clustered, x.shape[1] - clustered
+        self.means, self.within = map(np.ascontiguousarray, self.split(np.column_stack([x, y])))
+        """All terms, with the response as a last column."""
+        self._x, self._within_x = (
+            self.means[:, :clustered].copy(),
+            self.within[:, :clustered].copy(),
         )
-        pull = np.add.reduceat(effect.entries * effect.innovations[effect.rows], effect.start[:-1])
-        held = y - effect.values - x @ b
-        freed, q = held + pull * effect.variance, 1 / (1 / d + effect.variance)
-        towards = x @ covariance
-        damping = 1 / (1 + (q - d) * (towards * x).sum(axis=1))
-        step, shrink = damping * (q * freed - d * held), damping * (q - d)
+        self._within_site = site_of_row[self.deviating]
 
-        site = self.site_of_row[self.order]
-        share = q[site] / self.sizes[site]
-        z, score = share[:, None] * x[site], share * freed[site]
+    def rows(self, shared: Array, noise: float) -> Rows:
+        """The clustered terms, and in new arrays the response less the shared terms."""
+        y, within_y = self._less(shared)
+        sd = math.sqrt(noise)
+        return Rows(self._x, y, self._within_x / sd, within_y / sd, self.start)
+
+    def columns(self, noise: float, held: Array | None = None) -> Rows:
+        """All terms, with the response as a last column of `x` too.
+
+        `held` is sites × clustered terms. Where it is not NaN, those terms move into the response.
+        """
+        means, within, p = self.means, self.within / math.sqrt(noise), self.clustered
+        if held is not None:
+            means = means.copy()
+            for array, beta in (means, held), (within, held[self._within_site]):
+                fixed = ~np.isnan(beta[:, 0])
+                array[fixed, -1] -= np.einsum("ij,ij->i", array[fixed, :p], beta[fixed])
+                array[fixed, :p] = 0
+        return Rows(means, means[:, -1].copy(), within, within[:, -1].copy(), self.start)
+
+    def residual(self, labels: Array, beta: Array, shared: Array) -> Residual:
+        (y, within_y), local = self._less(shared), beta.take(labels, axis=0)
         if self.spare_rows:
-            z, score = z + within_x / noise, score + (within_y - within_x @ b) / noise
-        along = (z * towards[site]).sum(axis=1)
-        precision = (1 - 1 / self.sizes[site]) / noise + share / self.sizes[site]
-        precision -= ((z @ covariance) * z).sum(axis=1) - shrink[site] * along**2
-        precision, score = np.maximum(precision, 1e-300), score - along * step[site]
-        density = np.empty(len(site))
-        density[self.order] = 0.5 * (np.log(precision / (2 * np.pi)) - score**2 / precision)
-        return density
+            within_y -= np.einsum("ij,ij->i", self._within_x, local[self._within_site])
+        return Residual(y - np.einsum("ij,ij->i", self._x, local), within_y)
+
+    def _less(self, shared: Array) -> tuple[Array, Array]:
+        y, within_y = self.means[:, -1].copy(), self.within[:, -1].copy()
+        if self.shared:
+            y -= self.means[:, self.clustered : -1] @ shared
+            within_y -= self.within[:, self.clustered : -1] @ shared
+        return y, within_y

@@ -4,7 +4,8 @@ import multiprocessing
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -52,7 +53,7 @@ class Draws:
 
 
 class _Trace(NDArray):
-    """Passes reports on to a `Draws`, and keeps one scalar for PyMC's own bookkeeping.
+    """Passes reports on to a `Draws`, and keeps one blank variable for PyMC's own bookkeeping.
 
     A stock trace would compile a function for each fit, and hold every tuning draw of the labels.
     """
@@ -66,32 +67,38 @@ class _Trace(NDArray):
             raise KeyboardInterrupt  # After Ctrl-C, PyMC would go on to the next chain.
         report = sampler_stats[-1].pop(REPORT, None)
         if report is not None:
-            stats = {name: sampler_stats[0][name] for name in _STATS}
+            stats = {name: sampler_stats[0].get(name, np.nan) for name in _STATS}
             stats["diverging"] = any(step.get("diverging", False) for step in sampler_stats)
             self.sink.add(self.chain, report | stats)
         super().record(point, sampler_stats, **options)
 
 
-def _placeholder(*values: Array) -> list[float]:
-    return [0.0]
+def _blank(shape: tuple[int, ...], *values: Array) -> list[Array]:
+    return [np.zeros(shape)]
+
+
+class Length(NamedTuple):
+    draws: int
+    tune: int
 
 
 def sample(
     model: pm.Model,
     step: CompoundStep,
     starts: Sequence[Point],
+    length: Length,
     *,
-    draws: int,
-    tune: int,
     cores: int,
     seed: np.random.SeedSequence,
     progressbar: bool,
 ) -> Draws:
     """One chain from each start. After Ctrl-C, the result holds the draws made so far."""
-    sink = Draws(len(starts), draws)
-    variable = model.named_vars["sigma_y"]
-    shapes = {"var_shapes": {"sigma_y": ()}, "var_dtypes": {"sigma_y": np.dtype(float)}}
-    trace = _Trace(model=model, vars=[variable], fn=_placeholder, **shapes)
+    sink = Draws(len(starts), length.draws)
+    name = "mu_scaled" if "mu_scaled" in starts[0] else "shared_scaled"  # Every model has one.
+    shape = starts[0][name].shape
+    shapes = {"var_shapes": {name: shape}, "var_dtypes": {name: np.dtype(float)}}
+    variable = model.rvs_to_values[model[name]]
+    trace = _Trace(model=model, vars=[variable], fn=partial(_blank, shape), **shapes)
     cores = most_workers(cores)
     if multiprocessing.current_process().daemon:
         cores = 1  # A pool's worker may not start processes of its own.
@@ -101,8 +108,8 @@ def sample(
         warnings.filterwarnings("ignore", "More chains .* than draws")
         try:
             pm.sample(
-                draws=draws,
-                tune=tune,
+                draws=length.draws,
+                tune=length.tune,
                 chains=len(starts),
                 cores=cores,
                 step=step,

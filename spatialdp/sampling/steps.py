@@ -13,8 +13,8 @@ from pymc.step_methods.hmc.quadpotential import QuadPotentialDiag
 from spatialdp._compat import ChainStart, nuts_density
 from spatialdp._types import Array, Generator, Point
 from spatialdp.sampling.geometry import Geometry
-from spatialdp.sampling.sweeps import sweep_labels_alone
-from spatialdp.sampling.target import State, Target
+from spatialdp.sampling.rounds import sweep_labels_alone
+from spatialdp.sampling.target import State, Target, ThetaPosterior
 from spatialdp.sampling.transition import advance, default_schedule
 
 Report = Callable[[State, Generator], dict[str, Any]]
@@ -52,29 +52,29 @@ class CovarianceNUTS(ChainStart, pm.NUTS):
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         target = self.geometry.target
         state = target.read(point)
-        self._residual, self._start = target.probed_residual(state, self.rng), state.values
-        self._origin = self.geometry.straighten(state.values)
-        size = len(state.values)
+        self._posterior, self._start = ThetaPosterior(target, state, self.rng), state.theta
+        self._origin = self.geometry.straighten(state.theta)
+        size = len(state.theta)
         layout = (("move", (size,), size, np.dtype(float)),)
         with np.errstate(all="ignore"):
             move, stats = self.astep(RaveledVars(np.zeros(size), layout))
-        values = self._values(move.data)
-        if self.tune and self.geometry.learn(values, self._residual):
+        theta = self._theta(move.data)
+        if self.tune and self.geometry.learn(theta, self._posterior):
             self.step_adapt.reset()
-        return {**point, **target.hyperparameters.write(values)}, stats
+        return {**point, **target.hyperparameters.write(theta)}, stats
 
-    def _values(self, move: Array) -> Array:
+    def _theta(self, move: Array) -> Array:
         # The start is kept to the last bit, so that its factorisation is found again.
         if not move.any():
             return self._start
         return self.geometry.bend(self._origin + self.geometry.metric @ move)
 
     def _density(self, move: Array) -> tuple[float, Array]:
-        values = self._values(move)
-        density = self.geometry.target.log_density(values, self._residual)
+        theta = self._theta(move)
+        density = self._posterior.log_density(theta)
         if density == -np.inf:
             return density, np.zeros(len(move))
-        return density, self.geometry.gradient(values, self._residual) @ self.geometry.metric
+        return density, self.geometry.gradient(theta, self._posterior) @ self.geometry.metric
 
 
 class Gibbs(BlockedStep):
@@ -112,7 +112,7 @@ class Gibbs(BlockedStep):
             advance(self.geometry, state, self.schedule, self.rng)
         elif self.target.partition is not None:
             sweep_labels_alone(self.target, state, self.rng)
-            self.target.partition.update_discrete(state.labels, state.mixing, self.rng)
+            self.target.partition.update_discrete(state.labels, state.partition, self.rng)
         stats = {}
         if self.report is not None and self._draws_begun:
             stats[REPORT] = self.report(state, self.rng)
@@ -136,14 +136,11 @@ def compound_step(
     def take(keys: Iterable[str]) -> list[Any]:
         return [variables.pop(key) for key in list(keys)]
 
+    steps, keys = [], [variable.name for variable in model.continuous_value_vars]
     if conjugate:
-        steps = [CovarianceNUTS(take(target.hyperparameters.keys), geometry, **options)]
-        keys = []
-        if target.partition is not None:
-            keys = [*target.partition.nonconjugate_keys]
-            keys += [] if target.spread_is_conjugate else [target.spread_key]
-    else:
-        steps, keys = [], [variable.name for variable in model.continuous_value_vars]
+        keys = [] if target.partition is None else [*target.partition.nonconjugate_keys]
+        if target.hyperparameters.size:
+            steps.append(CovarianceNUTS(take(target.hyperparameters.keys), geometry, **options))
     if keys:
         with warnings.catch_warnings():
             # The likelihood calls LAPACK itself, so neither of these costs anything.

@@ -4,12 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spatialdp._types import Generator
-from spatialdp.priors.partition import Mixing
-from spatialdp.sampling.coefficients import draw_empty_components, draw_jointly
+from spatialdp import thresholds
+from spatialdp._types import Array, Generator
+from spatialdp.covariance.interface import Given
+from spatialdp.priors.partition import PartitionState
+from spatialdp.sampling.base import draw_empty_components
 from spatialdp.sampling.geometry import Geometry
+from spatialdp.sampling.joint import draw_jointly
+from spatialdp.sampling.rounds import run_rounds
 from spatialdp.sampling.split_merge import split_or_merge
-from spatialdp.sampling.sweeps import sweep_rounds
 from spatialdp.sampling.target import State, Target
 
 
@@ -26,58 +29,87 @@ class Schedule(NamedTuple):
 
 def default_schedule(target: Target) -> Schedule:
     """About as much time on the labels as on the covariance."""
-    law = target.partition
-    if law is None:
+    prior = target.partition
+    if prior is None:
         return Schedule(cycles=0, rounds=0, jumps=1, split_merges=0)
-    if target.covariance.size <= 1000:
-        return Schedule(law.cycles, 32 // law.cycles, jumps=3, split_merges=law.split_merges)
+    if target.covariance.size <= thresholds.FULL_SCHEDULE_SITES:
+        return Schedule(prior.cycles, 32 // prior.cycles, jumps=3, split_merges=prior.split_merges)
     # Clusters of many sites seldom dissolve one site at a time.
-    if target.covariance.size <= 20_000:
+    if target.covariance.size <= thresholds.SHORT_SCHEDULE_SITES:
         return Schedule(cycles=3, rounds=7, jumps=2, split_merges=2)
     return Schedule(cycles=1, rounds=2, jumps=0, split_merges=1)
 
 
 def advance(geometry: Geometry, state: State, schedule: Schedule, rng: Generator) -> None:
-    """Update a state in place, leaving the posterior invariant."""
-    target, law = geometry.target, geometry.target.partition
-    if law is None:
+    """Update a state in place, leaving the posterior invariant and nothing stale."""
+    target = geometry.target
+    draw_latent_variables(target, state, rng)
+    if target.partition is None:
         geometry.jump(state, rng)
         draw_jointly(target, state, rng)
         return
     for cycle in range(schedule.cycles):
         if cycle * schedule.jumps % schedule.cycles < schedule.jumps:  # Spread evenly.
             geometry.jump(state, rng)
-        sweep_rounds(target, state, schedule.rounds, rng)
-        counts = law.counts(state.labels, state.mixing, rng)
+        run_rounds(target, state, schedule.rounds, rng)
+        counts = target.partition.counts(state.labels, state.partition, rng)
         attempted = rng.random() * schedule.cycles < schedule.split_merges
         if attempted:
             counts = split_or_merge(target, state, counts, rng)
         # An attempt ends with a joint draw, which under a latent covariance has two clusters only.
-        if (cycle == 0 or target.likelihood.shared) and (target.covariance.latent or not attempted):
+        if (cycle == 0 or len(state.shared)) and (target.covariance.latent or not attempted):
             draw_jointly(target, state, rng)
-        state.relabel(law.update(counts, state.mixing, rng))
-        law.update_given_labels(state.labels, state.mixing, rng)
+        draw_partition_prior(target, state, counts, rng)
+    update_base_measure(target, state, rng)
     draw_empty_components(state, rng)
 
 
-def starting_state(target: Target, labels: np.ndarray, rng: Generator) -> State:
+def draw_latent_variables(target: Target, state: State, rng: Generator) -> None:
+    """Draw the family's variables given each row's predictor, with a joint draw of the effect."""
+    if not target.family.keys:
+        return
+    x, clustered, site_of_row = target.design
+    parameters = target.hyperparameters.parameters(state.theta)
+    given = Given(target.likelihood.at_sites(parameters), target.residual(state).sites)
+    effect = target.covariance.draw_posterior(given, target.factor(state.theta), rng)
+    predictor = x[:, clustered:] @ state.shared + effect[site_of_row]
+    predictor += np.einsum("ij,ij->i", x[:, :clustered], state.beta[state.labels[site_of_row]])
+    state.latent = target.family.update(state.latent, predictor, parameters.noise, rng)
+    target.condition_on(state.latent)
+
+
+def draw_partition_prior(target: Target, state: State, counts: Array, rng: Generator) -> None:
+    """Draw its parameters, the components' order and their weights, given the partition."""
+    assert target.partition is not None
+    state.relabel(target.partition.update(counts, state.partition, rng))
+    target.partition.update_given_labels(state.labels, state.partition, rng)
+
+
+def update_base_measure(target: Target, state: State, rng: Generator) -> None:
+    """Its own update given the clusters' coefficients, with the empty components integrated out."""
+    target.base.update(state.base, state.beta[np.unique(state.labels)], rng)
+
+
+def starting_state(target: Target, labels: Array, rng: Generator) -> State:
     """A dispersed start from given labels, with coefficients that suit them."""
-    likelihood, law = target.likelihood, target.partition
-    x, y = likelihood.columns.x[:, :-1], likelihood.columns.y
+    latent = target.family.start(rng)
+    target.condition_on(latent)
+    likelihood, prior, p = target.likelihood, target.partition, target.design.clustered
+    root = np.sqrt(np.minimum(likelihood.site_weights / np.median(likelihood.site_weights), 1))
+    x, y = root[:, None] * likelihood.means[:, :-1], root * likelihood.means[:, -1]
     fitted = np.linalg.lstsq(x, y)[0]
     scale = float(np.std(y - x @ fitted)) + 0.01 * float(np.std(y)) or 1.0
-    mixing = Mixing(np.zeros(1), {})
-    if law is not None:
-        mixing = law.start(np.bincount(labels, minlength=law.size), rng)
-    spread = target.priors.sigma_beta
+    partition = PartitionState(np.zeros(1), {})
+    if prior is not None:
+        partition = prior.start(np.bincount(labels, minlength=prior.size), rng)
     state = State(
         labels,
-        beta=np.tile(fitted[: likelihood.clustered], (len(mixing.log_weights), 1)),
-        shared=fitted[likelihood.clustered :],
-        mu=fitted[: likelihood.clustered],
-        tau=spread.quantity(spread.value_near(scale, rng))[0] ** -2,
-        mixing=mixing,
-        values=target.hyperparameters.start(scale, rng),
+        beta=np.tile(fitted[:p], (len(partition.log_weights), 1)),
+        shared=fitted[p:],
+        base=target.base.start(fitted[:p], scale, rng),
+        partition=partition,
+        theta=target.hyperparameters.start(scale, rng),
+        latent=latent,
     )
     draw_jointly(target, state, rng)
     draw_empty_components(state, rng)

@@ -5,6 +5,7 @@ from functools import cache
 import geopandas as gpd
 import numpy as np
 
+from spatialdp import thresholds
 from spatialdp._types import Array, Generator
 from spatialdp.covariance.choice import choose_covariance
 from spatialdp.covariance.interface import Parameters
@@ -65,7 +66,7 @@ def simulate(
     beta = np.vstack([published, published[:2, ::-1]])[cluster - 1]
     x = rng.standard_normal((count, 6))
     places = sites_from_points(located.xy, located.spherical, np.arange(count))
-    form = "exact" if count <= 3000 else "vecchia"
+    form = "exact" if count <= thresholds.EXACT_SIMULATION_SITES else "vecchia"
     w = choose_covariance(places, KERNELS["exponential"], form, None).draw_effect(
         Parameters(0.0, 1.0, 0.4), rng
     )

@@ -47,7 +47,7 @@ def score(replicate: Replicate) -> dict[str, Any]:
         warnings.simplefilter("ignore", FitWarning)  # R-hat and ESS are recorded below.
         model = ClusteredRegression(FORMULA, data, **replicate.model_options)
         fit = model.fit(cores=1, random_seed=seed, progressbar=False, **replicate.fit_options)
-    if fit._posterior.attributes["interrupted"]:
+    if fit.idata["posterior"].attrs["interrupted"]:
         raise KeyboardInterrupt
     truth = data[[f"beta_{term}" for term in TERMS]].to_numpy()
     mean, lower, upper = (fit.local_coefficients(s).to_numpy() for s in ("mean", "lower", "upper"))

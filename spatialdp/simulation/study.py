@@ -17,7 +17,7 @@ from spatialdp._sources import fingerprint
 from spatialdp.errors import FitWarning, check_count
 from spatialdp.models.clustered import ClusteredRegression
 from spatialdp.priors.partition import Clustering
-from spatialdp.priors.specification import Priors
+from spatialdp.priors.specification import Priors, in_words
 from spatialdp.sampling.processes import local_executor, submitted
 from spatialdp.simulation.designs import FORMULA, PAPER_LAYOUTS, SIGNALS, check_design, simulate
 from spatialdp.simulation.records import KEY, Study, append, check_same_code, open_study
@@ -68,7 +68,7 @@ def run_study(
     # A mistake in the options is refused once, here, and not by every replicate.
     model = ClusteredRegression(FORMULA, simulate(sites=sites, random_seed=0), **model_options)
     settings = {
-        "priors": model.priors._describe(),
+        "priors": in_words(model.priors),
         "clustering": repr(model.clustering),
         "sites": _describe_sites(sites),
         "random_seed": random_seed,

@@ -7,7 +7,7 @@ number of items times the variation of information, in bits (Meilă 2007).
 
 import numpy as np
 
-from spatialdp._jit import kernel, leaf
+from spatialdp._jit import compiled, compiled_in_place
 from spatialdp._types import Array
 
 
@@ -30,7 +30,7 @@ def losses_to(labels: Array, draws: Array, loss: str) -> Array:
     return _by_tables(draws, labels.astype(draws.dtype)[None], cell_costs(loss, len(labels)), False)
 
 
-@leaf
+@compiled_in_place
 def _shared(
     first: Array, second: Array, width: int, costs: Array, table: Array, cells: int
 ) -> float:
@@ -45,7 +45,7 @@ def _shared(
     return total
 
 
-@kernel
+@compiled
 def _by_tables(these: Array, those: Array, costs: Array, same: bool) -> Array:
     """For each of `these` partitions, its total loss against `those`."""
     count = these.shape[0]
@@ -70,7 +70,7 @@ def _by_tables(these: Array, those: Array, costs: Array, same: bool) -> Array:
     return losses
 
 
-@kernel
+@compiled
 def _binder_by_pairs(items: Array) -> Array:
     count = items.shape[1]
     losses = np.zeros(count, np.int64)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spatialdp._jit import kernel
+from spatialdp._jit import compiled
 from spatialdp._types import Array
 from spatialdp.errors import InputError
 from spatialdp.summaries.draws import as_draws
@@ -51,7 +51,7 @@ def similarity(draws: Array) -> Array:
     return _together(np.ascontiguousarray(draws.T)) / len(draws)
 
 
-@kernel
+@compiled
 def _renumber(draws: Array, size: int, out: Array) -> None:
     number = np.full(size, -1)
     for d in range(draws.shape[0]):
@@ -65,7 +65,7 @@ def _renumber(draws: Array, size: int, out: Array) -> None:
             number[draws[d, i]] = -1
 
 
-@kernel
+@compiled
 def _together(items: Array) -> Array:
     counts = np.empty((items.shape[0], items.shape[0]))
     for i in range(items.shape[0]):

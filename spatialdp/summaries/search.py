@@ -5,9 +5,12 @@ to leave a local minimum. Every step is scored from each draw's contingency tabl
 partition, so nothing is items × items.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from spatialdp._jit import leaf
+from spatialdp import thresholds
+from spatialdp._jit import compiled_in_place
 from spatialdp._types import Array
 from spatialdp.summaries.losses import cell_costs, losses_to, mean_losses
 
@@ -25,9 +28,15 @@ def minimise(draws: Array, loss: str, max_clusters: int | None = None) -> Array:
     starts = [np.zeros(items, dtype=np.int64)]
     if (sizes <= room).any():
         starts.append(draws[np.argmin(np.where(sizes <= room, mean_losses(draws, loss), np.inf))])
-    starts += [np.full(items, -1)] * (_RESTARTS if items < 5000 else 1)
+    starts += [np.full(items, -1)] * (_RESTARTS if items < thresholds.RESTARTED_SEARCH_SITES else 1)
     found = [search.improve(start.astype(np.int64), rng) for start in starts]
     return min(found, key=lambda labels: losses_to(labels, draws, loss).mean())
+
+
+class _Partition(NamedTuple):
+    labels: Array
+    sizes: Array
+    tables: Array
 
 
 class _Search:
@@ -76,27 +85,31 @@ class _Search:
 
     def _assign(self, items: Array, targets: Array | int) -> float:
         wanted = np.array(np.broadcast_to(targets, items.shape), dtype=np.int64)
-        state = self._labels, self._sizes, self._tables
+        partition = _Partition(self._labels, self._sizes, self._tables)
         return _move(
-            items, wanted, self._by_item, *state, np.diff(self._costs), np.empty(len(self._sizes))
+            items,
+            wanted,
+            self._by_item,
+            partition,
+            np.diff(self._costs),
+            np.empty(len(self._sizes)),
         )
 
 
 _BEST = -2
 
 
-@leaf
+@compiled_in_place
 def _move(
     items: Array,
     wanted: Array,
     by_item: Array,
-    labels: Array,
-    sizes: Array,
-    tables: Array,
+    partition: _Partition,
     steps: Array,
     changes: Array,
 ) -> float:
     """Put each item in the cluster wanted, none (-1) or the best. Returns the change in loss."""
+    labels, sizes, tables = partition
     total, draws = 0.0, tables.shape[0]
     for position in range(items.size):
         item, new = items[position], wanted[position]

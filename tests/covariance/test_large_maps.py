@@ -9,7 +9,9 @@ from scipy.spatial.distance import cdist
 import spatialdp as sdp
 from cases import PLANAR, quick
 from spatialdp.covariance.kernels import KERNELS
-from spatialdp.priors.laws import Law
+from spatialdp.priors.scalars import ScalarPrior
+
+pytestmark = pytest.mark.long
 
 SITES, NEW, DRAWS = 2500, 300, 120
 
@@ -28,7 +30,9 @@ def case(request):
     rows = pd.DataFrame({"y": 1 + 2 * x + w + rng.normal(size=len(x)), "x": x, "w": w})
     rows = rows.assign(u=uv[:, 0], v=uv[:, 1], site=rows.index)
     tight = {"sigma_y": 1.0, "sigma_w": 0.5, "phi": 0.3}
-    priors = sdp.Priors(**{k: Law("LogNormal", (np.log(v), 0.001)) for k, v in tight.items()})
+    priors = sdp.Priors(
+        **{k: ScalarPrior("LogNormal", (np.log(v), 0.001)) for k, v in tight.items()}
+    )
     model = sdp.SpatialRegression(
         "y ~ x", rows[:SITES], kernel=kernel.name, site="site", priors=priors, **PLANAR
     )

@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import spatialdp as sdp
-from cases import PLANAR, make_tiny, quick
+from cases import PLANAR, make_tiny, quick, working_x, working_y
 from spatialdp import _memory
 from spatialdp._compat import groups
 from spatialdp.covariance import latent, triangular
@@ -18,7 +18,7 @@ from spatialdp.covariance.kernels import KERNELS
 from spatialdp.covariance.vecchia import JITTER, Vecchia
 from spatialdp.inputs.ordering import order_sites
 from spatialdp.inputs.sites import sites_from_matrix, sites_from_points
-from spatialdp.sampling.coefficients import JointPosterior, NormalEquations
+from spatialdp.sampling.joint import JointPosterior, NormalEquations
 
 
 def scattered(size, repeated=0, spherical=False):
@@ -159,10 +159,10 @@ def test_with_all_neighbours_the_normal_equations_are_the_dense_ones(repeats):
     data, results = make_tiny(20, repeats=repeats), []
     for form in "exact", "vecchia":
         model = sdp.ClusteredRegression("y ~ x + z", data, approximation=form, **options)
-        point = results[0][0] if results else model._starts(np.random.SeedSequence(0), 1)[0]
-        target, rng = model._target, np.random.default_rng(0)
+        point = results[0][0] if results else model._sampler.starts(np.random.SeedSequence(0), 1)[0]
+        target, rng = model._sampler.target, np.random.default_rng(0)
         state = target.read(point)
-        joint = JointPosterior(target, state, state.labels, NormalEquations(target, state, rng))
+        joint = JointPosterior(state, state.labels, NormalEquations(target, state, rng))
         joint.place(state, rng=None)
         results.append((point, np.hstack([state.beta.ravel(), state.shared, joint.log_evidence])))
     np.testing.assert_allclose(results[0][1], results[1][1], atol=1e-3)
@@ -172,20 +172,23 @@ def test_with_all_neighbours_the_normal_equations_are_the_dense_ones(repeats):
 def test_leave_one_out_given_the_other_effects_follows_its_formula(repeats):
     data = make_tiny(9, repeats=repeats).iloc[::-1]
     model = sdp.SpatialRegression(
-        "y ~ x", data, site="site", approximation="vecchia", neighbors=2, **PLANAR
+        "y ~ x", data, site="site", approximation="vecchia", neighbors=2, weights="weight", **PLANAR
     )
-    target, site = model._target, model._data.site_of_row
-    state = target.read(model._starts(np.random.SeedSequence(0), 1)[0])
-    at, factor = target.hyperparameters.parameters(state.values), target.factor(state.values)
+    target, site = model._sampler.target, model.description.data.site_of_row
+    state = target.read(model._sampler.starts(np.random.SeedSequence(0), 1)[0])
+    at, factor = target.hyperparameters.parameters(state.theta), target.factor(state.theta)
     effect = factor.draw_effect(target.residual(state).sites, np.random.default_rng(0))
-    found = model._leave_one_out(state, np.random.default_rng(0))
-    precision = np.linalg.inv(plain_prior(model._sites, KERNELS["exponential"], 2, at))
-    x = model._x * target.common_prior[1]
+    draw, scale = target.hyperparameters.report(state.theta), model.description.scaling.y_scale
+    found = model._sampler.reporter.leave_one_out(state, draw, np.random.default_rng(0)) + np.log(
+        scale
+    )
+    precision = np.linalg.inv(plain_prior(model.description.sites, KERNELS["exponential"], 2, at))
+    x = working_x(model) * model.description.working_priors.common_sd
     for row, s in enumerate(site):
         mean = effect[site] - (site == s) * (precision[s] @ effect) / precision[s, s]
         own = np.outer(site == s, site == s) / precision[s, s]
-        q = np.linalg.inv(x @ x.T + own + at.noise * np.eye(len(site)))[row]
-        expected = stats.norm.logpdf(q @ (model._y - mean) / q[row], scale=q[row] ** -0.5)
+        q = np.linalg.inv(x @ x.T + own + np.diag(at.noise / target.likelihood.row_weights))[row]
+        expected = stats.norm.logpdf(q @ (working_y(model) - mean) / q[row], scale=q[row] ** -0.5)
         assert found[row] == pytest.approx(expected, abs=1e-5)
 
 
@@ -202,7 +205,10 @@ def test_auto_switches_with_size_and_limits_are_refused_at_once():
     large = make_tiny(50_000)
     for size, name in (300, "exact"), (1000, "Vecchia"):
         assert (
-            name in sdp.SpatialRegression("y ~ x", large[:size], **PLANAR)._target.covariance.name
+            name
+            in sdp.SpatialRegression(
+                "y ~ x", large[:size], **PLANAR
+            )._sampler.target.covariance.name
         )
     with pytest.raises(
         ValueError, match=r"50,000 sites needs about [\d.]+ GB.*approximation='vecchia'"

@@ -8,8 +8,7 @@ import shapely
 from scipy.spatial.distance import cdist
 
 import spatialdp as sdp
-from cases import quick
-from spatialdp.inputs.dataset import prepare
+from cases import prepare, quick
 from spatialdp.inputs.locations import locate
 
 
@@ -162,5 +161,5 @@ def test_matrices_that_are_not_distances(grid):
 def test_rows_at_one_point_all_stay_there(grid):
     grid.loc[:8, "geometry"] = grid.geometry[0]
     model = sdp.ClusteredRegression("y ~ x", grid)
-    assert (model._target.covariance.distances[:9, :9] == 0).all()
+    assert (model._sampler.target.covariance.distances[:9, :9] == 0).all()
     assert np.isfinite(quick(model).local_coefficients()).sum().tolist() == [36, 36]

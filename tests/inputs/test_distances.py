@@ -6,8 +6,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import spatialdp as sdp
-from cases import quick
-from spatialdp.inputs.dataset import prepare
+from cases import prepare, quick
 from spatialdp.inputs.new_rows import prepare_new
 
 RNG = np.random.default_rng(0)

@@ -163,7 +163,7 @@ def test_a_shapefile_without_its_prj_takes_a_crs(grid, tmp_path):
     grid.to_file(tmp_path / "a.shp")
     (tmp_path / "a.prj").unlink()
     model = sdp.ClusteredRegression("y ~ x", sdp.read(tmp_path / "a.shp"), crs=32631)
-    assert model._data.geometry.crs == grid.crs
+    assert model.description.data.geometry.crs == grid.crs
 
 
 def test_keys_join_whatever_became_of_their_zeros(tmp_path):

@@ -10,7 +10,7 @@ import pytest
 from formulaic import model_matrix
 
 import spatialdp as sdp
-from spatialdp.inputs.dataset import prepare
+from cases import prepare
 
 
 @pytest.fixture

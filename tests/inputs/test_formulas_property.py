@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 import spatialdp as sdp
-from cases import make_grid, quick
+from cases import make_grid, prepare, quick
 from inputs.column_types import FACTORS, INDEXES, NUMBERS
-from spatialdp.inputs.dataset import prepare
 
 NAMES = [
     *("a", "a b", "a_b", "a.b", "a-b", "a:b", "log(a)", "poor (%)", "poor (#)", "it's", 'a "b"'),

@@ -6,11 +6,11 @@ import pyarrow as pa
 import pytest
 
 import spatialdp as sdp
-from cases import make_grid, quick
+from cases import make_grid, prepare, quick
 from inputs.column_types import FACTORS, INDEXES, NUMBERS
-from spatialdp.inputs import stored_table, table
-from spatialdp.inputs.dataset import prepare
+from spatialdp.inputs import table
 from spatialdp.inputs.design import restore_design
+from spatialdp.storage import table as stored_table
 
 CODES = np.resize([0, 1, 2], 30)
 NOISE = np.random.default_rng(0).normal(size=(2, 30))

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import spatialdp as sdp
-from spatialdp.inputs.dataset import prepare
+from cases import prepare
 from spatialdp.inputs.table import as_covariate, gaps
 
 MARKS = [":", ": c", "..", "Suppressed", "(X)", "N/A", "*", "*****", "#DIV/0!", "x", "[c]", "N"]

@@ -8,8 +8,7 @@ import pytest
 import shapely
 
 import spatialdp as sdp
-from cases import quick
-from spatialdp.inputs.dataset import prepare
+from cases import prepare, quick
 from spatialdp.inputs.locations import locate
 from spatialdp.inputs.new_rows import prepare_new
 

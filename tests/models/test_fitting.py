@@ -26,7 +26,7 @@ def test_one_seed_gives_the_same_draws_on_any_number_of_cores(grid):
 
 
 def test_chains_start_apart(grid):
-    starts = sdp.ClusteredRegression("y ~ x", grid)._starts(np.random.SeedSequence(0), 4)
+    starts = sdp.ClusteredRegression("y ~ x", grid)._sampler.starts(np.random.SeedSequence(0), 4)
     counts = [len(set(start["labels"])) for start in starts]
     assert min(counts) == 1
     assert max(counts) > 10
@@ -68,7 +68,9 @@ def test_a_distance_matrix_gives_the_same_model_as_its_coordinates(grid):
     table = pd.DataFrame(cdist(xy, xy)).iloc[::-1, ::-1]
     given = sdp.ClusteredRegression("y ~ x", pd.DataFrame(grid[["y", "x"]]), distance=table)
     usual = sdp.ClusteredRegression("y ~ x", grid)
-    np.testing.assert_allclose(*(m._target.covariance.distances for m in (given, usual)), atol=1e-7)
+    np.testing.assert_allclose(
+        *(m._sampler.target.covariance.distances for m in (given, usual)), atol=1e-7
+    )
     assert posterior(quick(given))["phi"].median() > 500
 
 

@@ -7,20 +7,24 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import spatialdp as sdp
-from cases import PLANAR, make_tiny, quick
+from cases import PLANAR, make_tiny, quick, working_x, working_y
 from geweke import prior_points
 from spatialdp._compat import container
-from spatialdp.sampling.coefficients import JointPosterior, NormalEquations
 from spatialdp.sampling.geometry import Geometry
+from spatialdp.sampling.joint import JointPosterior, NormalEquations
+from spatialdp.sampling.target import ThetaPosterior
 
 FAST = {"mode": "FAST_COMPILE"}
 DATA = make_tiny(6, repeats=4)
 
 
-@pytest.fixture(scope="module", params=[sdp.Priors(), sdp.Priors.paper()], ids=["default", "paper"])
+CASES = {"default": {}, "paper": {"priors": sdp.Priors.paper()}, "weights": {"weights": "weight"}}
+
+
+@pytest.fixture(scope="module", params=CASES)
 def model(request):
     options = {"site": "site", "shared": "z", "clustering": sdp.DirichletProcess(4)}
-    return sdp.ClusteredRegression("y ~ z + x", DATA, priors=request.param, **options, **PLANAR)
+    return sdp.ClusteredRegression("y ~ z + x", DATA, **CASES[request.param], **options, **PLANAR)
 
 
 @pytest.fixture(scope="module")
@@ -46,13 +50,15 @@ def test_the_likelihood_is_the_papers_in_the_users_units(model, points):
         local = at["beta"][point["labels"][DATA["site"]]]
         mean = local[:, 0] + local[:, 1] * DATA["z"] + local[:, 2] * DATA["x"]
         covariance = at["sigma_w"] ** 2 * np.exp(-distance / at["phi"])
-        covariance += at["sigma_y"] ** 2 * np.eye(len(DATA))
+        covariance += np.diag(at["sigma_y"] ** 2 / model.description.data.weights)
         expected = stats.multivariate_normal(mean, covariance).logpdf(DATA["y"])
         assert likelihood(point) == pytest.approx(expected, rel=1e-6)
 
 
 def test_reported_draws_are_the_models_deterministics(model, points):
-    report = model._report(model._target.read(points[0]), np.random.default_rng(0))
+    report = model._sampler.reporter(
+        model._sampler.target.read(points[0]), np.random.default_rng(0)
+    )
     names = [v.name for v in model.pymc_model.deterministics + model.pymc_model.free_RVs]
     assert {"beta", "weights", "alpha", "n_clusters", "sigma_y", "sigma_w", "phi"} <= set(names)
     for name, value in evaluate(model, names, points[0]).items():
@@ -60,7 +66,7 @@ def test_reported_draws_are_the_models_deterministics(model, points):
 
 
 def test_a_point_survives_being_read_and_written(model, points):
-    again = model._target.write(model._target.read(points[0]))
+    again = model._sampler.target.write(model._sampler.target.read(points[0]))
     assert again.keys() == points[0].keys()
     for name, value in points[0].items():
         np.testing.assert_allclose(again[name], value, rtol=1e-9)
@@ -78,37 +84,45 @@ def test_the_models_gradient_matches_finite_differences(model, points):
 
 
 def test_nuts_sees_the_models_density_and_its_gradient(model, points):
-    target, logp = model._target, model.pymc_model.compile_logp(**FAST)
-    geometry, residual = Geometry(target, 0.3, 1.0, 100), target.residual(target.read(points[0]))
+    target, logp = model._sampler.target, model.pymc_model.compile_logp(**FAST)
+    geometry = Geometry(target, 0.3, 1.0, 100)
+    posterior = ThetaPosterior(target, target.read(points[0]), np.random.default_rng(0))
     gaps = []
     for point in points:
         values = target.hyperparameters.read(point)
         whole = logp(points[0] | target.hyperparameters.write(values))
-        gaps.append(whole - target.log_density(values, residual))
+        gaps.append(whole - posterior.log_density(values))
         straight = geometry.straighten(values)
         np.testing.assert_allclose(geometry.bend(straight), values, atol=1e-12)
         numeric = [
-            target.log_density(geometry.bend(straight + step), residual)
-            - target.log_density(geometry.bend(straight - step), residual)
+            posterior.log_density(geometry.bend(straight + step))
+            - posterior.log_density(geometry.bend(straight - step))
             for step in 1e-6 * np.eye(3)
         ]
         np.testing.assert_allclose(
-            geometry.gradient(values, residual), np.array(numeric) / 2e-6, rtol=1e-4, atol=1e-5
+            geometry.gradient(values, posterior), np.array(numeric) / 2e-6, rtol=1e-4, atol=1e-5
         )
     assert np.ptp(gaps) < 1e-5
 
 
 def test_the_evidence_of_labels_matches_the_gaussian_formula(model, points):
-    target, state = model._target, model._target.read(points[0])
-    noise, amplitude, phi = target.hyperparameters.parameters(state.values)
-    site, x = DATA["site"].to_numpy(), model._x
+    target, state = model._sampler.target, model._sampler.target.read(points[0])
+    noise, amplitude, phi = target.hyperparameters.parameters(state.theta)
+    site, x = DATA["site"].to_numpy(), working_x(model)
     common = amplitude * np.exp(-target.covariance.distances / phi)[np.ix_(site, site)]
-    common += noise * np.eye(len(site)) + (x * target.priors.common_sd**2) @ x.T
+    common += (
+        np.diag(noise / target.likelihood.row_weights)
+        + (x * model.description.working_priors.common_sd**2) @ x.T
+    )
     gaps, equations = [], NormalEquations(target, state, np.random.default_rng(0))
     for labels in np.random.default_rng(0).integers(4, size=(6, 6)):
-        own = (x[:, [0, 2]] @ x[:, [0, 2]].T) * (labels[site, None] == labels[site]) / state.tau
-        plain = stats.multivariate_normal(cov=common + own).logpdf(model._y)
-        gaps.append(plain - JointPosterior(target, state, labels, equations).log_evidence)
+        own = (
+            (x[:, [0, 2]] @ x[:, [0, 2]].T)
+            * (labels[site, None] == labels[site])
+            / state.base.precision[0]
+        )
+        plain = stats.multivariate_normal(cov=common + own).logpdf(working_y(model))
+        gaps.append(plain - JointPosterior(state, labels, equations).log_evidence)
     assert np.ptp(gaps) < 1e-7
 
 

@@ -10,6 +10,8 @@ import pytest
 import spatialdp as sdp
 from cases import mcse, quick
 
+pytestmark = pytest.mark.long
+
 REFERENCES = json.loads(Path(__file__).with_name("reference_posteriors.json").read_text())
 LON_LAT = {"coords": ("lon", "lat"), "crs": "EPSG:4326"}
 

@@ -12,6 +12,7 @@ from enumeration import assert_cpo_matches, evidence, scale_draws
 from factors import assert_is_factor_of
 from geweke import largest_z, prior_points
 from spatialdp.covariance.interface import Parameters
+from spatialdp.sampling.target import ThetaPosterior
 
 PAPER = {"priors": sdp.Priors.paper(), **PLANAR}
 DATA = make_tiny(6, repeats=2)
@@ -47,6 +48,7 @@ def prior_covariances(name):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.long
 def test_coefficients_and_lpml_match_the_exact_posterior(name):
     covariances, across = prior_covariances(name)
     masses = evidence(Y, covariances)
@@ -69,7 +71,7 @@ def test_coefficients_and_lpml_match_the_exact_posterior(name):
 
 
 def test_the_varying_covariance_is_the_kronecker_model_integrated():
-    form = MODELS["varying"]()._target.covariance
+    form = MODELS["varying"]()._sampler.target.covariance
     at = Parameters(np.full(8, 0.3), np.array([[1.0, 0.4], [0.4, 0.7]]), 0.5)
     design = np.zeros((8, 6, 2))
     design[np.arange(8), DATA["site"]] = X
@@ -91,6 +93,7 @@ def test_the_varying_covariance_is_the_kronecker_model_integrated():
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.long
 def test_the_step_keeps_the_pymc_models_joint_distribution(name):
     model = MODELS[name]()
     step = model.step(tune=0)
@@ -104,20 +107,21 @@ def test_the_step_keeps_the_pymc_models_joint_distribution(name):
 @pytest.mark.parametrize("formula", ["y ~ x + z", "y ~ 0 + x"])
 def test_the_varying_models_gradient_is_pymcs(formula):
     model = sdp.VaryingRegression(formula, DATA, **PLANAR)
-    target, pymc, point = model._target, model.pymc_model, prior_points(model, 2)[0][0]
+    target, pymc, point = model._sampler.target, model.pymc_model, prior_points(model, 2)[0][0]
     state = target.read(point)
     by_key = {value.name: variable for value, variable in pymc.values_to_rvs.items()}
     variables = [by_key[key] for key in target.hyperparameters.keys]
     expected = pymc.compile_dlogp(variables, mode="FAST_COMPILE")(point)
     np.testing.assert_allclose(
-        target.gradient(state.values, target.residual(state)), expected, rtol=1e-5, atol=1e-6
+        ThetaPosterior(target, state, None).gradient(state.theta), expected, rtol=1e-5, atol=1e-6
     )
-    again = target.hyperparameters.recall(target.hyperparameters.report(state.values))
+    again = target.hyperparameters.recall(target.hyperparameters.report(state.theta))
     np.testing.assert_allclose(
-        again.amplitude, target.hyperparameters.parameters(state.values).amplitude
+        again.amplitude, target.hyperparameters.parameters(state.theta).amplitude
     )
 
 
+@pytest.mark.long
 def test_nuts_alone_gives_the_same_spatial_regression():
     fits = [quick(MODELS["spatial"](), draws=600, tune=300, conjugate=c) for c in (True, False)]
     first, second = (fit.idata["posterior"]["beta"][..., 0].to_numpy() for fit in fits)

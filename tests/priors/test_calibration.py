@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import spatialdp as sdp
-from cases import make_grid, quick
+from cases import make_grid, quick, working_x, working_y
 
 FAST = {"mode": "FAST_COMPILE"}
 
@@ -25,9 +25,13 @@ def test_the_prior_on_the_regression_does_not_depend_on_an_origin(panel, kind, f
         getattr(sdp, f"{kind}Regression")(formula, panel.assign(t=panel["t"] + origin))
         for origin in (0, 2015)
     )
-    np.testing.assert_allclose(first._x @ first._x.T, second._x @ second._x.T, atol=1e-5)
-    np.testing.assert_allclose(first._y, second._y, atol=1e-6)
-    np.testing.assert_allclose(first._priors.common_sd, second._priors.common_sd)
+    np.testing.assert_allclose(
+        working_x(first) @ working_x(first).T, working_x(second) @ working_x(second).T, atol=1e-5
+    )
+    np.testing.assert_allclose(working_y(first), working_y(second), atol=1e-6)
+    np.testing.assert_allclose(
+        first.description.working_priors.common_sd, second.description.working_priors.common_sd
+    )
 
 
 @pytest.mark.parametrize(
@@ -54,8 +58,11 @@ def test_overrides_are_in_the_users_units_and_leave_the_other_default_alone(pane
 
     def priors_on_coefficients(priors):
         model = sdp.ClusteredRegression("y ~ t + x", data, priors=priors, shared=shared)
-        scaling, working = model._scaling, model._priors
-        common, apart = scaling.basis * working.common_sd, scaling.basis[:, model._clustered]
+        scaling, working = model.description.scaling, model.description.working_priors
+        common, apart = (
+            scaling.basis * working.common_sd,
+            scaling.basis[:, model.description.clustered],
+        )
         scale = working.sigma_beta.parameters[0] ** 2 if working.sigma_beta.power == 1 else 1
         return {
             "mu": (
@@ -135,7 +142,7 @@ def test_a_response_that_is_tied_within_each_site_is_named(panel):
 
 def test_the_floor_truncates_the_prior_that_pymc_states(panel):
     model = sdp.LinearRegression("y ~ x", panel.assign(y=np.maximum(panel["y"], 0)))
-    law, pymc = model._priors.sigma_y, model.pymc_model
+    law, pymc = model.description.working_priors.sigma_y, model.pymc_model
     assert law.floor == pytest.approx(((panel["y"] <= 0).sum() - 2) / 100)
     drawn = pm.draw(pymc["sigma_y_scaled"], 500, random_seed=0, **FAST)
     whole = stats.gamma(4, scale=1 / 6)

@@ -31,7 +31,7 @@ def spatial_probability(law, labels, weights, scatter, cohesion):
     """The prior's definition, site by site. The parameters may be vectors of draws."""
     total = 1.0
     for rank, site in enumerate(law._order):
-        theirs, say = labels[law._neighbors[site, :rank]], law._say[site, :rank]
+        theirs, say = labels[law._neighbors[site, :rank]], law._influence[site, :rank]
         votes = np.array([np.expm1(cohesion * say[theirs == k].sum()) for k in range(SIZE)])
         fresh = scatter / (scatter + rank)
         copied = votes[labels[site]] / votes.sum(axis=0) if rank else 0
@@ -65,12 +65,13 @@ def finite_law(rate):
 
 @pytest.mark.parametrize("conjugate", [True, False])
 @pytest.mark.parametrize("name", ["spatial", "mfm"])
+@pytest.mark.long
 def test_partitions_and_lpml_match_enumeration(name, conjugate, monkeypatch):
     monkeypatch.setattr(spatial, "_SCATTER_SHIFT", 0)  # Otherwise five sites would seldom vote.
     model = tiny_model(
         sdp.SpatialClusters(SIZE) if name == "spatial" else sdp.FiniteMixture(SIZE, 1.5)
     )
-    prior = spatial_law(model._target.partition) if name == "spatial" else finite_law(1.5)
+    prior = spatial_law(model._sampler.target.partition) if name == "spatial" else finite_law(1.5)
     assert sum(prior.values()) == pytest.approx(1)
     law, log_cpo = exact_posterior(DATA, prior, ["x", "z"])
     fit = quick(model, draws=1200, tune=300, conjugate=conjugate)
@@ -81,10 +82,10 @@ def test_partitions_and_lpml_match_enumeration(name, conjugate, monkeypatch):
 def test_the_pymc_model_states_the_spatial_prior():
     model = tiny_model(sdp.SpatialClusters(SIZE))
     law, logp = (
-        model._target.partition,
+        model._sampler.target.partition,
         model.pymc_model.compile_logp(model.pymc_model["labels"], mode="FAST_COMPILE"),
     )
-    for point in model._starts(np.random.SeedSequence(0), 4):
+    for point in model._sampler.starts(np.random.SeedSequence(0), 4):
         mixing = law.read(point)
         scalars = mixing.parameters["scatter"], mixing.parameters["cohesion"]
         expected = spatial_probability(law, point["labels"], np.exp(mixing.log_weights), *scalars)
@@ -92,7 +93,10 @@ def test_the_pymc_model_states_the_spatial_prior():
 
 
 def test_the_forecast_is_the_priors_step_for_a_site_that_comes_last():
-    law, rng = tiny_model(sdp.SpatialClusters(SIZE))._target.partition, np.random.default_rng(0)
+    law, rng = (
+        tiny_model(sdp.SpatialClusters(SIZE))._sampler.target.partition,
+        np.random.default_rng(0),
+    )
     points, place = law._sites.points, np.array([[0.05, -0.02]])
     draw = {"labels": np.array([0, 2, 2, 1, 0]), "weights": rng.dirichlet(np.ones(SIZE))}
     draw |= {"scatter": 0.2, "cohesion": 4.0}
@@ -115,6 +119,7 @@ def test_a_place_far_outside_the_map_is_named_and_unsure_of_its_cluster(grid):
     assert far["lower"].item() < -4 < 4 < fit.predict(near, 0.5)["lower"].item()
 
 
+@pytest.mark.long
 def test_regions_are_found_from_every_start_and_new_sites_take_their_region():
     data = simulate("regional", "moderate", sites=259, random_seed=0)
     fit = quick(

@@ -6,7 +6,7 @@ import pytest
 import spatialdp as sdp
 from cases import quick
 from spatialdp._compat import container, groups
-from spatialdp.results import fit_of
+from spatialdp.results.clustered import fit_of
 
 
 @pytest.mark.filterwarnings("ignore::spatialdp.FitWarning")

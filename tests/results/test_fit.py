@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 import spatialdp as sdp
 from cases import make_grid, quick
 from spatialdp._compat import container, groups
-from spatialdp.results import fit_of
+from spatialdp.results.clustered import fit_of
 
 
 def altered(fit, change):
@@ -127,7 +127,7 @@ def test_a_coefficient_that_its_cluster_cannot_identify_is_flagged(grid):
     grid["y"] += np.where(grid["east"], 2, -2) * np.sign(grid["x"])
     grid["dummy"] = grid["east"] & (grid.index >= 18)
     fit = quick(sdp.ClusteredRegression("y ~ x + dummy", grid))
-    flags = fit._partitions.find("dahl").unidentified(fit.model._clustered)
+    flags = fit._partitions.find("dahl").unidentified(fit.model.description.clustered)
     assert flags[fit.partition()[~grid["east"]].mode()[0] - 1].tolist() == [False, False, True]
     assert not flags[fit.partition()[grid["east"]].mode()[0] - 1].any()
     assert "Not identified" in str(fit.summary())

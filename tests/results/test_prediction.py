@@ -62,6 +62,7 @@ def test_predictions_match_the_dense_formulas(kind):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.long
 def test_integrated_lpml_matches_real_refits(kind):
     data, priors = make_tiny(4, repeats=1), sdp.Priors.paper(phi=pm.LogNormal.dist(0, 1))
     fit = quick(model_of(kind, data, priors=priors), draws=700, tune=100, chains=1)
@@ -73,15 +74,19 @@ def test_integrated_lpml_matches_real_refits(kind):
         mixtures = prediction.mixtures(
             refit._posterior, *refit._new_rows(data.loc[[row]], None, None, 300)
         )
-        y = data["y"][row]
+        y, noise = data["y"][row], refit._posterior["sigma_y"] ** 2
         density = np.array(
-            [(m.weights * stats.norm.pdf(y, m.means, m.variance**0.5)).sum() for m in mixtures]
+            [
+                (m.weights * stats.norm.pdf(y, m.means, (m.variance + v) ** 0.5)).sum()
+                for m, v in zip(mixtures, noise, strict=True)
+            ]
         )
         total += np.log(density.mean())
         variance += mcse(density[None] / density.mean()) ** 2
     assert abs(fit.lpml() - total) < 4 * np.sqrt(variance)
 
 
+@pytest.mark.long
 def test_intervals_cover_new_observations():
     covered = []
     for seed in range(6):

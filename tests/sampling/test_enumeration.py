@@ -14,6 +14,8 @@ from enumeration import (
 )
 from spatialdp.inputs.ordering import order_sites
 
+pytestmark = pytest.mark.long
+
 
 def tiny_model(data, size, formula="y ~ 0 + x + z", priors=None, **options):
     clustering, priors = sdp.DirichletProcess(size), priors or sdp.Priors.paper()
@@ -43,9 +45,19 @@ def test_repeated_rows_and_shared_terms_match_enumeration():
 def test_vecchias_approximation_matches_its_own_enumeration(conjugate):
     data = make_tiny()
     model = tiny_model(data, 4, approximation="vecchia", neighbors=2)
-    near = order_sites(model._sites, 2).neighbors
+    near = order_sites(model.description.sites, 2).neighbors
     law, log_cpo = exact_posterior(data, stick_breaking_law(5, 4), ["x", "z"], neighbors=near)
     fit = quick(model, draws=2000 if conjugate else 500, tune=200, conjugate=conjugate)
+    assert_partitions_match(fit, law)
+    assert_cpo_matches(fit, log_cpo)
+
+
+@pytest.mark.parametrize("repeats", [0, 3], ids=["one row a site", "site="])
+def test_weighted_rows_match_enumeration(repeats):
+    data = make_tiny(repeats=repeats)
+    law, log_cpo = exact_posterior(data, stick_breaking_law(5, 4), "xz", weights=data["weight"])
+    model = tiny_model(data, 4, weights="weight", site="site" if repeats else None)
+    fit = quick(model, draws=2000, tune=200)
     assert_partitions_match(fit, law)
     assert_cpo_matches(fit, log_cpo)
 

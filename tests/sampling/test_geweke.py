@@ -1,31 +1,21 @@
 """Each update, and the whole compound step, leaves the PyMC model's joint distribution alone."""
 
 import numpy as np
+import pymc as pm
 import pytest
 
 import spatialdp as sdp
 from cases import PLANAR, make_tiny
-from geweke import largest_z, observe, prior_points
+from geweke import largest_z, prepared, prior_points
 from spatialdp.covariance.latent import LatentFactor
 from spatialdp.priors import spatial
-from spatialdp.sampling import split_merge, sweeps
-from spatialdp.sampling.coefficients import draw_empty_components, draw_jointly
+from spatialdp.sampling import rounds, split_merge
+from spatialdp.sampling.base import draw_empty_components
+from spatialdp.sampling.joint import draw_jointly
+
+pytestmark = pytest.mark.long
 
 LIMIT = 4.5  # For some 900 z-scores in all, a false alarm in about one run of a hundred.
-
-
-def prepared(model, count=1500):
-    points = prior_points(model, count)
-    step = model.step(tune=120)
-    nuts, gibbs = step.methods
-    nuts.rng, gibbs.rng = np.random.default_rng(0).spawn(2)
-    nuts.potential.set_rng(np.random.default_rng(1))
-    point = points[0][0]
-    observe(model, points[0][1])
-    for _ in range(120):
-        point = step.step(point)[0]
-    step.stop_tuning()
-    return model, points, step
 
 
 def case_for(clustering, **options):
@@ -58,8 +48,8 @@ def on_points(target, move, refresh=False):
         state = target.read(point)
         counts = move(state, rng)
         if refresh:
-            counts = law.counts(state.labels, state.mixing, rng) if counts is None else counts
-            state.relabel(law.update(counts, state.mixing, rng))
+            counts = law.counts(state.labels, state.partition, rng) if counts is None else counts
+            state.relabel(law.update(counts, state.partition, rng))
             draw_empty_components(state, rng)
         return target.write(state)
 
@@ -80,27 +70,30 @@ def test_nuts(any_case):
 @pytest.mark.parametrize("any_case", ["dp", "vecchia"], indirect=True)
 def test_covariance_jump(any_case):
     model, points, step = any_case
-    assert largest_z(model, points, on_points(model._target, step.methods[0].geometry.jump)) < LIMIT
+    assert (
+        largest_z(model, points, on_points(model._sampler.target, step.methods[0].geometry.jump))
+        < LIMIT
+    )
 
 
 def test_plain_label_sweep(any_case):
     model, points, _ = any_case
 
     def sweep(state, rng):
-        sweeps.sweep_labels_alone(model._target, state, rng)
-        model._target.partition.update_discrete(state.labels, state.mixing, rng)
+        rounds.sweep_labels_alone(model._sampler.target, state, rng)
+        model._sampler.target.partition.update_discrete(state.labels, state.partition, rng)
 
-    assert largest_z(model, points, on_points(model._target, sweep)) < LIMIT
+    assert largest_z(model, points, on_points(model._sampler.target, sweep)) < LIMIT
 
 
 MOVES = {
     "partition prior": lambda target, state, rng: target.partition.update_given_labels(
-        state.labels, state.mixing, rng
+        state.labels, state.partition, rng
     ),
-    "rounds": lambda target, state, rng: sweeps.sweep_rounds(target, state, 5, rng),
+    "rounds": lambda target, state, rng: rounds.run_rounds(target, state, 5, rng),
     "joint": draw_jointly,
     "split-merge": lambda target, state, rng: split_merge.split_or_merge(
-        target, state, target.partition.counts(state.labels, state.mixing, rng), rng
+        target, state, target.partition.counts(state.labels, state.partition, rng), rng
     ),
 }
 
@@ -108,14 +101,18 @@ MOVES = {
 @pytest.mark.parametrize("name", MOVES)
 def test_collapsed_move(any_case, name):
     model, points, _ = any_case
-    update = on_points(model._target, lambda s, rng: MOVES[name](model._target, s, rng), True)
+    update = on_points(
+        model._sampler.target, lambda s, rng: MOVES[name](model._sampler.target, s, rng), True
+    )
     assert largest_z(model, points, update, repeats=6) < LIMIT
 
 
 def test_a_split_merge_without_its_selection_term_fails(case, monkeypatch):
     model, points, _ = case
     monkeypatch.setattr(split_merge, "_log_pair", lambda *arguments: 0.0)
-    update = on_points(model._target, lambda s, r: MOVES["split-merge"](model._target, s, r), True)
+    update = on_points(
+        model._sampler.target, lambda s, r: MOVES["split-merge"](model._sampler.target, s, r), True
+    )
     assert largest_z(model, points, update, repeats=6) > LIMIT
 
 
@@ -123,19 +120,25 @@ def test_rounds_with_too_little_noise_fail(case):
     model, points, _ = case
 
     def wrong(state, rng):
-        state.values = state.values - np.array([0.2, 0, 0])
-        sweeps.sweep_rounds(model._target, state, 2, rng)
-        state.values = state.values + np.array([0.2, 0, 0])
+        state.theta = state.theta - np.array([0.2, 0, 0])
+        rounds.run_rounds(model._sampler.target, state, 2, rng)
+        state.theta = state.theta + np.array([0.2, 0, 0])
 
-    assert largest_z(model, points, on_points(model._target, wrong, True)) > LIMIT
+    assert largest_z(model, points, on_points(model._sampler.target, wrong, True)) > LIMIT
 
 
 @pytest.mark.parametrize("any_case", ["vecchia"], indirect=True)
-def test_rounds_given_the_mean_of_the_effect_fail(any_case, monkeypatch):
+def test_rounds_in_which_the_effect_ignores_its_neighbours_fail(any_case, monkeypatch):
     model, points, _ = any_case
-    monkeypatch.setattr(LatentFactor, "_perturbation", lambda self, rng: 0.0)
+    right = LatentFactor.condition_on_effect
+
+    def wrong(self, residual, rng):
+        effect = right(self, residual, rng)
+        return effect._replace(innovations=0 * effect.innovations)
+
+    monkeypatch.setattr(LatentFactor, "condition_on_effect", wrong)
     update = on_points(
-        model._target, lambda s, r: sweeps.sweep_rounds(model._target, s, 1, r), True
+        model._sampler.target, lambda s, r: rounds.run_rounds(model._sampler.target, s, 1, r), True
     )
     assert largest_z(model, points, update, repeats=6) > LIMIT
 
@@ -148,5 +151,45 @@ def test_the_step_respects_a_floor_that_binds():
             "y ~ x", data, site="site", clustering=sdp.DirichletProcess(4), **PLANAR
         )
     )
-    assert model._priors.sigma_y.floor > 0.5
+    assert model.description.working_priors.sigma_y.floor > 0.5
+    assert largest_z(model, points, lambda point: step.step(point)[0], repeats=2) < LIMIT
+
+
+@pytest.mark.parametrize("approximation", ["exact", "vecchia"])
+@pytest.mark.parametrize("repeats", [0, 5], ids=["one row a site", "site="])
+def test_the_step_with_weights(repeats, approximation):
+    options = {"weights": "weight", "shared": "z", "approximation": approximation, "neighbors": 2}
+    options |= {"site": "site"} if repeats else {}
+    model = sdp.ClusteredRegression(
+        "y ~ x + z", make_tiny(8, repeats), clustering=sdp.DirichletProcess(4), **options, **PLANAR
+    )
+    model, points, step = prepared(model)
+    assert largest_z(model, points, lambda point: step.step(point)[0], repeats=2) < LIMIT
+
+
+def test_a_step_that_ignores_the_weights_fails():
+    weighted, plain = (
+        sdp.ClusteredRegression(
+            "y ~ x",
+            make_tiny(8, 5),
+            site="site",
+            weights=weights,
+            priors=sdp.Priors.paper(),
+            **PLANAR,
+        )
+        for weights in ("weight", None)
+    )
+    step = prepared(plain, 2)[2]
+    assert (
+        largest_z(plain, prior_points(weighted, 500), lambda point: step.step(point)[0], repeats=2)
+        > LIMIT
+    )
+
+
+def test_the_step_with_a_prior_on_sigma_beta_that_is_not_conjugate():
+    priors = sdp.Priors(
+        sigma_beta=pm.HalfNormal.dist(2), mu=pm.Normal.dist(1, 2), sigma_w=pm.Uniform.dist(0.2, 2)
+    )
+    options = {"shared": "z", "clustering": sdp.DirichletProcess(4), "priors": priors, **PLANAR}
+    model, points, step = prepared(sdp.ClusteredRegression("y ~ x + z", make_tiny(8), **options))
     assert largest_z(model, points, lambda point: step.step(point)[0], repeats=2) < LIMIT

@@ -9,7 +9,7 @@ from pandas.api import types
 
 from spatialdp.errors import InputError
 from spatialdp.inputs import table
-from spatialdp.inputs.formula import ParsedFormula
+from spatialdp.inputs.formulas.formula import ParsedFormula
 
 
 def column_labels(data: pd.DataFrame, names: Iterable[str]) -> dict[str, Hashable]:

@@ -20,11 +20,11 @@ from formulaic.parser import DefaultFormulaParser
 
 from spatialdp._types import Array
 from spatialdp.errors import InputError
-from spatialdp.inputs.formula import ParsedFormula
 from spatialdp.inputs.formulas.columns import stored_columns
 from spatialdp.inputs.formulas.encoder import Encoder, learn_encoder
 from spatialdp.inputs.formulas.evaluation import Evaluator
 from spatialdp.inputs.formulas.expressions import Call, Column, Expression, read_expression, walk
+from spatialdp.inputs.formulas.formula import ParsedFormula
 from spatialdp.inputs.formulas.terms import Term, term_label
 from spatialdp.inputs.formulas.vocabulary import ELEMENTWISE, STATEFUL
 

@@ -10,7 +10,7 @@ import pymc as pm
 
 import spatialdp as sdp
 from cases import make_grid, quick
-from spatialdp.results.records import FORMAT_VERSION
+from spatialdp.storage.records import FORMAT_VERSION
 
 
 def example():

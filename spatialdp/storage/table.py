@@ -13,8 +13,8 @@ import pyarrow as pa
 
 from spatialdp._types import Array
 from spatialdp.inputs.dataset import Dataset
-from spatialdp.inputs.stored_table1 import unpack_format_1
-from spatialdp.inputs.stored_values import from_json, to_json
+from spatialdp.storage.table1 import unpack_format_1
+from spatialdp.storage.values import from_json, to_json
 
 __all__ = ["pack", "unpack", "unpack_format_1"]
 

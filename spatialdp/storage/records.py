@@ -7,7 +7,7 @@ is vetted again before it is evaluated, and classes are looked up by name in fix
 
 import json
 from dataclasses import asdict, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import geopandas as gpd
 import numpy as np
@@ -18,45 +18,45 @@ import xarray as xr
 
 from spatialdp._types import Array
 from spatialdp._version import __version__
-from spatialdp.inputs import stored_table
+from spatialdp.description import Choices, Description
 from spatialdp.inputs.dataset import Dataset, restore
 from spatialdp.inputs.design import restore_design
 from spatialdp.inputs.placement import sites_of_format_1
 from spatialdp.inputs.scaling import Scaling
 from spatialdp.inputs.sites import Sites, sites_from_matrix
-from spatialdp.models.base import Regression
-from spatialdp.models.clustered import CLUSTERINGS, ClusteredRegression
-from spatialdp.models.constant import LinearRegression, SpatialRegression
-from spatialdp.models.varying import VaryingRegression
 from spatialdp.priors.calibration import Calibration, WorkingPriors
-from spatialdp.priors.laws import Law
+from spatialdp.priors.catalogue import CLUSTERINGS, name_of
+from spatialdp.priors.scalars import ScalarPrior
 from spatialdp.priors.specification import Priors
-from spatialdp.results import format1
+from spatialdp.storage import table as stored_table
 
 FORMAT_VERSION = 2
-MODELS: dict[str, Any] = {
-    "clustered": ClusteredRegression,
-    "spatial": SpatialRegression,
-    "varying": VaryingRegression,
-    "linear": LinearRegression,
-}
+_CHOICES = "kernel", "shared", "approximation", "neighbors", "family"
 
 
-def describe(model: Regression) -> xr.Dataset:
+class Record(NamedTuple):
+    choices: Choices
+    data: Dataset
+    calibration: Calibration | None
+    """Format 1 did not keep it."""
+
+
+def write_record(description: Description) -> xr.Dataset:
     """The group `spatialdp` of a saved fit."""
-    data, options = model._data, model._options()
-    if "clustering" in options:
-        name = next(k for k, kind in CLUSTERINGS.items() if type(options["clustering"]) is kind)
-        options["clustering"] = {"name": name, **asdict(options["clustering"])}
+    data, choices = description.data, description.choices
+    options = {name: getattr(choices, name) for name in _CHOICES}
+    options |= {"site": data.site, "weights": data.weights_column}
+    if choices.clustering is not None:
+        options["clustering"] = {"name": name_of(choices.clustering), **asdict(choices.clustering)}
     crs = None if data.geometry is None else data.geometry.crs
     settings: dict[str, Any] = {
-        "model": next(name for name, kind in MODELS.items() if isinstance(model, kind)),
-        "formula": model.formula,
+        "model": choices.kind,
+        "formula": data.design.formula.text,
         "dialect": data.design.dialect,
         "options": options,
-        "priors": asdict(model.priors),
-        "scaling": asdict(model._scaling),
-        "working_priors": asdict(model._priors),
+        "priors": asdict(choices.priors),
+        "scaling": asdict(description.scaling),
+        "working_priors": asdict(description.working_priors),
         "crs": None if crs is None else crs.to_wkt(),
         "coords": data.coords,
         "notes": data.notes,
@@ -74,26 +74,18 @@ def describe(model: Regression) -> xr.Dataset:
     return xr.Dataset(variables, attrs=attributes)
 
 
-def rebuild(own: xr.Dataset, groups: dict[str, xr.Dataset]) -> Regression:
-    """The model of a saved fit, from the group `spatialdp` and ArviZ's groups."""
+def read_record(own: xr.Dataset, groups: dict[str, xr.Dataset]) -> Record:
+    """From the group `spatialdp` and ArviZ's groups."""
     settings = json.loads(own.attrs["settings"])
-    kind, options = MODELS[settings["model"]], settings["options"]
-    data = _dataset(own, settings, groups)
-    priors = Priors(**_laws(settings["priors"]))
-    options.pop("site", None)
-    if "clustering" in options:
-        chosen = options["clustering"]
-        options["clustering"] = CLUSTERINGS[chosen.pop("name")](**chosen)
-    if own.attrs["format_version"] == 1:
-        calibration, options = format1.migrate(settings["model"], data, priors, options)
-    else:
-        scaling = Scaling(**_arrays(settings["scaling"]))
-        calibration = Calibration(
-            scaling, WorkingPriors(**_arrays(_laws(settings["working_priors"])))
-        )
-    model = kind._restore(data, priors, calibration, options)
-    model._saved_without_variables = not {"mu_scaled", "shared_scaled"} & set(groups["posterior"])
-    return model
+    options = {name: settings["options"][name] for name in _CHOICES if name in settings["options"]}
+    if chosen := settings["options"].get("clustering"):
+        options["clustering"] = CLUSTERINGS[chosen.pop("name")].choice(**chosen)
+    choices = Choices(settings["model"], Priors(**_scalars(settings["priors"])), **options)
+    calibration = None
+    if own.attrs["format_version"] > 1:
+        priors = WorkingPriors(**_arrays(_scalars(settings["working_priors"])))
+        calibration = Calibration(Scaling(**_arrays(settings["scaling"])), priors)
+    return Record(choices, _dataset(own, settings, groups), calibration)
 
 
 def _dataset(own: xr.Dataset, settings: dict[str, Any], groups: dict[str, xr.Dataset]) -> Dataset:
@@ -133,14 +125,19 @@ def _dataset(own: xr.Dataset, settings: dict[str, Any], groups: dict[str, xr.Dat
         coords=settings["coords"] and tuple(settings["coords"]),
         located=sites,
         notes=tuple(settings["notes"]),
+        weights=np.asarray(constants.get("row_weights", np.ones(len(frame)))),
+        weights_column=settings["options"].get("weights"),
     )
 
 
-def _laws(entries: dict[str, Any]) -> dict[str, Any]:
-    def law(entry: Any) -> Law:
-        return Law(**(entry | {"parameters": tuple(entry["parameters"])}))
+def _scalars(entries: dict[str, Any]) -> dict[str, Any]:
+    def prior(entry: dict[str, Any]) -> ScalarPrior:
+        name = entry.get("distribution") or entry["family"]  # As format 1 called it.
+        return ScalarPrior(
+            name, tuple(entry["parameters"]), entry["power"], entry.get("floor", 0.0)
+        )
 
-    return {name: law(e) if isinstance(e, dict) else e for name, e in entries.items()}
+    return {name: prior(e) if isinstance(e, dict) else e for name, e in entries.items()}
 
 
 def _arrays(entries: dict[str, Any]) -> dict[str, Any]:

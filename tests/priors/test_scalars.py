@@ -4,7 +4,7 @@ import pytest
 
 import spatialdp as sdp
 from cases import quick
-from spatialdp.priors.laws import as_law
+from spatialdp.priors.scalars import as_scalar_prior
 
 PRIORS = {
     "half-normal": lambda: pm.HalfNormal.dist(2),
@@ -20,7 +20,7 @@ PRIORS = {
 @pytest.mark.parametrize("name", PRIORS)
 def test_a_law_in_other_units_has_the_density_that_pymc_gives(name):
     prior, unit, values = PRIORS[name](), 1.7, np.array([-1.0, 0.2, 1.1])
-    law = as_law("sigma_y", prior).in_units_of(unit)
+    law = as_scalar_prior("sigma_y", prior).in_units_of(unit)
     quantity, slope = np.array([law.quantity(value) for value in values]).T
     expected = pm.logp(prior, unit * quantity).eval(mode="FAST_COMPILE") + np.log(slope)
     density, gradient = np.array([law.log_density(value) for value in values]).T

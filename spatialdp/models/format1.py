@@ -4,7 +4,6 @@ These rules are frozen: they must not follow changes to those for new fits.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -13,20 +12,14 @@ from spatialdp.inputs.dataset import Dataset
 from spatialdp.inputs.design import Design
 from spatialdp.inputs.scaling import Scaling, unscaled
 from spatialdp.priors.calibration import Calibration, WorkingPriors
-from spatialdp.priors.laws import Law
-from spatialdp.priors.specification import Priors
+from spatialdp.priors.scalars import ScalarPrior
+from spatialdp.priors.specification import Priors, overrides
 
 
-def migrate(
-    model: str, data: Dataset, priors: Priors, options: dict[str, Any]
-) -> tuple[Calibration, dict[str, Any]]:
-    """The working scale and priors that the fit was sampled under, and today's options for it."""
-    design = data.design
-    varying = np.full(len(design.terms), model == "varying")
-    if model == "clustered":
-        varying = ~design.columns_of(options["shared"] or "0")
-    scaling = _standardised(design, varying) if priors.standardize else unscaled(design)
-    return Calibration(scaling, _working_priors(data, priors, scaling)), options
+def calibrate(priors: Priors, data: Dataset, varying: Array) -> Calibration:
+    """The working scale and priors that the fit was sampled under."""
+    scaling = _standardised(data.design, varying) if priors.standardize else unscaled(data.design)
+    return Calibration(scaling, _working_priors(data, priors, scaling))
 
 
 def _standardised(design: Design, varying: Array) -> Scaling:
@@ -48,24 +41,26 @@ def _standardised(design: Design, varying: Array) -> Scaling:
 
 def _working_priors(data: Dataset, priors: Priors, scaling: Scaling) -> WorkingPriors:
     sites = None if data.located is None else scaling.sites(data.located)
-    laws = dict.fromkeys(("sigma_y", "sigma_w", "sigma_beta"), Law("Gamma", (1.0, 1.0), power=-2))
-    laws |= {
-        "phi": Law("Uniform", (0.0, 10.0)),
-        "alpha": Law("Gamma", (1.0, 1.0)),
-        "mu": Law("Normal", (0.0, 1.0)),
+    scalars = dict.fromkeys(
+        ("sigma_y", "sigma_w", "sigma_beta"), ScalarPrior("Gamma", (1.0, 1.0), power=-2)
+    )
+    scalars |= {
+        "phi": ScalarPrior("Uniform", (0.0, 10.0)),
+        "alpha": ScalarPrior("Gamma", (1.0, 1.0)),
+        "mu": ScalarPrior("Normal", (0.0, 1.0)),
     }
     if priors.standardize:
         spacing, y = 1.0 if sites is None else sites.spacing, scaling.response(data.design.y)
         width = max(-math.log(spacing) / 4, 0.5)
-        laws |= {
-            "sigma_y": Law("Gamma", (4.0, 6.0)),
-            "sigma_w": Law("Gamma", (2.0, 2.0)),
-            "sigma_beta": Law("Gamma", (2.0, 0.5), power=-2),
-            "phi": Law("LogNormal", (math.log(2 * math.sqrt(spacing)), width)),
-            "mu": Law("Normal", (0.0, 2.5 * float(np.sqrt(np.mean(y**2))))),
+        scalars |= {
+            "sigma_y": ScalarPrior("Gamma", (4.0, 6.0)),
+            "sigma_w": ScalarPrior("Gamma", (2.0, 2.0)),
+            "sigma_beta": ScalarPrior("Gamma", (2.0, 0.5), power=-2),
+            "phi": ScalarPrior("LogNormal", (math.log(2 * math.sqrt(spacing)), width)),
+            "mu": ScalarPrior("Normal", (0.0, 2.5 * float(np.sqrt(np.mean(y**2))))),
         }
     units = {"phi": 1.0 if sites is None else sites.extent, "alpha": 1.0}
-    for name, law in priors._overrides().items():
-        laws[name] = law.in_units_of(units.get(name, scaling.y_scale))
-    mean, sd = (np.full(len(data.design.terms), value) for value in laws.pop("mu").parameters)
-    return WorkingPriors(common_mean=mean, common_sd=sd, **laws)
+    for name, prior in overrides(priors).items():
+        scalars[name] = prior.in_units_of(units.get(name, scaling.y_scale))
+    mean, sd = (np.full(len(data.design.terms), value) for value in scalars.pop("mu").parameters)
+    return WorkingPriors(common_mean=mean, common_sd=sd, **scalars)

@@ -1,0 +1,65 @@
+"""One read-only account of a model, for everything that comes after sampling."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from spatialdp._types import Array
+from spatialdp.covariance.interface import Covariance
+from spatialdp.families.interface import Family
+from spatialdp.inputs.dataset import Dataset
+from spatialdp.inputs.scaling import Scaling
+from spatialdp.inputs.sites import Sites
+from spatialdp.priors.calibration import WorkingPriors
+from spatialdp.priors.hyperparameters import Hyperparameters
+from spatialdp.priors.partition import Clustering, PartitionPrior
+from spatialdp.priors.specification import Priors
+
+TITLES = {
+    "clustered": "Clustered regression",
+    "spatial": "Spatial regression",
+    "varying": "Varying-coefficient regression",
+    "linear": "Linear regression",
+}
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What the user asked for, beside the data."""
+
+    kind: str
+    """A key of `TITLES`."""
+    priors: Priors
+    kernel: str | None = None
+    clustering: Clustering | None = None
+    shared: str | None = None
+    approximation: str = "exact"
+    neighbors: int | None = None
+    family: str = "gaussian"
+
+
+@dataclass(frozen=True)
+class Description:
+    """What was asked, and what that comes to on the data."""
+
+    choices: Choices
+    """With `approximation` and `neighbors` as they were resolved."""
+    data: Dataset
+    priors_in_use: Priors
+    """Without the overrides of parameters that this model lacks."""
+    scaling: Scaling
+    working_priors: WorkingPriors
+    sites: Sites | None
+    """On the working scale."""
+    clustered: Array
+    """A mask of the design's terms."""
+    unit_of_row: Array
+    """The row of the covariance that each row of the data has: its site, or else itself."""
+    needs_places: bool
+    """Whether a prediction depends on where it is made."""
+    family: Family
+    covariance: Covariance
+    hyperparameters: Hyperparameters
+    partition: PartitionPrior | None
+    pymc_model: Callable[[], Any]
+    """Declares it on first use."""

@@ -1,0 +1,110 @@
+"""What the model, the sampler and the results ask of any law for the response.
+
+Given its latent variables, every family is a normal model on the working scale:
+
+    response[i] ~ N(predictor[i], noise / row_weights[i]),
+
+where the predictor is the regression plus the spatial effect, and `noise` is the square of the
+family's `scale`, or 1 if it has none. So one sampler of labels and coefficients serves them all.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias
+
+from spatialdp._types import Array, Generator, Point
+from spatialdp.inputs.dataset import Dataset, Observations
+from spatialdp.priors.calibration import Calibration
+
+Draw: TypeAlias = Mapping[str, Any]
+"""Posterior variables by name, in the user's units. Several draws broadcast against the rows."""
+
+
+class WorkingRows(NamedTuple):
+    """The normal model that a family comes to, given its latent variables."""
+
+    response: Array
+    row_weights: Array
+
+
+class Marginal(Protocol):
+    """The working normal model in PyMC, with the spatial effect integrated out."""
+
+    def declare(self, row_weights: Any, observed: Array) -> None:
+        """Add `y`, in the user's units. The weights may be PyMC variables."""
+
+
+class Forecast(NamedTuple):
+    """The linear predictor of new rows in the user's units: in each draw, a mixture of normals."""
+
+    mean: Array
+    variance: Array
+    """Rows × draws: the moments of each mixture."""
+    centres: Array
+    """Rows × draws × a few: the means of components that stand for it, with equal weights."""
+    centre_variance: Array
+    """Rows × draws: the variance of each such component."""
+
+
+class Family(ABC):
+    """A law for the response, on given data.
+
+    The sampler's methods are on the working scale, and those for results in the user's units.
+    """
+
+    scale: ClassVar[str | None] = None
+    """The name of its noise's standard deviation, which moves with the covariance's parameters."""
+    keys: tuple[str, ...] = ()
+    """The value variables of the PyMC model that hold its latent variables and other parameters."""
+
+    def __init__(self, data: Dataset, calibration: Calibration) -> None:
+        self.data, self.scaling, self.priors = data, calibration.scaling, calibration.priors
+
+    # The model.
+
+    @abstractmethod
+    def declare(self, marginal: Marginal) -> None:
+        """Add the latent variables and `y` to the open PyMC model."""
+
+    # The sampler. `latent` is the part of a PyMC point under `keys`.
+
+    def start(self, rng: Generator) -> Point:
+        """Latent variables from which a chain can start."""
+        return {}
+
+    @abstractmethod
+    def working_rows(self, latent: Point) -> WorkingRows:
+        """The normal model given the latent variables."""
+
+    def update(self, latent: Point, predictor: Array, noise: float, rng: Generator) -> Point:
+        """Redraw the latent variables given each row's predictor, spatial effect included."""
+        return latent
+
+    # The results.
+
+    def recall(self, draw: Draw) -> Point:
+        """The latent variables of a stored draw."""
+        return {}
+
+    @abstractmethod
+    def log_density(self, rows: Observations, mean: Array, variance: Any, draw: Draw) -> Array:
+        """Each row's log density, if its linear predictor is `N(mean, variance)`.
+
+        The row's own latent variables are integrated out. Rows lie along the last axis.
+        """
+
+    @abstractmethod
+    def draw(self, rows: Observations, predictor: Array, draw: Draw, rng: Generator) -> Array:
+        """New responses, given their linear predictors. Rows lie along the last axis."""
+
+    @abstractmethod
+    def describe(self, rows: Observations, forecast: Forecast, draws: Draw, prob: float) -> Array:
+        """Rows × (mean, sd, lower, upper) of new responses. `draws` holds vectors of draws."""
+
+    @abstractmethod
+    def residuals(self, rows: Observations, predictor: Array) -> Array:
+        """What the linear predictor leaves of each response."""
+
+    def problems(self, draws: Draw) -> list[str]:
+        """Ways in which the data do not suit the family, each with its remedy."""
+        return []

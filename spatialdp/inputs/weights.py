@@ -1,0 +1,41 @@
+"""A column of known precisions: a row's noise variance is `sigma_y² / weight`."""
+
+import numpy as np
+import pandas as pd
+
+from spatialdp._types import Array
+from spatialdp.errors import InputError, listing
+from spatialdp.inputs import table
+
+_WIDEST_RATIO = 1e12
+"""Beyond this, the lightest rows are lost in the rounding of the heaviest."""
+
+
+def read_weights(data: pd.DataFrame, name: str | None) -> tuple[Array, dict[str, Array]]:
+    """Each row's weight, 1 if no column is named, and masks of the rows that have none."""
+    if name is None:
+        return np.ones(len(data)), {}
+    if not pd.api.types.is_hashable(name):
+        raise InputError(
+            f"weights= must be the name of a column, not a {type(name).__name__}. "
+            "Add the weights to the data as a column."
+        )
+    table.require_columns(data, [name])
+    column = table.as_numbers(data[name])
+    weights, gaps = column.to_numpy(dtype=float, na_value=np.nan), table.gaps(column)
+    usable = ~np.any([np.zeros(len(data), dtype=bool), *gaps.values()], axis=0)
+    if (wrong := usable & (weights <= 0)).any():
+        raise InputError(
+            f"The weights in {name!r} are zero or negative in rows {listing(data.index[wrong])}. "
+            "A row's noise variance is sigma_y² / weight, so correct them or leave those rows out."
+        )
+    return weights, gaps
+
+
+def check_range(weights: Array, name: str | None) -> None:
+    """Refuse weights too unequal for one model's arithmetic."""
+    if weights.max() > _WIDEST_RATIO * weights.min():
+        raise InputError(
+            f"The weights in {name!r} run from {weights.min():.3g} to {weights.max():.3g}, which "
+            f"is more than a factor of {_WIDEST_RATIO:.0e}. Cap them, or leave the lightest out."
+        )

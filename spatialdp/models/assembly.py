@@ -1,0 +1,164 @@
+"""Put a model together from its family, covariance, base measure and prior on partitions."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from spatialdp._memory import check_memory
+from spatialdp._types import Array
+from spatialdp.covariance.choice import APPROXIMATIONS, choose_covariance, dense_bytes
+from spatialdp.covariance.diagonal import Diagonal
+from spatialdp.covariance.interface import Covariance
+from spatialdp.covariance.kernels import KERNEL_NAMES, KERNELS, UNITY
+from spatialdp.covariance.varying import Varying
+from spatialdp.covariance.vecchia import Vecchia
+from spatialdp.description import Choices, Description
+from spatialdp.errors import InputError, InputWarning, check_choice, check_count, listing
+from spatialdp.families import FAMILIES
+from spatialdp.families.interface import Family
+from spatialdp.inputs.dataset import Dataset
+from spatialdp.inputs.sites import Sites
+from spatialdp.priors.calibration import Calibration, calibrate
+from spatialdp.priors.catalogue import CLUSTERINGS, name_of
+from spatialdp.priors.coregional import Coregional
+from spatialdp.priors.hyperparameters import Hyperparameters
+from spatialdp.priors.normal_base import NormalBase
+from spatialdp.priors.specification import Priors, overrides, restricted
+from spatialdp.sampling.target import Target, WorkingDesign
+
+
+def assemble(
+    choices: Choices, data: Dataset, calibration: Calibration | None, pymc_model: Callable[[], Any]
+) -> tuple[Description, Target]:
+    """A saved fit brings its own `calibration`; otherwise it is worked out from the data."""
+    _check(choices)
+    varying, in_use = (
+        varying_terms(choices, data),
+        restricted(choices.priors, _prior_names(choices)),
+    )
+    if calibration is None:
+        if unused := sorted(overrides(choices.priors).keys() - overrides(in_use).keys()):
+            message = f"This model has no {listing(unused)}, so that prior is not used."
+            warnings.warn(message, InputWarning, stacklevel=4)
+        calibration = calibrate(in_use, data, varying)
+    scaling, priors = calibration
+    x = scaling.covariates(data.design.x)
+    sites = None if data.located is None else scaling.sites(data.located)
+    clustered = varying & (choices.clustering is not None)
+    # Rows of one site have different covariates, and so different varying coefficients' effects.
+    unit_of_row = np.arange(len(x)) if choices.kind == "varying" else data.site_of_row
+
+    family = FAMILIES[choices.family](data, calibration)
+    covariance = _covariance(choices, data, sites, x)
+    hyperparameters = _hyperparameters(choices, calibration, family, sites)
+    partition, needs_places = None, choices.kernel in KERNELS
+    if choices.clustering is not None:
+        size, entry = choices.clustering.max_clusters, CLUSTERINGS[name_of(choices.clustering)]
+        needed = 100 * component_bytes(size, len(varying))
+        check_memory(
+            needed, f"A model with {size:,} components", "Lower max_clusters=; 50 is usual."
+        )
+        partition = entry.prior(choices.clustering, priors, sites or data.sites)
+        needs_places |= entry.heeds_places
+    if isinstance(covariance, Vecchia):
+        choices = replace(choices, approximation="vecchia", neighbors=covariance.neighbors)
+    else:
+        choices = replace(choices, approximation="exact", neighbors=None)
+
+    design = WorkingDesign(
+        np.hstack([x[:, clustered], x[:, ~clustered]]), int(clustered.sum()), unit_of_row
+    )
+    base = NormalBase(priors, clustered)
+    description = Description(
+        choices=choices,
+        data=data,
+        priors_in_use=in_use,
+        scaling=scaling,
+        working_priors=priors,
+        sites=sites,
+        clustered=clustered,
+        unit_of_row=unit_of_row,
+        needs_places=needs_places,
+        family=family,
+        covariance=covariance,
+        hyperparameters=hyperparameters,
+        partition=partition,
+        pymc_model=pymc_model,
+    )
+    return description, Target(design, family, covariance, hyperparameters, base, partition)
+
+
+def varying_terms(choices: Choices, data: Dataset) -> Array:
+    """A mask of the terms whose coefficients differ between sites."""
+    if choices.clustering is None:
+        return np.full(len(data.design.terms), choices.kind == "varying")
+    varying = ~data.design.columns_of(choices.shared or "0")
+    if not varying.any():
+        raise InputError(
+            "shared= names every term, which leaves nothing to cluster. "
+            "Share fewer terms, or use SpatialRegression."
+        )
+    return varying
+
+
+def component_bytes(components: int, terms: int) -> int:
+    """Of one draw: coefficients and weights, in the user's units and as the model's variables."""
+    return 16 * components * (terms + 1)
+
+
+def _check(choices: Choices) -> None:
+    check_choice("approximation", choices.approximation, APPROXIMATIONS)
+    if choices.neighbors is not None:
+        check_count("neighbors", choices.neighbors, 1)
+    if choices.kind != "linear":
+        check_choice("kernel", choices.kernel, KERNEL_NAMES)
+    if not isinstance(choices.priors, Priors):
+        raise InputError(
+            f"priors must be Priors(...) or Priors.paper(), not {choices.priors!r:.60}."
+        )
+
+
+def _prior_names(choices: Choices) -> list[str]:
+    """The arguments of `Priors` that bear on a model."""
+    clustering = choices.clustering
+    bears = {
+        "mu": True,
+        "sigma_y": FAMILIES[choices.family].scale == "sigma_y",
+        "sigma_w": choices.kernel is not None,
+        "phi": choices.kernel in KERNELS,
+        "sigma_beta": clustering is not None,
+        "alpha": clustering is not None and CLUSTERINGS[name_of(clustering)].has_alpha,
+    }
+    return [name for name, used in bears.items() if used]
+
+
+def _covariance(choices: Choices, data: Dataset, sites: Sites | None, x: Array) -> Covariance:
+    kernel, count = KERNELS.get(choices.kernel or ""), len(data.site_names)
+    if choices.kind == "varying":
+        check_memory(
+            dense_bytes(len(x)), f"The covariance of {len(x):,} rows", "Fit a sample of them."
+        )
+        if kernel is None:
+            return Varying(Sites(1.0, matrix=1 - np.eye(count)), UNITY, x, data.site_of_row)
+        return Varying(sites or data.sites, kernel, x, data.site_of_row)
+    if kernel is None:
+        return Diagonal(count)
+    return choose_covariance(sites or data.sites, kernel, choices.approximation, choices.neighbors)
+
+
+def _hyperparameters(
+    choices: Choices, calibration: Calibration, family: Family, sites: Sites | None
+) -> Hyperparameters:
+    scaling, priors = calibration
+    units = {} if family.scale is None else {family.scale: scaling.noise_unit}
+    if choices.kernel is not None and choices.kind != "varying":
+        units["sigma_w"] = scaling.y_scale
+    if choices.kernel in KERNELS and sites is not None:
+        units["phi"] = sites.extent
+    scalars = {name: getattr(priors, name) for name in units}, units, family.scale
+    if choices.kind == "varying":
+        return Coregional(*scalars, priors.sigma_w, scaling.y_scale * scaling.basis)
+    return Hyperparameters(*scalars)

@@ -1,0 +1,114 @@
+"""What is kept of each draw, in the user's units, made while its factorisation is at hand."""
+
+from typing import Any
+
+import numpy as np
+
+from spatialdp import thresholds
+from spatialdp._types import Array, Generator, Point
+from spatialdp.covariance.interface import MarginalFactor
+from spatialdp.covariance.varying import Varying
+from spatialdp.description import Description
+from spatialdp.models.assembly import component_bytes
+from spatialdp.sampling.leave_one_out import predictor_given_others
+from spatialdp.sampling.target import State, Target
+
+
+class Reporter:
+    """Called with a chain's state, it gives that draw's arrays by name."""
+
+    def __init__(self, description: Description, target: Target) -> None:
+        self._description, self._target = description, target
+        priors = description.working_priors
+        scalars = {name: getattr(priors, name) for name in ("alpha", "sigma_beta", "sigma_w")}
+        scalars |= target.hyperparameters.priors
+        self._bounded = {prior.key(name): prior for name, prior in scalars.items()}
+        many = len(description.data.index) >= thresholds.SINGLE_PRECISION_ROWS
+        self._stored_float = np.dtype(np.float32 if many else np.float64)
+
+    @property
+    def dims(self) -> dict[str, tuple[str, ...]]:
+        """The dimensions of each array."""
+        varying = self._description.choices.kind == "varying"
+        own = {"w_marginal": ("row" if varying else "site",), "log_likelihood": ("row",)}
+        declared = dict(self._description.pymc_model().named_vars_to_dims)
+        return declared | own | {"beta_local": ("site", "term")}
+
+    @property
+    def bytes_per_draw(self) -> int:
+        """A log likelihood for each row, an effect and a label for each site, and coefficients."""
+        description, (rows, terms) = self._description, self._target.design.x.shape
+        size = self._stored_float.itemsize * rows + 5 * description.covariance.size
+        if description.partition is not None:
+            size += component_bytes(description.partition.size, terms)
+        return size + 8 * rows * terms * (description.choices.kind == "varying")
+
+    def __call__(self, state: State, rng: Generator) -> dict[str, Any]:
+        report = self._target.hyperparameters.report(state.theta)
+        report |= self._variables(self._target.write(state))
+        report["w_marginal"] = self._effect(state, rng).astype(np.float32)
+        report["log_likelihood"] = self.leave_one_out(state, report, rng).astype(self._stored_float)
+        return report | self._coefficients(state, rng)
+
+    def leave_one_out(self, state: State, draw: dict[str, Any], rng: Generator) -> Array:
+        """Each row's log density given all other rows and the `draw`'s parameters."""
+        description, scaling = self._description, self._description.scaling
+        log_weights, mean, variance = predictor_given_others(self._target, state, rng)
+        mean, variance = scaling.y_shift + scaling.y_scale * mean, scaling.y_scale**2 * variance
+        density = description.family.log_density(
+            description.data.observations, mean, variance, draw
+        )
+        return _log_sum(log_weights + density) - _log_sum(log_weights)
+
+    def _variables(self, point: Point) -> Point:
+        """The PyMC model's free variables, from their unconstrained values."""
+        found = {}
+        for key, value in point.items():
+            if key.endswith("_interval__"):
+                quantities = [self._bounded[key].quantity(v)[0] for v in value.flat]
+                value = np.reshape(quantities, value.shape)
+            elif key.endswith("_log__"):
+                value = np.exp(value)
+            found[key.removesuffix("_interval__").removesuffix("_log__")] = value
+        return found
+
+    def _effect(self, state: State, rng: Generator) -> Array:
+        """Right site by site and, under a latent covariance, jointly."""
+        target, description = self._target, self._description
+        factor, residual = target.factor(state.theta), target.residual(state).sites
+        if isinstance(factor, MarginalFactor):
+            noise = target.hyperparameters.noise(state.theta) / target.likelihood.site_weights
+            mean, variance = factor.effect(residual, noise)
+            effect = mean + np.sqrt(variance) * rng.standard_normal(len(mean))
+        else:
+            effect = factor.condition_on_effect(residual, rng).values
+        return description.scaling.y_scale * effect * (description.choices.kernel is not None)
+
+    def _coefficients(self, state: State, rng: Generator) -> dict[str, Any]:
+        target, scaling, clustered = (
+            self._target,
+            self._description.scaling,
+            self._description.clustered,
+        )
+        if (prior := target.partition) is not None:
+            every = np.empty((prior.size, len(clustered)))
+            every[:, clustered], every[:, ~clustered] = state.beta, state.shared
+            return prior.report(state.partition) | {
+                "n_clusters": np.count_nonzero(np.bincount(state.labels)),
+                "labels": state.labels.astype(np.min_scalar_type(-prior.size - 1)),
+                "beta": scaling.coefficients(every),
+                "weights": np.exp(state.partition.log_weights),
+            }
+        report = {"beta": scaling.coefficients(state.shared)}
+        if isinstance(target.covariance, Varying):
+            parameters = target.likelihood.at_sites(target.hyperparameters.parameters(state.theta))
+            factor, residual = target.factor(state.theta), target.residual(state).sites
+            surface = target.covariance.draw_surface(parameters, factor, residual, rng)
+            report["beta_local"] = scaling.coefficients(state.shared + surface)
+        return report
+
+
+def _log_sum(values: Array) -> Array:
+    """`logsumexp` down the first axis. On a small map, SciPy's checks cost more than the sum."""
+    top = values.max(axis=0)
+    return top + np.log(np.exp(values - top).sum(axis=0))

@@ -1,0 +1,58 @@
+"""The model as PyMC states it. Every update of the sampler is tested against this."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from spatialdp.description import Description
+from spatialdp.models.marginal import MarginalNormal
+from spatialdp.sampling.target import Target
+
+
+def declare(description: Description, target: Target) -> pm.Model:
+    """Each part declares its own variables. Those called `_scaled` are on the working scale."""
+    with pm.Model(coords=_coords(description)) as model:
+        mean = _declare_regression(description, target)
+        parameters = target.hyperparameters.declare()
+        target.family.declare(MarginalNormal(description, mean, parameters))
+    return model
+
+
+def _coords(description: Description) -> dict[str, Any]:
+    data, clustered = description.data, description.clustered
+    terms = np.array(data.design.terms)
+    coords = {
+        "row": range(len(data.index)),
+        "site": range(len(data.site_names)),
+        "term": terms.tolist(),
+    }
+    if description.partition is not None:
+        coords["component"] = range(description.partition.size)
+        coords["clustered_term"] = terms[clustered].tolist()
+        if not clustered.all():
+            coords["shared_term"] = terms[~clustered].tolist()
+    if description.choices.kind == "varying":
+        coords["other_term"] = terms.tolist()
+    return coords
+
+
+def _declare_regression(description: Description, target: Target) -> Any:
+    """Add the labels and coefficients, and return the working mean of each row."""
+    scaling, clustered, prior = description.scaling, description.clustered, target.partition
+    x = scaling.covariates(description.data.design.x)
+    if prior is None:
+        shared = target.base.declare()[1]
+        pm.Deterministic("beta", scaling.coefficients(shared), dims="term")
+        return pt.dot(x, shared)
+
+    weights = pm.Deterministic("weights", pt.exp(prior.declare()), dims="component")
+    labels = prior.declare_labels(weights)
+    pm.Deterministic("n_clusters", pt.eq(labels[:, None], np.arange(prior.size)).any(axis=0).sum())
+    (beta, shared), places = target.base.declare(), np.eye(len(clustered))
+    every = pt.dot(beta, places[clustered])
+    if shared is not None:
+        every += pt.dot(shared, places[~clustered])
+    pm.Deterministic("beta", scaling.coefficients(every), dims=("component", "term"))
+    return (x * every[labels[pt.constant(description.data.site_of_row)]]).sum(axis=1)
