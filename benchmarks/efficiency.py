@@ -66,11 +66,9 @@ def main() -> None:
     for case, priors in plan:
         runs = pd.DataFrame([isolated(default_fit, case, priors, seed) for seed in SEEDS])
         rows[case, priors] = runs.median()
-    rows["simulated", "stock PyMC"] = pd.Series(isolated(stock_efficiency, "simulated", 20))
-    table = pd.DataFrame(rows).T
-    show("Factorisations for each effective draw (median of three seeds)", table)
-    ratio = table["cost"]["simulated", "stock PyMC"] / table["cost"]["simulated", "paper"]
-    print(f"Stock PyMC costs at least {ratio:,.0f} times as much.")
+    show("Factorisations for each effective draw (median of three seeds)", pd.DataFrame(rows).T)
+    stock = pd.Series(isolated(stock_efficiency, "simulated", 20)).to_frame("simulated").T
+    show("Stock PyMC, from 20 draws: a rough size, and no bound", stock)
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from benchmarks.measure import cholesky_seconds, peak_megabytes
 
 
 def stock_efficiency(case: str, draws: int) -> dict[str, float]:
-    """One short chain. Its ESS cannot come out below about 1, so the cost is a lower bound."""
+    """One short chain. Its ESS is too small to estimate, so the cost shows only a rough size."""
     ours = sdp.ClusteredRegression(*CASES[case](), priors=sdp.Priors.paper())
     design, distance = ours.description.data.design, ours.description.covariance.distances
     x, y = design.x, design.y

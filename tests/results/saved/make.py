@@ -15,6 +15,7 @@ from spatialdp.storage.records import FORMAT_VERSION
 
 def example():
     data = make_grid(4).assign(kind=["a", "b"] * 8, place=[f"0{i // 2}" for i in range(16)])
+    data["people"] = [10, 300, 45, 2000] * 4
     return data.set_axis(
         pd.MultiIndex.from_product([["n", "s"], range(8)], names=["half", "number"])
     )
@@ -43,6 +44,7 @@ if __name__ == "__main__":
         neighbors=3,
         **options,
     )
+    models["weights"] = sdp.SpatialRegression("y ~ x", example(), weights="people", **options)
     if pm.__version__[0] == "5":
         models["mfm"] = sdp.ClusteredRegression(
             "y ~ x", example(), clustering=sdp.FiniteMixture(5), **options
