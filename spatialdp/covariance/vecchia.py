@@ -6,7 +6,7 @@ so the effect exists in the model and has an exact posterior: see `latent.py`.
 """
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -103,17 +103,29 @@ class Vecchia(Covariance):
 
         Without a draw of the effect, it is kriged from those neighbours' noisy residuals.
         """
-        near = self.sites.nearest_to(places, self.neighbors + 1)[1]
         joined = replace(self.sites, points=np.vstack([self.sites.coordinates, places]))
-        members = np.column_stack([near, self.size + np.arange(len(places))])
-        sets = Conditionals(joined, self.kernel, members)
+
+        @cache
+        def neighborhoods(distinct: bool) -> tuple[Array, Conditionals]:
+            # Sites at one point have one effect, and would crowd out the neighbours that tell more.
+            known, among = self._distinct if distinct else (self.sites, np.arange(self.size))
+            near = among[known.nearest_to(places, self.neighbors + 1)[1]]
+            members = np.column_stack([near, self.size + np.arange(len(places))])
+            return near, Conditionals(joined, self.kernel, members)
 
         def krige(given: Given) -> tuple[Array, Array]:
             noise, amplitude, phi = given.parameters
             nugget, known = np.full(len(joined), JITTER), given.effect
+            near, sets = neighborhoods(known is not None)
             if known is None:
                 nugget[: self.size], known = noise / amplitude, given.residual
             u = Whitening(sets, phi, nugget).values
             return -(u[:, :-1] * known[near]).sum(axis=1) / u[:, -1], amplitude / u[:, -1] ** 2
 
         return krige
+
+    @cached_property
+    def _distinct(self) -> tuple[Sites, Array]:
+        """One site for each point, and which."""
+        points, among = np.unique(self.sites.coordinates, axis=0, return_index=True)
+        return replace(self.sites, points=points), among

@@ -14,7 +14,8 @@ from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias
 
 from spatialdp._types import Array, Generator, Point
 from spatialdp.inputs.dataset import Dataset, Observations
-from spatialdp.priors.calibration import Calibration
+from spatialdp.priors.calibration import Calibration, calibrate
+from spatialdp.priors.specification import Priors
 
 Draw: TypeAlias = Mapping[str, Any]
 """Posterior variables by name, in the user's units. Several draws broadcast against the rows."""
@@ -30,8 +31,11 @@ class WorkingRows(NamedTuple):
 class Marginal(Protocol):
     """The working normal model in PyMC, with the spatial effect integrated out."""
 
-    def declare(self, row_weights: Any, observed: Array) -> None:
-        """Add `y`, in the user's units. The weights may be PyMC variables."""
+    def declare(self, name: str, row_weights: Any, observed: Array | None = None) -> Any:
+        """Add the working response in the user's units, as data or else as a latent variable.
+
+        The weights may be PyMC variables.
+        """
 
 
 class Forecast(NamedTuple):
@@ -61,6 +65,11 @@ class Family(ABC):
         self.data, self.scaling, self.priors = data, calibration.scaling, calibration.priors
 
     # The model.
+
+    @staticmethod
+    def calibrate(priors: Priors, data: Dataset, varying: Array) -> Calibration:
+        """The working scale and its priors: by default, from least squares on the response."""
+        return calibrate(priors, data, varying)
 
     @abstractmethod
     def declare(self, marginal: Marginal) -> None:

@@ -21,7 +21,7 @@ class Normal(Family):
     scale = "sigma_y"
 
     def declare(self, marginal: Marginal) -> None:
-        marginal.declare(self._rows.row_weights, self.data.design.y)
+        marginal.declare("y", self._rows.row_weights, self.data.design.y)
 
     def working_rows(self, latent: Point) -> WorkingRows:
         return self._rows
@@ -48,8 +48,10 @@ class Normal(Family):
         design, ties = self.data.design, find_ties(self.data.design, self.data.weights)
         floor, share = self.priors.sigma_y.bounds[0], ties.rows / len(design.y)
         floor *= self.scaling.noise_unit
-        binds = 0 < floor <= 1.001 * ties.floor and np.median(draws["sigma_y"]) < 1.25 * floor
-        held = f" sigma_y is held up by its floor of {floor:.3g}." if binds else ""
+        binds = 0 < floor <= 1.001 * ties.floor and bool(np.median(draws["sigma_y"]) < 1.25 * floor)
+        held = binds * (
+            f" sigma_y is held up by its floor of {floor:.3g}, which a prior below that lowers."
+        )
         if ties.rows >= _FEW_TIES and (share >= _MANY_TIES or (binds and share > 0.01)):
             harm = (
                 "a cluster may hold just the tied rows"

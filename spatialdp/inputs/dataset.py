@@ -119,8 +119,13 @@ def prepare(
     if gaps:
         found = table.describe_gaps(gaps, data.index)
         if missing == "raise":
-            raise InputError(f"{found}. Correct them, or pass missing='drop' to leave them out.")
+            raise InputError(
+                f"{found}. Correct them, or pass missing='drop' to leave them out."
+                + table.code_remedy(gaps)
+            )
         notes.append(f"Dropped {(~rows).sum():,} of {len(data):,} rows: {found}.")
+    for column in columns.values():
+        notes += table.marks_among_levels(column[rows])
     check_rank(design)
     check_range(weights[rows], weights_column)
 

@@ -54,8 +54,17 @@ def given_sites(distance: Any, items: Items) -> tuple[Sites, list[str]]:
     _refuse_rows(np.abs(matrix - matrix.T) > tolerance, "is not symmetric", labels)
     np.fill_diagonal(matrix, 0)
     sites = replace(sites_from_matrix(matrix), labelled_by=columns.by, given_size=len(values))
-    note = "The labels of distance= were taken as those of the rows, though they fit the sites too."
-    return sites, [note] if rows.doubtful else []
+    notes = []
+    if rows.doubtful:
+        notes.append(
+            "The labels of distance= were taken as the rows', though they fit the sites too."
+        )
+    if rows.by and all(map(_is_default, axes)) and (np.diff(rows.positions) < 0).any():
+        notes.append(
+            f"distance= was reordered, so that its labels 0, 1, 2, ... match the {rows.by}s' own. "
+            "If it is already in their order, pass distance.to_numpy()."
+        )
+    return sites, notes
 
 
 def distances_to_sites(distance: Any, new: Items, fitted: Items, sites: Sites) -> Array:

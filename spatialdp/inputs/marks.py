@@ -28,9 +28,22 @@ _WORDS = frozenset([*"cdfnsuz", "none", "unknown"])
 # What the US Census Bureau's tables hold in place of a suppressed estimate.
 _CENSUS_CODES = [-111111111 * digit for digit in (2, 3, 5, 6, 8, 9)]
 _USUAL_CODES = [1 - 10**digits for digits in range(3, 9)]
-_USUAL_CODES += [-8888, -32767, -32768, 1 - 2**31, -(2**31), -(2**63)]
+_USUAL_CODES += [
+    -6666,
+    -7777,
+    -8888,
+    -9997,
+    -9998,
+    -998,
+    -32767,
+    -32768,
+    1 - 2**31,
+    -(2**31),
+    -(2**63),
+]
 _FRACTIONAL_CODES = [-999.9, -999.99, -999.25, -9999.9, -9999.99]
 _RARE_CODES = [-99, -99.9, -99.99, 255, 999, 999.9, 9999, 9999.9, 99999, 999999, 9999999]
+_RARE_CODES += [-888, -777, -666, 997, 998, 8888, 9997, 9998, 99999999, 999999999]
 _RARE_CODES += [2**15 - 1, 2**16 - 1, 2**31 - 1, 2**32 - 1]
 _HUGE = 0.999e20
 """From here up lie netCDF's fill values and the largest floats, in any rounding."""
@@ -86,9 +99,9 @@ def no_data_codes(values: Array, rasters: bool) -> dict[str, Array]:
 def _stands_apart(code: float, others: Array) -> bool:
     """`others` are the column's ordinary values, distinct and in order."""
     if code > -998:
-        # Real values often reach these, so it takes a clear gap from several others.
+        # Real values often reach these, so it takes a clear gap from several others, or a wide one.
         reach = others.max(initial=0) if code > 0 else -others.min(initial=0)
-        return bool(len(others) >= 5 and abs(code) > 4 * reach)
+        return bool(len(others) >= 2 and abs(code) > (4 if len(others) >= 5 else 20) * reach)
     if len(others) == 0 or code < 3 * min(others[0], 0):
         return True
     return bool(others[0] - code > max(np.ptp(others) / 2, -code / 10))

@@ -55,10 +55,13 @@ class Placement:
             return None, []
         xy, unit = located.xy[rows], located.degrees_per_unit
         notes = _location_notes(located, self.crs, rows, site_of_row)
-        for cause, mask in (located.doubts | self._strays).items():
+        sites, remote = sites_from_points(xy, located.spherical, site_of_row, unit), rows.copy()
+        remote[rows] = _remote(sites)[site_of_row]
+        doubts = self._strays or {"the location lies far from nearly all the others": remote}
+        for cause, mask in (located.doubts | doubts).items():
             if (mask & rows).any():
                 notes.append(f"Note that {describe_gaps({cause: mask & rows}, self.data.index)}.")
-        return sites_from_points(xy, located.spherical, site_of_row, unit), notes
+        return sites, notes
 
 
 def place_rows(
@@ -92,6 +95,12 @@ def sites_of_format_1(geometry: gpd.GeoSeries, site_of_row: Array) -> Sites:
 def first_rows(site_of_row: Array) -> Array:
     """The position of each site's first row."""
     return np.unique(site_of_row, return_index=True)[1]
+
+
+def _remote(sites: Sites) -> Array:
+    """A mask of the sites ten times as far from the middle as nine in ten: mistyped, perhaps."""
+    radius = np.linalg.norm(sites.coordinates - np.median(sites.coordinates, axis=0), axis=1)
+    return radius > 10 * (np.quantile(radius, 0.9) or np.inf)
 
 
 def _crs_is_for_wkt(data: pd.DataFrame, crs: Any) -> bool:

@@ -14,6 +14,7 @@ from spatialdp.errors import InputError, listing
 from spatialdp.inputs import marks
 
 _NUMBER_LIKE = re.compile(r"[\s$€£<>+−-]*[\d.,' ]*\d([eE][+-]?\d+)?([\s%+*-]*| \S{1,5})")
+_CODE = "a code for a missing value,"
 _MARKS = "spatialdp.marks"
 """The key in `Series.attrs` under which `as_numbers` tells `gaps` the marks that it blanked."""
 
@@ -117,13 +118,31 @@ def gaps(column: pd.Series, codes: bool = True) -> dict[str, Array]:
         values = column.to_numpy(dtype=float, na_value=np.nan)
         found[f"{column.name!r} is infinite"] = np.isinf(values)
         for code, mask in marks.no_data_codes(values, rasters=codes).items():
-            found[f"{column.name!r} is {code}, a code for a missing value,"] = mask
+            found[f"{column.name!r} is {code}, {_CODE}"] = mask
     return {cause: mask for cause, mask in found.items() if mask.any()}
 
 
 def describe_gaps(found: Mapping[str, Array], index: pd.Index) -> str:
     """One sentence that names each cause and its rows."""
     return "; ".join(f"{cause} in rows {listing(index[mask])}" for cause, mask in found.items())
+
+
+def code_remedy(found: Mapping[str, Array]) -> str:
+    """A sentence to follow an error, if some of its `gaps` might be real values."""
+    doubtful = any(cause.endswith(_CODE) for cause in found)
+    return doubtful * " If such a value is real, change its column's unit."
+
+
+def marks_among_levels(column: pd.Series) -> list[str]:
+    """A note, if a factor has levels that say that a value is missing."""
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return []
+    found = [level for level in column.dropna().unique() if marks.is_plain_mark(str(level))]
+    note = (
+        f"Column {column.name!r} keeps {listing(found, 4)} among its levels. If that means "
+        "missing, make those entries empty."
+    )
+    return [note] if found else []
 
 
 def _numbers_as_text(column: pd.Series, example: str, remedy: str) -> InputError:

@@ -27,10 +27,16 @@ def find_ties(design: Design, weights: Array) -> Ties:
     `p s`. There a cluster of those rows gives each the density `p / (p s √2π)`, which is the most
     that least squares gives a row, so it gains nothing by the tie. Any two rows can be fitted
     exactly, tied or not, so two do not count.
+
+    Strong clusters make `s` far larger than the noise. So the floor is at most half the radius
+    round the tied value that holds as many other rows, at which scale the tie is no spike.
     """
     y = np.sort(design.y)
     scale = max(residual_sd(design.x, design.y, weights), 1e-12 * np.abs(y).max()) or 1.0
     counts = np.searchsorted(y, y + _RESOLUTION * scale, side="right") - np.arange(len(y))
     first, rows = int(counts.argmax()), int(counts.max())
-    floor = max((rows - 2) / len(y), _LEAST_FLOOR) * scale * np.sqrt(np.median(weights))
-    return Ties(float(y[first + rows // 2]), rows, float(floor))
+    value = float(y[first + rows // 2])
+    gaps = np.sort(np.abs(np.delete(y, slice(first, first + rows)) - value))
+    radius = gaps[:rows].max(initial=0) or np.inf
+    floor = max(min((rows - 2) / len(y) * scale, radius / 2), _LEAST_FLOOR * scale)
+    return Ties(value, rows, float(floor * np.sqrt(np.median(weights))))

@@ -21,7 +21,7 @@ from spatialdp.families import FAMILIES
 from spatialdp.families.interface import Family
 from spatialdp.inputs.dataset import Dataset
 from spatialdp.inputs.sites import Sites
-from spatialdp.priors.calibration import Calibration, calibrate
+from spatialdp.priors.calibration import Calibration
 from spatialdp.priors.catalogue import CLUSTERINGS, name_of
 from spatialdp.priors.coregional import Coregional
 from spatialdp.priors.hyperparameters import Hyperparameters
@@ -43,7 +43,7 @@ def assemble(
         if unused := sorted(overrides(choices.priors).keys() - overrides(in_use).keys()):
             message = f"This model has no {listing(unused)}, so that prior is not used."
             warnings.warn(message, InputWarning, stacklevel=4)
-        calibration = calibrate(in_use, data, varying)
+        calibration = FAMILIES[choices.family].calibrate(in_use, data, varying)
     scaling, priors = calibration
     x = scaling.covariates(data.design.x)
     sites = None if data.located is None else scaling.sites(data.located)

@@ -63,14 +63,14 @@ class MarginalNormal:
     mean: Any
     parameters: Parameters
 
-    def declare(self, row_weights: Any, observed: Array) -> None:
-        """Add `y`, in the user's units."""
+    def declare(self, name: str, row_weights: Any, observed: Array | None = None) -> Any:
+        """Add the working response in the user's units, as data or else as a latent variable."""
         covariance, site_of_row = self.description.covariance, self.description.unit_of_row
         shift, scale = self.description.scaling.y_shift, self.description.scaling.y_scale
         density = MarginalDensity(covariance, site_of_row, not isinstance(row_weights, np.ndarray))
 
         def logp(value: Any, mean: Any, *rest: Any) -> Any:
-            jacobian = len(observed) * np.log(scale)
+            jacobian = len(site_of_row) * np.log(scale)
             return density((value - shift) / scale - mean, *rest)[0] - jacobian
 
         def random(
@@ -86,15 +86,15 @@ class MarginalNormal:
                 Parameters(float(noise), amplitude, float(phi)),
                 np.sqrt(noise / weights),
             )
-            draws = np.empty((*(size or ()), len(observed)))
-            for draw in draws.reshape(-1, len(observed)):
+            draws = np.empty((*(size or ()), len(site_of_row)))
+            for draw in draws.reshape(-1, len(site_of_row)):
                 effect = covariance.draw_effect(parameters, rng)[site_of_row]
-                draw[:] = mean + effect + sd * rng.standard_normal(len(observed))
+                draw[:] = mean + effect + sd * rng.standard_normal(len(site_of_row))
             return shift + scale * draws
 
         amplitude = "(p,p)" if self.parameters.amplitude.ndim else "()"
-        pm.CustomDist(
-            "y",
+        return pm.CustomDist(
+            name,
             self.mean,
             row_weights,
             *self.parameters,

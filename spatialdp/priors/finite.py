@@ -82,6 +82,7 @@ class FiniteComponents(PartitionPrior):
         return labels
 
     def update_discrete(self, labels: Array, state: PartitionState, rng: Generator) -> None:
+        """Draw the number of components given the labels and all `masses`."""
         masses = state.parameters["masses"]
         log_density = self._log_prior - len(labels) * np.log(np.cumsum(masses))
         log_density[: labels.max()] = -np.inf
@@ -104,6 +105,7 @@ class FiniteComponents(PartitionPrior):
         )
 
     def _draw_masses(self, number: int, counts: Array, rng: Generator) -> PartitionState:
+        """Draw all `masses` given the labels: Dirichlet shares of a total from its prior."""
         masses = rng.standard_gamma(1.0 + counts)
         masses[:number] *= rng.standard_gamma(number) / masses[:number].sum()
         return self._mixing(number, masses)

@@ -23,6 +23,7 @@ _ARGUMENTS = {
     "Normal": ("mu", "sigma"),
 }
 _HALF_NORMAL, _HALF_CAUCHY, _GAMMA, _INVERSE_GAMMA, _LOG_NORMAL, _UNIFORM = range(6)
+_LEAST_MASS = 0.005
 
 
 @dataclass(frozen=True)
@@ -54,18 +55,24 @@ class ScalarPrior:
         return (self.parameters[0], self.parameters[1]) if uniform else (self.floor, math.inf)
 
     def above(self, floor: float) -> "ScalarPrior":
-        """The prior truncated below `floor`, or below its own lowest decile if that is less."""
+        """The prior truncated below `floor`.
+
+        One that lies all but wholly below it says that less is meant, and loses its lowest decile.
+        """
         a, b = self.parameters[0], self.parameters[-1]
-        deciles = {
-            "HalfNormal": lambda: stats.halfnorm.ppf(0.1, scale=a),
-            "HalfCauchy": lambda: stats.halfcauchy.ppf(0.1, scale=a),
-            "Gamma": lambda: stats.gamma.ppf(0.1, a, scale=1 / b),
-            "InverseGamma": lambda: stats.invgamma.ppf(0.1, a, scale=b),
-            "LogNormal": lambda: stats.lognorm.ppf(0.1, b, scale=math.exp(a)),
-        }
+        whole = {
+            "HalfNormal": lambda: stats.halfnorm(scale=a),
+            "HalfCauchy": lambda: stats.halfcauchy(scale=a),
+            "Gamma": lambda: stats.gamma(a, scale=1 / b),
+            "InverseGamma": lambda: stats.invgamma(a, scale=b),
+            "LogNormal": lambda: stats.lognorm(b, scale=math.exp(a)),
+            "Uniform": lambda: stats.uniform(a, b - a),
+        }[self.distribution]()
+        if whole.sf(floor) < _LEAST_MASS:
+            floor = max(float(whole.ppf(0.1)), 1e-6 * floor)
         if self.distribution == "Uniform":
-            return replace(self, parameters=(max(a, min(floor, a + (b - a) / 10)), b))
-        return replace(self, floor=min(floor, float(deciles[self.distribution]())))
+            return replace(self, parameters=(max(a, min(floor, (a + 199 * b) / 200)), b))
+        return replace(self, floor=floor)
 
     def in_units_of(self, unit: float) -> "ScalarPrior":
         """The prior of `quantity / unit`."""

@@ -35,7 +35,7 @@ class Predictor(NamedTuple):
     variance: Array
 
 
-class _Conditionals(NamedTuple):
+class _RowTerms(NamedTuple):
     """Labels × rows: each label's log odds given all rows, and the row's `P[i, i]` and score."""
 
     log_odds: Array
@@ -63,7 +63,7 @@ def predictor_given_others(target: Target, state: State, rng: Generator) -> Pred
     if target.partition is not None:
         model, memory = unpack(target, state, rng)
         shape = np.count_nonzero(model.mixture.counts) + 1, len(own)
-        found = _Conditionals(np.full(shape, -np.inf), np.ones(shape), np.zeros(shape))
+        found = _RowTerms(np.full(shape, -np.inf), np.ones(shape), np.zeros(shape))
         _over_labels(model, memory, likelihood.order, likelihood.shares, np.sqrt(own), found)
     elif target.covariance.latent:
         effect = factor.condition_on_effect(target.residual(state).sites, rng)
@@ -79,7 +79,7 @@ def predictor_given_others(target: Target, state: State, rng: Generator) -> Pred
 
 def _over_coefficients(
     likelihood: Likelihood, factor: Factor, noise: float, base: BaseState
-) -> _Conditionals:
+) -> _RowTerms:
     site, shares, own = likelihood.site_of_row, likelihood.shares, likelihood.row_weights / noise
     columns = map(Residual, likelihood.means.T.copy(), likelihood.within.T)
     scores = np.array([likelihood.score(column, factor, noise) for column in columns])
@@ -89,12 +89,12 @@ def _over_coefficients(
     gain = np.linalg.solve(products[:-1, :-1] + np.diag(base.common_precision), z)
     score = scores[-1] - (products[:-1, -1] + base.common_mean * base.common_precision) @ gain
     precision = own * (1 - shares) + factor.precision.diagonal[site] * shares**2
-    return _Conditionals(np.zeros((1, 1)), (precision - (z * gain).sum(axis=0))[None], score[None])
+    return _RowTerms(np.zeros((1, 1)), (precision - (z * gain).sum(axis=0))[None], score[None])
 
 
 def _given_other_effects(
     likelihood: Likelihood, effect: Effect, noise: float, base: BaseState
-) -> _Conditionals:
+) -> _RowTerms:
     """Given the whole effect, the coefficients are `N(b, C)`.
 
     Freeing it at one site changes that site's mean from an observation of precision `d` to another
@@ -107,9 +107,11 @@ def _given_other_effects(
     )
     linear = x.T @ (d * (y - effect.values)) + within_x.T @ within_y
     b = covariance @ (linear + base.common_mean * base.common_precision)
-    pull = np.add.reduceat(effect.entries * effect.innovations[effect.rows], effect.start[:-1])
+    prior_score = np.add.reduceat(
+        effect.entries * effect.innovations[effect.rows], effect.start[:-1]
+    )
     held = y - effect.values - x @ b
-    freed, q = held + pull * effect.variance, 1 / (1 / d + effect.variance)
+    freed, q = held + prior_score * effect.variance, 1 / (1 / d + effect.variance)
     towards = x @ covariance
     damping = 1 / (1 + (q - d) * (towards * x).sum(axis=1))
     step, shrink = damping * (q * freed - d * held), damping * (q - d)
@@ -122,12 +124,12 @@ def _given_other_effects(
     along = (z * towards[site]).sum(axis=1)
     precision = own * (1 - shares) + q[site] * shares**2
     precision -= ((z @ covariance) * z).sum(axis=1) - shrink[site] * along**2
-    return _Conditionals(np.zeros((1, 1)), precision[None], (score - along * step[site])[None])
+    return _RowTerms(np.zeros((1, 1)), precision[None], (score - along * step[site])[None])
 
 
 @compiled_in_place
 def _over_labels(
-    model: Model, memory: LabelMemory, order: Array, shares: Array, roots: Array, out: _Conditionals
+    model: Model, memory: LabelMemory, order: Array, shares: Array, roots: Array, out: _RowTerms
 ) -> None:
     """Fill in `out` for each cluster that another site has, and in its last line for a new one."""
     rows, mixture, belief = model.rows, model.mixture, memory.belief

@@ -13,7 +13,7 @@ from cases import PLANAR, make_tiny, quick, working_x, working_y
 from spatialdp import _memory
 from spatialdp._compat import groups
 from spatialdp.covariance import latent, triangular
-from spatialdp.covariance.interface import Parameters
+from spatialdp.covariance.interface import Given, Parameters
 from spatialdp.covariance.kernels import KERNELS
 from spatialdp.covariance.vecchia import JITTER, Vecchia
 from spatialdp.inputs.ordering import order_sites
@@ -199,6 +199,16 @@ def test_a_crowd_at_one_point_has_one_effect(grid):
     assert np.isfinite(fit.predict(grid)).all(axis=None)
     effect = fit.spatial_effect()
     assert np.ptp(effect["mean"][:12]) < 0.01 * effect["sd"].min()
+
+
+def test_a_crowd_at_one_point_counts_once_in_kriging():
+    xy, new = np.random.default_rng(0).random((2, 8, 2))
+    effect, found = np.sin(4 * xy[:, 0]), []
+    for copies in 1, 20:
+        sites = sites_from_points(xy.repeat(copies, axis=0), False, np.arange(8 * copies))
+        krige = Vecchia(sites, KERNELS["exponential"], 5).kriging(sites.place(new), new)
+        found.append(krige(Given(Parameters(1.0, 1.0, 0.5), None, effect.repeat(copies))))
+    np.testing.assert_allclose(*found)
 
 
 def test_auto_switches_with_size_and_limits_are_refused_at_once():

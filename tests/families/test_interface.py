@@ -5,15 +5,15 @@ from typing import ClassVar
 import numpy as np
 import pymc as pm
 import pytest
-from scipy import stats
-from scipy.special import logsumexp
+from scipy import special, stats
 
 import spatialdp as sdp
-from cases import PLANAR, make_grid, make_tiny, quick
+from cases import PLANAR, make_grid, make_tiny, mcse, quick
 from geweke import largest_z, prepared
 from spatialdp.families import FAMILIES
 from spatialdp.families.interface import WorkingRows
 from spatialdp.families.normal import Normal
+from spatialdp.priors.calibration import calibrate
 
 FREEDOM = 4.0
 NODES = stats.gamma.ppf((np.arange(64) + 0.5) / 64, FREEDOM / 2, scale=2 / FREEDOM)
@@ -27,7 +27,7 @@ class HeavyTails(Normal):
 
     def declare(self, marginal):
         tails = pm.Gamma("tails", FREEDOM / 2, FREEDOM / 2, dims="row")
-        marginal.declare(tails * self._rows.row_weights, self.data.design.y)
+        marginal.declare("y", tails * self._rows.row_weights, self.data.design.y)
 
     def start(self, rng):
         return {"tails_log__": np.zeros(len(self.data.index))}
@@ -55,16 +55,38 @@ class HeavyTails(Normal):
             )
             for node in NODES
         ]
-        return logsumexp(given, axis=0, b=1 / len(NODES))
+        return special.logsumexp(given, axis=0, b=1 / len(NODES))
 
 
-class KnownVariance(Normal):
-    """Normal noise whose sd is 1 on the working scale."""
+class Probit(Normal):
+    """Whether a latent normal variable, whose noise has an sd of 1, is positive."""
 
-    scale = None
+    scale, keys = None, ("z",)
+
+    @staticmethod
+    def calibrate(priors, data, varying):
+        return calibrate(sdp.Priors.paper(), data, varying)
+
+    def declare(self, marginal):
+        z = marginal.declare("z", self._rows.row_weights)
+        pm.Bernoulli("y", 1.0 * (z > 0), observed=self.data.design.y, dims="row")
+
+    def start(self, rng):
+        return {"z": self.data.design.y - 0.5}
+
+    def working_rows(self, latent):
+        return WorkingRows(latent["z"], self._rows.row_weights)
+
+    def update(self, latent, predictor, noise, rng):
+        sign, sd = 2 * self.data.design.y - 1, self._rows.row_weights**-0.5
+        tail = rng.random(len(sign)) * special.ndtr(sign * predictor / sd)
+        return {"z": predictor - sign * sd * special.ndtri(tail)}
+
+    def recall(self, draw):
+        return {"z": draw["z"]}
 
     def log_density(self, rows, mean, variance, draw):
-        return super().log_density(rows, mean, variance, {"sigma_y": self.scaling.noise_unit})
+        return special.log_ndtr((2 * rows.y - 1) * mean / np.sqrt(variance + 1 / rows.weights))
 
     def problems(self, draws):
         return []
@@ -72,13 +94,16 @@ class KnownVariance(Normal):
 
 def clustered(**options):
     options |= {"site": "site", "weights": "weight", "clustering": sdp.DirichletProcess(4)}
-    return sdp.ClusteredRegression("y ~ x", make_tiny(8, repeats=3), **options, **PLANAR)
+    data = make_tiny(8, repeats=3).eval(
+        "y = 1.0 * (y > 0)" if FAMILIES["gaussian"] is Probit else "y = y"
+    )
+    return sdp.ClusteredRegression("y ~ x", data, **options, **PLANAR)
 
 
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("family", "approximation"),
-    [(HeavyTails, "exact"), (HeavyTails, "vecchia"), (KnownVariance, "exact")],
+    [(HeavyTails, "exact"), (HeavyTails, "vecchia"), (Probit, "exact")],
 )
 def test_the_step_keeps_the_joint_distribution(family, approximation, monkeypatch):
     monkeypatch.setitem(FAMILIES, "gaussian", family)
@@ -103,11 +128,12 @@ def test_a_fit_with_latent_weights_sets_an_outlier_aside_and_is_saved(monkeypatc
     assert (found - 2 * data["x"]).abs().max() < 1
 
 
-def test_a_model_with_no_parameter_for_nuts_has_the_conjugate_posterior(monkeypatch, grid):
-    monkeypatch.setitem(FAMILIES, "gaussian", KnownVariance)
-    fit = quick(sdp.LinearRegression("y ~ x", grid, priors=sdp.Priors.paper()), draws=500)
-    x = np.c_[np.ones(36), grid["x"]]
-    covariance = np.linalg.inv(x.T @ x + np.eye(2))
-    error = fit.coefficients()["mean"] - covariance @ x.T @ grid["y"]
-    assert (error.abs() < 4 * np.sqrt(covariance.diagonal() / 1000)).all()
+def test_a_model_with_no_parameter_for_nuts_matches_quadrature(monkeypatch, grid):
+    monkeypatch.setitem(FAMILIES, "gaussian", Probit)
+    data = grid.assign(y=1.0 * (grid["y"] + grid["x"] > 0))
+    fit = quick(sdp.LinearRegression("y ~ 0 + x", data), draws=500)
+    slopes, signed = np.linspace(-4, 4, 801), ((2 * data["y"] - 1) * data["x"]).to_numpy()
+    chances = special.softmax(special.log_ndtr(np.outer(slopes, signed)).sum(1) - slopes**2 / 2)
+    draws = fit.idata["posterior"]["beta"][..., 0]
+    assert abs(draws.mean() - chances @ slopes) < 4 * mcse(draws)
     assert "sigma_y" not in str(fit.summary())

@@ -79,3 +79,8 @@ def test_labels_that_fit_rows_and_sites_need_a_name():
         prepare("y ~ x", data, distance=distance, site="n")
     named = distance.rename_axis(index="n", columns="n")
     assert_aligned(prepare("y ~ x", data, distance=named, site="n"), ORDER)
+
+
+def test_reordering_by_default_labels_is_noted():
+    assert "was reordered" in prepare("y ~ x", SHUFFLED, distance=pd.DataFrame(TRUE)).notes[0]
+    assert prepare("y ~ x", TABLE, distance=pd.DataFrame(TRUE)).notes == ()

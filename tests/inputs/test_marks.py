@@ -85,3 +85,13 @@ def test_users_list_their_own(tmp_path, form):
     found = sdp.read(tmp_path / f"a.{form}", missing_values=["geheim", -1])
     assert found.isna().to_numpy().tolist() == np.eye(3, dtype=bool).tolist()
     assert found["a"].sum() == 5
+
+
+def test_a_code_beside_two_values_is_named_with_a_way_out(grid):
+    with pytest.raises(sdp.InputError, match="'x' is 999.*If such a value is real"):
+        prepare("y ~ x", grid.assign(x=[999, *[0, 1] * 17, 1]))
+
+
+def test_a_level_that_looks_like_a_mark_is_noted(grid):
+    (note,) = prepare("y ~ g", grid.assign(g=["a", "b", "Suppressed"] * 12)).notes
+    assert "keeps 'Suppressed' among its levels" in note

@@ -89,3 +89,8 @@ def test_well_known_text_of_any_length_is_geometry(grid, tmp_path):
     data = prepare("y ~ x", sdp.read(tmp_path / "a.csv"), missing="drop")
     assert (data.geometry.crs, data.sites.extent) == (grid.crs, pytest.approx(50**0.5 * 1000))
     assert "in rows 5." in data.notes[0]
+
+
+def test_a_site_with_a_mistyped_coordinate_is_noted(grid):
+    grid.loc[4, "geometry"] = shapely.Point(504_000, 460_000)
+    assert "far from nearly all the others in rows 4" in prepare("y ~ x", grid).notes[0]

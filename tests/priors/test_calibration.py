@@ -121,12 +121,26 @@ def test_ties_leave_a_proper_posterior_and_are_named(panel, name, sigma_y):
     rows = data["y"].value_counts().max()
     assert f"in {rows} of 100 rows" in str(caught[0].message)
     s = np.sqrt(np.linalg.lstsq(np.c_[np.ones(100), data["x"]], data["y"])[1].item() / 98)
-    lowest_decile = (
-        {"halfcauchy": 0.316, "uniform": 0.9}[sigma_y.owner.op.name]
-        if sigma_y is not None
-        else np.inf
-    )
-    assert fit.idata["posterior"]["sigma_y"].min() > min((rows - 2) / 100 * s, lowest_decile)
+    radius = np.sort((data["y"] - data["y"].mode()[0]).abs())[min(2 * rows, 100) - 1]
+    assert fit.idata["posterior"]["sigma_y"].min() > min((rows - 2) / 100 * s, radius / 2)
+
+
+@pytest.mark.parametrize(
+    ("prior", "least"), [(pm.Gamma.dist(0.01, 0.01), 0.2), (pm.Uniform.dist(0, 0.01), 0.001)]
+)
+def test_only_a_prior_that_lies_below_the_floor_lowers_it(panel, prior, least):
+    data = panel.assign(y=1.0 * (panel["x"] > 0))
+    model = sdp.LinearRegression("y ~ x", data, priors=sdp.Priors(sigma_y=prior))
+    scaling, law = model.description.scaling, model.description.working_priors.sigma_y
+    assert law.bounds[0] * scaling.noise_unit == pytest.approx(least, rel=0.5)
+
+
+def test_rounding_does_not_hold_the_noise_above_its_size_between_strong_clusters():
+    data = make_grid(12)
+    noise = np.random.default_rng(0).normal(size=144)
+    data["y"] = np.round(2 * (np.where(data["east"], 100, 0) + noise)) / 2
+    description = sdp.ClusteredRegression("y ~ x", data).description
+    assert description.working_priors.sigma_y.floor * description.scaling.noise_unit <= 0.5
 
 
 def test_the_share_of_rural_people_can_be_fitted():
