@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from spatialdp.plots.comparison import plot_comparison
     from spatialdp.priors.dirichlet import DirichletProcess
     from spatialdp.priors.finite import FiniteMixture
+    from spatialdp.priors.regions import Regions
     from spatialdp.priors.spatial import SpatialClusters
     from spatialdp.priors.specification import Priors
     from spatialdp.results.clustered import ClusteredFit
@@ -44,6 +45,7 @@ _HOMES = {
     "InputWarning": "errors",
     "LinearRegression": "models.constant",
     "Priors": "priors.specification",
+    "Regions": "priors.regions",
     "SpatialClusters": "priors.spatial",
     "SpatialRegression": "models.constant",
     "VaryingRegression": "models.varying",
@@ -67,6 +69,7 @@ __all__ = [
     "InputWarning",
     "LinearRegression",
     "Priors",
+    "Regions",
     "SpatialClusters",
     "SpatialRegression",
     "VaryingRegression",

@@ -40,3 +40,10 @@ def check_probability(value: Any) -> None:
     """Refuse an interval's probability unless it lies strictly between 0 and 1."""
     if not isinstance(value, Real) or not 0 < float(value) < 1:
         raise InputError(f"prob must lie between 0 and 1, such as 0.95, not {value!r}.")
+
+
+def check_positive(name: str, value: Any) -> float:
+    """The value as a float, unless it is no positive number."""
+    if not isinstance(value, Real) or not 0 < float(value) < float("inf"):
+        raise InputError(f"{name} must be a positive number, not {value!r}.")
+    return float(value)

@@ -11,6 +11,9 @@ import numpy as np
 import pymc as pm
 
 from spatialdp.priors.calibration import Calibration
+from spatialdp.sampling.base import draw_empty_components
+
+LIMIT = 4.5  # For some 1,500 z-scores in all, a false alarm in about one run of a hundred.
 
 
 def prior_points(model, count, seed=0):
@@ -98,3 +101,19 @@ def largest_z(model, points, update, repeats=3):
     assert moved.any(), "the update changed nothing"
     changes = changes[:, moved]
     return np.abs(changes.mean(axis=0) / changes.std(axis=0) * np.sqrt(len(changes))).max()
+
+
+def on_points(target, move, refresh=False):
+    """A move of a state as a move of a point. `refresh` redraws what the move integrated out."""
+    rng, law = np.random.default_rng(2), target.partition
+
+    def update(point):
+        state = target.read(point)
+        counts = move(state, rng)
+        if refresh:
+            counts = law.counts(state.labels, state.partition, rng) if counts is None else counts
+            state.relabel(law.update(counts, state.partition, rng))
+            draw_empty_components(state, rng)
+        return target.write(state)
+
+    return update

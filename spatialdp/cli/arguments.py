@@ -51,7 +51,7 @@ def _fit(command: argparse.ArgumentParser) -> None:
     _common(command)
     add = command.add_argument_group("model").add_argument
     add("--model", choices=["clustered", "spatial", "varying", "linear"], default="clustered")
-    add("--clustering", help="the prior on partitions: dp (default), spatial or mfm")
+    add("--clustering", help="the prior on partitions: dp (default), regions, spatial or mfm")
     add("--partition", choices=["dahl", "binder", "vi"], default="dahl", help="the one to report")
     add("--max-clusters", type=int, metavar="N", help="the most components")
     add("--kernel", help="exponential (default), gaussian, matern32, matern52 or unity")
@@ -59,6 +59,8 @@ def _fit(command: argparse.ArgumentParser) -> None:
     add("--shared", metavar="TERMS", help="terms with one coefficient everywhere")
     add("--site", metavar="COLUMN", help="rows with equal values share a cluster and an effect")
     add("--weights", metavar="COLUMN", help="known precisions, such as the number of people")
+    add("--family", help="the law of the noise: gaussian (default) or t")
+    add("--noise", metavar="TERMS", help="terms that the log of the noise's scale follows")
     add("--approximation", help="auto (default), exact or vecchia")
     add("--neighbors", type=int, metavar="N", help="for the Vecchia approximation")
     add = command.add_argument_group("sampler").add_argument

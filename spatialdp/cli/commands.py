@@ -46,6 +46,8 @@ _MODEL_OPTIONS = (
     "shared",
     "site",
     "weights",
+    "family",
+    "noise",
     "approximation",
     "neighbors",
     "coords",
@@ -132,10 +134,12 @@ def _locate(
 
 def _complete_rows(result: Fit, new: pd.DataFrame, absent: dict[str, Array]) -> Array:
     fitted = result.model.description.data
-    design, weights = fitted.design, fitted.weights_column
-    for name in (*design.formula.term_columns, *([] if weights is None else [weights])):
+    columns = {} if fitted.weights_column is None else {fitted.weights_column: False}
+    for design in fitted.designs:
+        factors = {*design.levels, *design.formula.factor_columns}
+        columns |= {name: name in factors for name in design.formula.term_columns}
+    for name, factor in columns.items():
         if name in new:
-            factor = name in design.levels or name in design.formula.factor_columns
             absent = absent | gaps(new[name] if factor else as_numbers(new[name]), not factor)
     rows = ~np.any([np.zeros(len(new), dtype=bool), *absent.values()], axis=0)
     if absent:

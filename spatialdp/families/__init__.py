@@ -2,5 +2,6 @@
 
 from spatialdp.families.interface import Family
 from spatialdp.families.normal import Normal
+from spatialdp.families.student import StudentT
 
-FAMILIES: dict[str, type[Family]] = {"gaussian": Normal}
+FAMILIES: dict[str, type[Family]] = {"gaussian": Normal, "t": StudentT}

@@ -58,6 +58,8 @@ class Family(ABC):
 
     scale: ClassVar[str | None] = None
     """The name of its noise's standard deviation, which moves with the covariance's parameters."""
+    name: ClassVar[str]
+    """The law in words, for the summary."""
     keys: tuple[str, ...] = ()
     """The value variables of the PyMC model that hold its latent variables and other parameters."""
 
@@ -91,6 +93,10 @@ class Family(ABC):
 
     # The results.
 
+    def report(self, latent: Point) -> dict[str, Any]:
+        """Its parameters in the user's units, as the PyMC model's deterministics name them."""
+        return {}
+
     def recall(self, draw: Draw) -> Point:
         """The latent variables of a stored draw."""
         return {}
@@ -108,11 +114,19 @@ class Family(ABC):
 
     @abstractmethod
     def describe(self, rows: Observations, forecast: Forecast, draws: Draw, prob: float) -> Array:
-        """Rows × (mean, sd, lower, upper) of new responses. `draws` holds vectors of draws."""
+        """Rows × (mean, sd, lower, upper) of new responses, from the forecast's `draws`."""
 
     @abstractmethod
     def residuals(self, rows: Observations, predictor: Array) -> Array:
         """What the linear predictor leaves of each response."""
+
+    @abstractmethod
+    def standardise(self, rows: Observations, predictor: Array, draw: Draw) -> Array:
+        """The residuals in units of each row's scale of noise."""
+
+    def normal_scores(self, standardised: Array, draw: Draw) -> Array:
+        """Standardised residuals, made standard normal if the family is right."""
+        return standardised
 
     def problems(self, draws: Draw) -> list[str]:
         """Ways in which the data do not suit the family, each with its remedy."""

@@ -1,14 +1,15 @@
-"""Normal noise, whose variance is `sigma_y² / weight` for a row of known weight."""
+"""Normal noise, whose standard deviation `families/noise.py` gives for each row."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from spatialdp._types import Array, Generator, Point
 from spatialdp.families.interface import Draw, Family, Forecast, Marginal, WorkingRows
-from spatialdp.inputs.dataset import Observations
+from spatialdp.families.noise import NoiseRegression
+from spatialdp.inputs.dataset import Dataset, Observations
 from spatialdp.inputs.ties import find_ties
+from spatialdp.priors.calibration import Calibration
 from spatialdp.summaries.mixtures import normal_mixture_quantiles
 
 _FEW_TIES, _MANY_TIES = 5, 0.15
@@ -16,33 +17,55 @@ _FEW_TIES, _MANY_TIES = 5, 0.15
 
 
 class Normal(Family):
-    """It has no latent variables: the working response is the response."""
+    """The working response is the response. Its only variables are those of `noise=`."""
 
-    scale = "sigma_y"
+    name, scale = "normal noise", "sigma_y"
+
+    def __init__(self, data: Dataset, calibration: Calibration) -> None:
+        super().__init__(data, calibration)
+        scaling = self.scaling
+        self._noise = NoiseRegression(data, scaling)
+        self._rows = WorkingRows(scaling.response(data.design.y), scaling.row_weights(data.weights))
+        self.keys += self._noise.keys
 
     def declare(self, marginal: Marginal) -> None:
-        marginal.declare("y", self._rows.row_weights, self.data.design.y)
+        marginal.declare("y", self._rows.row_weights * self._noise.declare(), self.data.design.y)
+
+    def start(self, rng: Generator) -> Point:
+        return self._noise.start(rng)
 
     def working_rows(self, latent: Point) -> WorkingRows:
-        return self._rows
+        if not self._noise.keys:
+            return self._rows
+        return WorkingRows(
+            self._rows.response, self._rows.row_weights * self._noise.precisions(latent)
+        )
+
+    def update(self, latent: Point, predictor: Array, noise: float, rng: Generator) -> Point:
+        return self._noise.update(latent, self._squares(predictor, noise), lambda s: -s / 2, rng)
+
+    def report(self, latent: Point) -> dict[str, Any]:
+        return self._noise.report(latent)
+
+    def recall(self, draw: Draw) -> Point:
+        return self._noise.recall(draw)
 
     def log_density(self, rows: Observations, mean: Array, variance: Any, draw: Draw) -> Array:
-        total = variance + draw["sigma_y"] ** 2 / rows.weights
+        total = variance + self._noise.scale(rows, draw) ** 2
         return -0.5 * (np.log(2 * np.pi * total) + (rows.y - mean) ** 2 / total)
 
     def draw(self, rows: Observations, predictor: Array, draw: Draw, rng: Generator) -> Array:
-        sd = draw["sigma_y"] / np.sqrt(rows.weights)
-        return predictor + sd * rng.standard_normal(predictor.shape)
+        return predictor + self._noise.scale(rows, draw) * rng.standard_normal(predictor.shape)
 
     def describe(self, rows: Observations, forecast: Forecast, draws: Draw, prob: float) -> Array:
-        noise, mean = draws["sigma_y"] ** 2 / rows.weights[:, None], forecast.mean.mean(axis=1)
-        sd = np.sqrt((forecast.variance + noise).mean(axis=1) + forecast.mean.var(axis=1))
-        mixture = forecast.centres, np.sqrt(forecast.centre_variance + noise), mean, sd
-        ends = [normal_mixture_quantiles(*mixture, (1 + side * prob) / 2) for side in (-1, 1)]
-        return np.column_stack([mean, sd, *ends])
+        noise = self._noise.scale(rows, draws).T ** 2
+        return describe_mixture(forecast, noise, noise[:, :, None], prob)
 
     def residuals(self, rows: Observations, predictor: Array) -> Array:
         return rows.y - predictor
+
+    def standardise(self, rows: Observations, predictor: Array, draw: Draw) -> Array:
+        return (rows.y - predictor) / self._noise.scale(rows, draw)
 
     def problems(self, draws: Draw) -> list[str]:
         design, ties = self.data.design, find_ties(self.data.design, self.data.weights)
@@ -60,7 +83,7 @@ class Normal(Family):
             )
             return [
                 f"The response has ties: {design.response!r} is {ties.value:.6g} in {ties.rows:,} "
-                f"of {len(design.y):,} rows. Normal noise cannot give ties, so {harm}.{held} If "
+                f"of {len(design.y):,} rows. Continuous noise gives no ties, so {harm}.{held} If "
                 "that value is a limit or a code, fit the other rows alone. Counts and yes-or-no "
                 "outcomes need a model of their own, or totals over larger places."
             ]
@@ -71,7 +94,18 @@ class Normal(Family):
             ]
         return []
 
-    @cached_property
-    def _rows(self) -> WorkingRows:
-        scaling, data = self.scaling, self.data
-        return WorkingRows(scaling.response(data.design.y), scaling.row_weights(data.weights))
+    def _squares(self, predictor: Array, noise: float) -> Array:
+        """Each row's noise squared, over its scale squared before `noise=` has its say."""
+        return self._rows.row_weights * (self._rows.response - predictor) ** 2 / noise
+
+
+def describe_mixture(forecast: Forecast, noise: Array, parts: Array, prob: float) -> Array:
+    """Rows × (mean, sd, lower, upper) of a forecast plus noise of variance `noise` (rows × draws).
+
+    That noise is an equal mixture of normals, with the variances `parts` (rows × draws × a few).
+    """
+    mean = forecast.mean.mean(axis=1)
+    sd = np.sqrt((forecast.variance + noise).mean(axis=1) + forecast.mean.var(axis=1))
+    mixture = forecast.centres, np.sqrt(forecast.centre_variance[:, :, None] + parts), mean, sd
+    ends = [normal_mixture_quantiles(*mixture, (1 + side * prob) / 2) for side in (-1, 1)]
+    return np.column_stack([mean, sd, *ends])

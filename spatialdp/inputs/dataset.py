@@ -18,6 +18,7 @@ from spatialdp.inputs.formulas.columns import (
     stored_column,
 )
 from spatialdp.inputs.formulas.formula import ParsedFormula, parse_formula
+from spatialdp.inputs.noise import parse_noise, with_noise
 from spatialdp.inputs.placement import first_rows, place_rows
 from spatialdp.inputs.sites import Sites
 from spatialdp.inputs.weights import check_range, read_weights
@@ -28,6 +29,8 @@ class Observations(NamedTuple):
 
     y: Array
     weights: Array
+    noise_x: Array
+    """Rows × the terms of `noise=`, if any."""
 
     def take(self, rows: Any) -> "Observations":
         return Observations(*(column[rows] for column in self))
@@ -51,10 +54,18 @@ class Dataset:
     weights: Array
     weights_column: str | None
     """Each row's known precision, which is 1 if no column was named."""
+    noise: Design | None
+    """The terms of `noise=`, after an intercept."""
 
     @property
     def observations(self) -> Observations:
-        return Observations(self.design.y, self.weights)
+        noise_x = self.design.x[:, :0] if self.noise is None else self.noise.x[:, 1:]
+        return Observations(self.design.y, self.weights, noise_x)
+
+    @property
+    def designs(self) -> list[Design]:
+        """That of the mean, and that of the noise if it has one."""
+        return [self.design] if self.noise is None else [self.design, self.noise]
 
     @property
     def index(self) -> pd.Index:
@@ -76,15 +87,18 @@ class Arguments(NamedTuple):
     site: str | None = None
     missing: str = "raise"
     weights: str | None = None
+    noise: str | None = None
 
 
 def prepare(
     formula: str, data: pd.DataFrame, arguments: Arguments, needs_locations: bool = True
 ) -> Dataset:
     """Check a user's inputs, and gather them into a `Dataset`."""
-    coords, crs, distance, site, missing, weights_column = arguments
+    coords, crs, distance, site, missing, weights_column, noise_terms = arguments
     check_choice("missing", missing, ("raise", "drop"))
-    parsed = parse_formula(formula)
+    mean = parse_formula(formula)
+    noise = None if noise_terms is None else parse_noise(mean, noise_terms)
+    formulas, parsed = [mean] if noise is None else [mean, noise], with_noise(mean, noise)
     data = table.as_frame(data)
     if len(data) == 0:
         raise InputError("The data have no rows. Check the filter or join that made them.")
@@ -101,20 +115,7 @@ def prepare(
     weights, unweighted = read_weights(data, weights_column)
     gaps |= placement.gaps | unweighted
 
-    rows = complete = _complete_rows(gaps, data.index)
-    design = build_design(parsed, columns, rows)
-    if undefined := design.gaps():
-        for cause, mask in undefined.items():
-            gaps[cause] = np.zeros(len(data), dtype=bool)
-            gaps[cause][rows] = mask
-        rows = _complete_rows(gaps, data.index)
-        design = build_design(parsed, columns, rows)
-        if remaining := design.gaps():
-            raise InputError(
-                f"{table.describe_gaps(undefined, data.index[complete])}. Leaving those rows out "
-                f"moves a centre or scale, and then {next(iter(remaining))} in others. "
-                "Change the transform, or compute it as a column first."
-            )
+    designs, rows = _designs(formulas, columns, gaps, data.index)
     notes = []
     if gaps:
         found = table.describe_gaps(gaps, data.index)
@@ -126,7 +127,8 @@ def prepare(
         notes.append(f"Dropped {(~rows).sum():,} of {len(data):,} rows: {found}.")
     for column in columns.values():
         notes += table.marks_among_levels(column[rows])
-    check_rank(design)
+    for design in designs:
+        check_rank(design)
     check_range(weights[rows], weights_column)
 
     frame = _frame(parsed, data, columns, (site, weights_column), rows)
@@ -137,7 +139,7 @@ def prepare(
     sites, assumed = placement.sites(rows, site, site_of_row)
     return Dataset(
         frame,
-        design,
+        designs[0],
         geometry=placement.geometry(rows),
         coords=None if coords is None else (coords[0], coords[1]),
         site=site,
@@ -147,6 +149,7 @@ def prepare(
         notes=(*notes, *assumed),
         weights=weights[rows],
         weights_column=weights_column,
+        noise=None if noise is None else designs[1],
     )
 
 
@@ -166,6 +169,36 @@ def restore(
         frame = frame if site in frame else frame.rename(columns={str(site): site})
         names = pd.Index(np.asarray(frame[site].iloc[first_rows(site_of_row)]))
     return Dataset(frame, design, site=site, site_of_row=site_of_row, site_names=names, **rest)
+
+
+def _designs(
+    formulas: list[ParsedFormula],
+    columns: dict[str, pd.Series],
+    gaps: dict[str, Array],
+    index: pd.Index,
+) -> tuple[list[Design], Array]:
+    """Each formula on the complete rows, and their mask. Adds to `gaps` what transforms spoil."""
+
+    def evaluate(rows: Array) -> tuple[list[Design], dict[str, Array]]:
+        designs = [build_design(formula, columns, rows) for formula in formulas]
+        return designs, {cause: mask for each in designs for cause, mask in each.gaps().items()}
+
+    complete = _complete_rows(gaps, index)
+    designs, undefined = evaluate(complete)
+    if not undefined:
+        return designs, complete
+    for cause, mask in undefined.items():
+        gaps[cause] = np.zeros(len(index), dtype=bool)
+        gaps[cause][complete] = mask
+    rows = _complete_rows(gaps, index)
+    designs, remaining = evaluate(rows)
+    if remaining:
+        raise InputError(
+            f"{table.describe_gaps(undefined, index[complete])}. Leaving those rows out "
+            f"moves a centre or scale, and then {next(iter(remaining))} in others. "
+            "Change the transform, or compute it as a column first."
+        )
+    return designs, rows
 
 
 def _frame(

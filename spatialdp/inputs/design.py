@@ -103,8 +103,14 @@ class Design:
         return _not_finite((term_label(term), x[:, span]) for term, span in pairs)
 
 
-def build_design(formula: ParsedFormula, columns: dict[str, pd.Series], rows: Array) -> Design:
-    """Evaluate a formula on the rows of `columns` that the mask `rows` selects."""
+def build_design(
+    formula: ParsedFormula, columns: dict[str, pd.Series], rows: Array, y: Array | None = None
+) -> Design:
+    """Evaluate a formula on the rows of `columns` that the mask `rows` selects.
+
+    `y` is the response on those rows, if it is known already.
+    """
+    columns = {name: column for name, column in columns.items() if name in formula.columns}
     index = next(iter(columns.values())).index[rows]
     columns = {name: as_fitted(column[rows]) for name, column in columns.items()}
     for name, column in columns.items():
@@ -112,11 +118,7 @@ def build_design(formula: ParsedFormula, columns: dict[str, pd.Series], rows: Ar
             raise InputError(
                 f"Column {name!r} is {column.iloc[0]!r} in every row. Remove it from the formula."
             )
-    response, y = formula.response.label, Evaluator(frozenset()).value(formula.response, columns)
-    if isinstance(y, Basis) and len(y.fields) == 1:
-        y = y.matrix[:, 0]
-    if isinstance(y, Basis | Factor):
-        raise InputError(f"The response of {formula.text!r} must be one column of numbers.")
+    response, y = formula.response.label, _response(formula, columns) if y is None else y
     encoder = _learn(formula, columns, len(index))
     names = tuple(itertools.chain.from_iterable(encoder.names))
     if twice := [name for name, count in Counter(names).items() if count > 1]:
@@ -125,9 +127,7 @@ def build_design(formula: ParsedFormula, columns: dict[str, pd.Series], rows: Ar
             "column or the level that has that name."
         )
     x, spans = encoder.matrix(columns, index), _spans(map(len, encoder.names))
-    return Design(
-        formula, response, names, y.astype(float), x, spans, encoder, *_seen(formula, columns)
-    )
+    return Design(formula, response, names, y, x, spans, encoder, *_seen(formula, columns))
 
 
 def restore_design(
@@ -163,6 +163,15 @@ def check_rank(design: Design) -> None:
             f"The terms {listing(np.array(design.terms)[involved], 20)} are collinear: one is a "
             "constant multiple or a combination of the others. Remove one from the formula."
         )
+
+
+def _response(formula: ParsedFormula, columns: dict[str, pd.Series]) -> Array:
+    y = Evaluator(frozenset()).value(formula.response, columns)
+    if isinstance(y, Basis) and len(y.fields) == 1:
+        y = y.matrix[:, 0]
+    if isinstance(y, Basis | Factor):
+        raise InputError(f"The response of {formula.text!r} must be one column of numbers.")
+    return y.astype(float)
 
 
 def _learn(formula: ParsedFormula, columns: dict[str, pd.Series], rows: int) -> Encoder:

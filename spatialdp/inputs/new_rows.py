@@ -79,7 +79,10 @@ def _observations(data: Dataset, new: pd.DataFrame) -> Observations:
             f"Cannot predict: {table.describe_gaps(gaps, new.index)}. "
             "Fill in those weights or leave those rows out."
         )
-    return Observations(np.full(len(new), np.nan), weights)
+    noise_x = data.observations.noise_x[:0] if len(new) == 0 else np.empty((len(new), 0))
+    if data.noise is not None and len(new):
+        noise_x = data.noise.encode(new)[:, 1:]
+    return Observations(np.full(len(new), np.nan), weights, noise_x)
 
 
 def _known_sites(names: pd.Index, keys: pd.Series) -> Array:

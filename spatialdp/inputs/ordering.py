@@ -36,6 +36,25 @@ def order_sites(sites: Sites, count: int) -> Ordering:
     return Ordering(order, neighbors)
 
 
+def territories(sites: Sites, order: Array) -> Array:
+    """For each site, how many sites are nearer to it than to any before it in a max-min `order`.
+
+    It counts itself. On an even map, the site of rank `i` has about `n / i`.
+    """
+    everyone, found = np.arange(len(order)), np.ones(len(order))
+    gap, found[order[0]] = sites.between(order[:1], everyone), len(order)
+    tree = None if sites.points is None else KDTree(sites.points)
+    for site in order[1:].tolist():
+        if (radius := gap[site]) == 0:
+            break
+        near = (
+            everyone if tree is None else np.array(tree.query_ball_point(tree.data[site], radius))
+        )
+        distance = sites.between(np.array([site]), near)
+        found[site], gap[near] = (distance < gap[near]).sum(), np.minimum(gap[near], distance)
+    return found
+
+
 def _max_min(sites: Sites) -> Array:
     points, matrix = sites.points, sites.matrix
     if matrix is not None:

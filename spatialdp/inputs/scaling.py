@@ -115,6 +115,22 @@ def residual_sd(x: Array, y: Array, weights: Array) -> float:
     return float(np.sqrt(residual @ residual / (len(y) - x.shape[1])))
 
 
+def winsorised(x: Array, y: Array, weights: Array) -> Array:
+    """The response, drawn in to at most five robust standard deviations from a robust fit.
+
+    That fit has the least absolute residuals, by iterated least squares.
+    """
+    root = np.sqrt(capped(weights))
+    x, trust = root[:, None] * x / _root_mean_square(x), np.ones(len(y))
+    for _ in range(20):
+        residual = root * y - x @ np.linalg.lstsq(trust[:, None] * x, trust * root * y)[0]
+        sd = 1.4826 * np.median(np.sort(np.abs(residual))[x.shape[1] :])
+        if sd <= 1e-6 * np.abs(residual).max():  # Over half the rows are tied.
+            return y
+        trust = 1 / np.sqrt(np.maximum(np.abs(residual) / sd, 0.5))
+    return y - (residual - np.clip(residual, -5 * sd, 5 * sd)) / root
+
+
 def _nearest_orthonormal(x: Array) -> Array:
     """The `B` for which `x B` is orthonormal and nearest the scaled columns, in any order."""
     size = _root_mean_square(x)

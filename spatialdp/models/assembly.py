@@ -110,6 +110,7 @@ def component_bytes(components: int, terms: int) -> int:
 
 
 def _check(choices: Choices) -> None:
+    check_choice("family", choices.family, FAMILIES)
     check_choice("approximation", choices.approximation, APPROXIMATIONS)
     if choices.neighbors is not None:
         check_count("neighbors", choices.neighbors, 1)

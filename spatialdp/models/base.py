@@ -25,7 +25,7 @@ class Regression:
     def _adopt(self, sampler: Sampler) -> None:
         self._sampler, choices = sampler, sampler.description.choices
         self.formula = sampler.description.data.design.formula.text
-        self.kernel, self.priors = choices.kernel, choices.priors
+        self.kernel, self.priors, self.family = choices.kernel, choices.priors, choices.family
 
     def __repr__(self) -> str:
         rows = len(self.description.data.index)

@@ -61,12 +61,12 @@ class Sampler:
         return points
 
     def starting_labels(self, chain: int, rng: Generator) -> Array:
-        """Chains start in turn from spatial blocks, one cluster, and many or few random ones."""
+        """Chains start in turn from 10 spatial blocks, one cluster, 30 clusters and 5."""
         sites, prior = self.description.sites, self.target.partition
         if prior is None or sites is None:
             return np.zeros(self.target.covariance.size, dtype=np.int64)
         clusters = min((10, 1, 30, 5)[chain % 4], prior.size, len(sites))
-        if chain % 4:
+        if chain % 4 and prior.scattered:
             return rng.integers(clusters, size=len(sites))
         centres = rng.choice(len(sites), clusters, replace=False)
         return sites.between(np.arange(len(sites))[:, None], centres).argmin(axis=1)

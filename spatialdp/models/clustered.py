@@ -35,8 +35,9 @@ class ClusteredRegression(Regression):
     priors
         `Priors()` by default, which follow the data's scale; or `Priors.paper()`.
     clustering
-        The prior on partitions: `"dp"`, the paper's; `"spatial"`, which lets nearby places share a
-        cluster; `"mfm"`; or a `DirichletProcess`, `SpatialClusters` or `FiniteMixture`.
+        The prior on partitions: `"regions"`, under which clusters are compact; `"dp"`, the paper's;
+        `"spatial"`, which learns whether they are compact; `"mfm"`; or a `Regions`,
+        `DirichletProcess`, `SpatialClusters` or `FiniteMixture`.
     coords, crs
         Two columns, east then north, and their CRS. `crs="planar"` says they are flat.
     distance
@@ -54,6 +55,11 @@ class ClusteredRegression(Regression):
     weights
         A column of known precisions: a row's noise variance is `sigma_y² / weight`. For a mean
         over people, that is their number.
+    family
+        The law of the noise: `"gaussian"`, or `"t"`, whose tails are learned and which sets
+        outliers aside.
+    noise
+        Terms of a regression for the log of the noise's scale, such as `"log(population)"`.
     """
 
     def __init__(
@@ -73,6 +79,8 @@ class ClusteredRegression(Regression):
         approximation: str = "auto",
         neighbors: int | None = None,
         weights: str | None = None,
+        family: str = "gaussian",
+        noise: str | None = None,
     ) -> None:
         if not isinstance(clustering, Clustering):
             check_choice("clustering", clustering, CLUSTERINGS)
@@ -82,9 +90,17 @@ class ClusteredRegression(Regression):
                 "The finite mixture has no alpha. Leave that prior out, and set the number of "
                 "clusters that you expect with FiniteMixture(rate=...)."
             )
-        dataset = prepare(formula, data, Arguments(coords, crs, distance, site, missing, weights))
+        arguments = Arguments(coords, crs, distance, site, missing, weights, noise)
+        dataset = prepare(formula, data, arguments)
         choices = Choices(
-            "clustered", priors or Priors(), kernel, clustering, shared, approximation, neighbors
+            "clustered",
+            priors or Priors(),
+            kernel,
+            clustering,
+            shared,
+            approximation,
+            neighbors,
+            family,
         )
         self._adopt(Sampler(choices, dataset, None))
 

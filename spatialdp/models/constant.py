@@ -32,10 +32,13 @@ class SpatialRegression(Regression):
         approximation: str = "auto",
         neighbors: int | None = None,
         weights: str | None = None,
+        family: str = "gaussian",
+        noise: str | None = None,
     ) -> None:
-        dataset = prepare(formula, data, Arguments(coords, crs, distance, site, missing, weights))
+        arguments = Arguments(coords, crs, distance, site, missing, weights, noise)
+        dataset = prepare(formula, data, arguments)
         choices = Choices(
-            "spatial", priors or Priors(), kernel, None, None, approximation, neighbors
+            "spatial", priors or Priors(), kernel, None, None, approximation, neighbors, family
         )
         self._adopt(Sampler(choices, dataset, None))
 
@@ -56,7 +59,10 @@ class LinearRegression(Regression):
         crs: Any = None,
         missing: str = "raise",
         weights: str | None = None,
+        family: str = "gaussian",
+        noise: str | None = None,
     ) -> None:
-        arguments = Arguments(coords, crs, missing=missing, weights=weights)
+        arguments = Arguments(coords, crs, missing=missing, weights=weights, noise=noise)
         dataset = prepare(formula, data, arguments, needs_locations=False)
-        self._adopt(Sampler(Choices("linear", priors or Priors()), dataset, None))
+        choices = Choices("linear", priors or Priors(), family=family)
+        self._adopt(Sampler(choices, dataset, None))

@@ -45,6 +45,8 @@ def arrange(
     constants = {"x": (("row", "term"), data.design.x), "site_of_row": (("row",), data.site_of_row)}
     if data.weights_column is not None:
         constants["row_weights"] = ("row",), data.weights
+    if data.noise is not None:
+        constants["noise_x"] = ("row", "noise_term"), data.observations.noise_x
     return container(
         {
             "posterior": group(sampled),

@@ -36,9 +36,10 @@ class Reporter:
 
     @property
     def bytes_per_draw(self) -> int:
-        """A log likelihood for each row, an effect and a label for each site, and coefficients."""
+        """Numbers for each row, an effect and a label for each site, and coefficients."""
         description, (rows, terms) = self._description, self._target.design.x.shape
-        size = self._stored_float.itemsize * rows + 5 * description.covariance.size
+        latent = sum(v.size for v in description.family.start(np.random.default_rng(0)).values())
+        size = self._stored_float.itemsize * (rows + latent) + 5 * description.covariance.size
         if description.partition is not None:
             size += component_bytes(description.partition.size, terms)
         return size + 8 * rows * terms * (description.choices.kind == "varying")
@@ -46,6 +47,7 @@ class Reporter:
     def __call__(self, state: State, rng: Generator) -> dict[str, Any]:
         report = self._target.hyperparameters.report(state.theta)
         report |= self._variables(self._target.write(state))
+        report |= self._target.family.report(state.latent)
         report["w_marginal"] = self._effect(state, rng).astype(np.float32)
         report["log_likelihood"] = self.leave_one_out(state, report, rng).astype(self._stored_float)
         return report | self._coefficients(state, rng)
@@ -69,6 +71,8 @@ class Reporter:
                 value = np.reshape(quantities, value.shape)
             elif key.endswith("_log__"):
                 value = np.exp(value)
+            if key in self._target.family.keys and value.shape == self._target.design.x.shape[:1]:
+                value = value.astype(self._stored_float)
             found[key.removesuffix("_interval__").removesuffix("_log__")] = value
         return found
 

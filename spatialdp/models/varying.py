@@ -35,13 +35,17 @@ class VaryingRegression(Regression):
         missing: str = "raise",
         approximation: str = "auto",
         weights: str | None = None,
+        family: str = "gaussian",
+        noise: str | None = None,
     ) -> None:
         check_choice("approximation", approximation, ("auto", "exact"))
-        dataset = prepare(formula, data, Arguments(coords, crs, distance, site, missing, weights))
+        arguments = Arguments(coords, crs, distance, site, missing, weights, noise)
+        dataset = prepare(formula, data, arguments)
         if len(dataset.index) > MOST_VARYING_ROWS:
             raise InputError(
                 f"VaryingRegression takes at most {MOST_VARYING_ROWS:,} rows, and these data have "
                 f"{len(dataset.index):,}. Fit a sample of them, or use ClusteredRegression or "
                 "SpatialRegression, which take large maps."
             )
-        self._adopt(Sampler(Choices("varying", priors or Priors(), kernel), dataset, None))
+        choices = Choices("varying", priors or Priors(), kernel, family=family)
+        self._adopt(Sampler(choices, dataset, None))

@@ -1,5 +1,6 @@
 """Pictures of a fit that are not maps."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -12,23 +13,24 @@ from spatialdp._types import Array
 from spatialdp.plots import style
 
 
-def plot_coefficients(table: pd.DataFrame, prob: float, ax: Any) -> Any:
+def plot_coefficients(table: pd.DataFrame, prob: float, ax: Any, grey: Collection[int] = ()) -> Any:
     """A panel for each term, since their units differ; or all of them on the one Axes given."""
     clustered = table.index.nlevels == 2
     if not clustered:
         table = pd.concat({1: table}, names=["cluster"])
     terms, clusters = table.index.unique("term"), table.index.unique("cluster")
+    looks = {k: k * (k not in grey) for k in clusters}
     label = f"Mean and {100 * prob:g}% HPD interval"
     if isinstance(ax, Axes):
         for place, term in enumerate(terms):
             shifts = 0.8 * ((np.arange(len(clusters)) + 0.5) / len(clusters) - 0.5)
-            _intervals(ax, table.xs(term, level="term"), place + shifts)
+            _intervals(ax, table.xs(term, level="term"), place + shifts, looks)
         ax.set_yticks(range(len(terms)), [style.plain(term) for term in terms])
         ax.set(ylim=(len(terms) - 0.5, -0.5), xlabel=label)
         if clustered:
             marks = [
                 Line2D([], [], color=tuple(style.colour(k)), marker=style.marker(k))
-                for k in clusters
+                for k in looks.values()
             ]
             ax.legend(
                 marks,
@@ -41,7 +43,7 @@ def plot_coefficients(table: pd.DataFrame, prob: float, ax: Any) -> Any:
         return ax
     panels = style.panels(ax, len(terms), (2.8, 1.0 + 0.26 * len(clusters)), columns=4)
     for panel, term in zip(panels, terms, strict=True):
-        _intervals(panel, table.xs(term, level="term"), clusters.to_numpy())
+        _intervals(panel, table.xs(term, level="term"), clusters.to_numpy(), looks)
         panel.set_yticks(clusters if clustered else [])
         panel.set(title=style.plain(term), ylim=(len(clusters) + 0.6, 0.4))
         panel.xaxis.set_major_locator(MaxNLocator(4))
@@ -51,12 +53,13 @@ def plot_coefficients(table: pd.DataFrame, prob: float, ax: Any) -> Any:
     return panels
 
 
-def _intervals(ax: Axes, table: pd.DataFrame, places: Any) -> None:
+def _intervals(ax: Axes, table: pd.DataFrame, places: Any, looks: dict[int, int]) -> None:
+    """`looks` gives the cluster whose colour and marker each one takes."""
     ax.axvline(0, color="0.75", linewidth=1, zorder=0)
     for (cluster, row), place in zip(table.iterrows(), places, strict=True):
-        colour = style.colour(cluster)
+        colour, marker = style.colour(looks[cluster]), style.marker(looks[cluster])
         ax.plot([row["lower"], row["upper"]], [place, place], color=colour, linewidth=2)
-        ax.plot(row["mean"], place, marker=style.marker(cluster), color=colour, mec="0.2", mew=0.5)
+        ax.plot(row["mean"], place, marker=marker, color=colour, mec="0.2", mew=0.5)
     ax.spines[["top", "right"]].set_visible(False)
 
 

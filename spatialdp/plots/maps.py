@@ -25,24 +25,22 @@ _CERTAINTY = ((0.9, 1.0, "90% or more"), (0.6, 0.6, "60 to 90%"), (0.0, 0.28, "u
 def plot_clusters(
     geometry: gpd.GeoSeries | None, cluster: Array, certainty: Array, title: str, ax: Axes | None
 ) -> Axes:
-    """Each row's `cluster`, counting from 1, paler where its `certainty` is lower."""
+    """Each row's `cluster`, paler where its `certainty` is lower. Those of cluster 0 are grey."""
     shapes = _shapes(geometry)
     ax = style.axes(ax, _figure_size(shapes, legend=2.5))
     strength = np.select([certainty >= c[0] for c in _CERTAINTY], [c[1] for c in _CERTAINTY])
-    areas, numbers = _are_areas(shapes), range(1, cluster.max() + 1)
-    colours = np.array([style.colour(k) for k in numbers])[cluster - 1]
-    colours = 1 - strength[:, None] * (1 - colours)
-    handles, labels = [], []
-    for k in numbers:
+    areas, handles, labels = _are_areas(shapes), [], []
+    for k in sorted(np.unique(cluster), key=lambda k: k == 0):
         rows = cluster == k
+        colours = 1 - (strength if k else np.ones(len(rows)))[rows, None] * (1 - style.colour(k))
         texture = {"hatch": style.hatch(k)} if areas else {"marker": style.marker(k)}
-        shapes[rows].plot(ax=ax, color=colours[rows], aspect=None, **_look(shapes), **texture)
+        shapes[rows].plot(ax=ax, color=colours, aspect=None, **_look(shapes), **texture)
         handles.append(_swatch(style.colour(k), k, areas))
-        labels.append(f"Cluster {k} ({rows.sum():,})")
+        labels.append(f"{f'Cluster {k}' if k else 'Not supported'} ({rows.sum():,})")
     handles += [Patch(visible=False)] * 2
     labels += ["", "Certainty"]
     for _, share, name in _CERTAINTY:
-        handles.append(_swatch(np.full(3, 1 - 0.75 * share), 1, areas))
+        handles.append(_swatch(1 - share * (1 - style.colour(1)), 1, areas))
         labels.append(name)
     ax.legend(
         handles,

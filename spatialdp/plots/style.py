@@ -12,23 +12,26 @@ from spatialdp.errors import InputError
 
 # Okabe and Ito's and Paul Tol's colours, made for colour blindness. Sky blue comes last, because
 # it looks like an unsure member of cluster 1.
-_COLOURS = "#0072B2 #E69F00 #009E73 #CC79A7 #D55E00 #332288 #F0E442 #882255 #555555 #56B4E9"
+_COLOURS = "#0072B2 #E69F00 #009E73 #CC79A7 #D55E00 #332288 #F0E442 #882255 #999933 #56B4E9"
 _MARKERS = "o^sDvP"
 _HATCHES = ("", "////", "....", "xxxx", "----", "||||")
 _PALETTE = np.array([to_rgb(colour) for colour in _COLOURS.split()])
 
 
 def colour(cluster: int) -> Array:
-    """A cluster's colour, the same in every picture. Past ten, hatch and marker tell them apart."""
-    return _PALETTE[(cluster - 1) % len(_PALETTE)]
+    """A cluster's colour, the same in every picture. Past ten, hatch and marker tell them apart.
+
+    Cluster 0 stands for all that are not supported.
+    """
+    return _PALETTE[(cluster - 1) % len(_PALETTE)] if cluster else np.full(3, 0.68)
 
 
 def marker(cluster: int) -> str:
-    return _MARKERS[(cluster - 1) // len(_PALETTE) % len(_MARKERS)]
+    return _MARKERS[max(cluster - 1, 0) // len(_PALETTE) % len(_MARKERS)]
 
 
 def hatch(cluster: int) -> str:
-    return _HATCHES[(cluster - 1) // len(_PALETTE) % len(_HATCHES)]
+    return _HATCHES[max(cluster - 1, 0) // len(_PALETTE) % len(_HATCHES)]
 
 
 def plain(text: Any) -> str:

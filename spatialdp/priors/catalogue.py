@@ -8,6 +8,7 @@ from spatialdp.priors.calibration import WorkingPriors
 from spatialdp.priors.dirichlet import DirichletProcess, StickBreaking
 from spatialdp.priors.finite import FiniteComponents, FiniteMixture
 from spatialdp.priors.partition import Clustering, PartitionPrior
+from spatialdp.priors.regions import Regions, RegionVoting
 from spatialdp.priors.spatial import NeighborVoting, SpatialClusters
 
 
@@ -20,6 +21,7 @@ class Entry(NamedTuple):
 
 CLUSTERINGS = {
     "dp": Entry(DirichletProcess, StickBreaking),
+    "regions": Entry(Regions, RegionVoting, heeds_places=True),
     "spatial": Entry(SpatialClusters, NeighborVoting, heeds_places=True),
     "mfm": Entry(FiniteMixture, FiniteComponents, has_alpha=False),
 }

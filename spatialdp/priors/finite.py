@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ import pytensor.tensor as pt
 from scipy.special import gammaln
 
 from spatialdp._types import Array, Generator, Point
-from spatialdp.errors import InputError
+from spatialdp.errors import check_positive
 from spatialdp.inputs.sites import Sites
 from spatialdp.priors.calibration import WorkingPriors
 from spatialdp.priors.partition import Clustering, PartitionPrior, PartitionState
@@ -29,9 +28,7 @@ class FiniteMixture(Clustering):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not isinstance(self.rate, Real) or not 0 < float(self.rate) < math.inf:
-            raise InputError(f"rate must be a positive number, not {self.rate!r}.")
-        object.__setattr__(self, "rate", float(self.rate))
+        object.__setattr__(self, "rate", check_positive("rate", self.rate))
 
 
 class FiniteComponents(PartitionPrior):

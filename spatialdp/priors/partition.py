@@ -36,8 +36,12 @@ class PartitionPrior(ABC):
     """Those of them that `update` leaves to NUTS."""
     cycles: int = 4
     """How many updates of the prior's own parameters are worth making in a draw."""
+    rounds: int = 32
+    """How many sweeps of the labels are worth making in a draw, on a small map."""
     split_merges: float = 0.3
     """How many attempts to split or merge are worth making in a draw."""
+    scattered: bool = True
+    """Whether a cluster can be scattered, so that a chain may start from random labels."""
 
     @abstractmethod
     def declare(self) -> Any:
@@ -95,6 +99,10 @@ class PartitionPrior(ABC):
     def votes(self, state: PartitionState) -> Votes:
         """How neighbours bear on each label."""
         return NO_VOTES
+
+    def founders(self, rng: Generator) -> Array:
+        """Sites at which to try moving a patch, picked without regard to the state."""
+        return np.empty(0, dtype=np.int64)
 
     def counts(self, labels: Array, state: PartitionState, rng: Generator) -> Array:
         """A draw of the counts, given the labels and the weights."""

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spatialdp._jit import compiled_in_place
+from spatialdp._jit import compiled_in_place, inlined
 from spatialdp._types import Array, Generator
 
 
@@ -138,3 +138,38 @@ def add_log_odds_of_votes(
         if tally.odds[k] != 1 or tally.log_odds[k] != 0:
             log_odds[option] += math.log(tally.odds[k]) + tally.log_odds[k]
         product[k], tally.odds[k], tally.log_odds[k] = 1.0, 1.0, 0.0
+
+
+@compiled_in_place
+def chance_of_label(labels: Array, votes: Votes, site: int, tally: Tally) -> float:
+    """The prior probability of a site's label, given those before it."""
+    copied = _copy_chance(labels, votes, site, tally.product)
+    return votes.fresh[site] * tally.weights[labels[site]] + (1 - votes.fresh[site]) * copied
+
+
+@inlined
+def follow_change(
+    old: Array, new: Array, votes: Votes, site: int, tally: Tally, rng: Generator
+) -> int:
+    """A site's label once its earlier neighbours have changed from `old` to `new`.
+
+    With `p` and `p'` its prior before and after, it keeps the label `k` with probability
+    `min(1, p'[k] / p[k])`, and else draws in proportion to `max(p' - p, 0)`. That maximal coupling
+    gives `p[k] P(k → j) = p'[j] P(j → k)`.
+    """
+    before, after, label = tally.product, tally.odds, old[site]
+    per_old = (1 - votes.fresh[site]) / _count_votes(old, votes, site, -1, before)
+    per_new = (1 - votes.fresh[site]) / _count_votes(new, votes, site, -1, after)
+    drawn, gains = votes.fresh[site] * tally.weights[label], 0.0
+    was, now = drawn + per_old * (before[label] - 1), drawn + per_new * (after[label] - 1)
+    leaves = now < was and rng.random() * was > now
+    for a in range(votes.neighbors.shape[1]):
+        k = new[votes.neighbors[site, a]]
+        gain = per_new * (after[k] - 1) - per_old * (before[k] - 1)
+        if leaves and gain > 0:
+            gains += gain
+            label = k if rng.random() * gains < gain else label
+        after[k] = 1.0
+    for a in range(votes.neighbors.shape[1]):
+        before[old[votes.neighbors[site, a]]] = 1.0
+    return label

@@ -10,18 +10,20 @@ from matplotlib.axes import Axes
 from spatialdp import thresholds
 from spatialdp._memory import check_memory
 from spatialdp._types import Array
-from spatialdp.errors import InputError, check_probability, listing
+from spatialdp.errors import InputError, check_choice, check_probability, listing
 from spatialdp.plots import charts, maps
 from spatialdp.results import export
+from spatialdp.results.checks import check
 from spatialdp.results.clusters import Clusters, CredibleBall, Partitions
+from spatialdp.results.finding import finding
 from spatialdp.results.fit import Fit
-from spatialdp.results.summary import Sections, Summary
+from spatialdp.results.summary import Sections, Summary, failed_checks
 from spatialdp.summaries.draws import evenly
 from spatialdp.summaries.intervals import STATISTICS, describe
 from spatialdp.summaries.partitions import similarity
 
 Partition: TypeAlias = str | pd.Series
-_MOST_SHOWN = 6
+_MOST_SHOWN = 8
 
 
 class ClusteredFit(Fit):
@@ -87,12 +89,21 @@ class ClusteredFit(Fit):
 
         `certainty` is its rows' mean probability of belonging to it. `presence` is the share of
         draws that have much the same cluster: of the sites in either, over half are in both.
+        A cluster is `supported` if that share is at least 0.9, and if the rows that are 80% sure to
+        belong to it outnumber the clustered terms by at least four.
         """
         clusters = self._partitions.resolve(partition)
         size = np.bincount(clusters.by_row)
         certainty = np.bincount(clusters.by_row, clusters.certainty) / size
         columns = {"size": size, "certainty": certainty, "presence": clusters.matching.presence}
-        return pd.DataFrame(columns, index=clusters.numbers)
+        return pd.DataFrame(columns | {"supported": clusters.supported}, index=clusters.numbers)
+
+    def checks(self, *, partition: Partition = "dahl") -> pd.DataFrame:
+        """Checks on the model, each with a `figure`, a `verdict`, a `finding` and a `remedy`.
+
+        The residuals are those of the supported clusters, as the others may be absorbing a fault.
+        """
+        return check(self._posterior, self._partitions.resolve(partition))
 
     def cluster_count(self) -> pd.Series:
         """The posterior probability of each number of clusters."""
@@ -104,9 +115,9 @@ class ClusteredFit(Fit):
 
         In each draw, a cluster takes the coefficients of the component that matches it best.
         """
-        beta, clusters = self._posterior["beta"], self._partitions.resolve(partition)
-        matched = beta[np.arange(len(beta))[:, None], clusters.matching.component]
-        values = describe(matched.transpose(1, 2, 0), prob).reshape(-1, len(STATISTICS))
+        clusters = self._partitions.resolve(partition)
+        values = describe(clusters.coefficients.transpose(1, 2, 0), prob)
+        values = values.reshape(-1, len(STATISTICS))
         terms = pd.Index(self._data.design.terms, name="term")
         index = pd.MultiIndex.from_product([clusters.numbers, terms])
         return pd.DataFrame(values, index=index, columns=list(STATISTICS))
@@ -124,32 +135,43 @@ class ClusteredFit(Fit):
                 ", ".join(f"P({count}) = {share:.2f}" for count, share in likely.items()) + ".",
                 *([sure] if len(clusters.numbers) > 1 else []),
             ],
-            f"Clusters ({clusters.name})": self.clusters(partition=partition),
+            f"Clusters ({clusters.name})": _supported_first(self.clusters(partition=partition)),
             **self._coefficient_sections(
                 self.coefficients(prob, partition=partition), clusters, prob
             ),
         }
         choices = self._description.choices
         shared = [f"shared terms {choices.shared}"] if choices.shared else []
-        return self._summary([repr(choices.clustering), *shared], findings, prob)
+        opening: Sections = {"Finding": [finding(self._posterior, clusters)]}
+        opening |= failed_checks(self.checks(partition=partition))
+        return self._summary(opening, [repr(choices.clustering), *shared], findings, prob)
 
     def to_geodataframe(self, *, partition: Partition = "dahl") -> gpd.GeoDataFrame:
         """The model's columns and every result for each row, with the geometry."""
         return export.layer(self._data.frame, self._by_row(partition), self._data.geometry)
 
-    def plot_clusters(self, *, partition: Partition = "dahl", ax: Axes | None = None) -> Axes:
-        """Map the clusters. Places whose cluster is less sure are paler."""
+    def plot_clusters(
+        self, *, partition: Partition = "dahl", ax: Axes | None = None, show: str = "supported"
+    ) -> Axes:
+        """Map the clusters. Places whose cluster is less sure are paler.
+
+        Clusters that are not supported are gathered in grey, unless `show="all"`.
+        """
+        check_choice("show", show, ("supported", "all"))
         clusters, response = self._partitions.resolve(partition), self._data.design.response
+        shown = (clusters.by_row + 1) * (clusters.supported[clusters.by_row] | (show == "all"))
         title = f"Clusters in the regression of {response}"
-        return maps.plot_clusters(
-            self._data.geometry, clusters.by_row + 1, clusters.certainty, title, ax
-        )
+        return maps.plot_clusters(self._data.geometry, shown, clusters.certainty, title, ax)
 
     def plot_coefficients(
         self, prob: float = 0.95, *, partition: Partition = "dahl", ax: Any = None
     ) -> Any:
-        """Each cluster's intervals: an array of Axes, one a term, or the single Axes given."""
-        return charts.plot_coefficients(self.coefficients(prob, partition=partition), prob, ax)
+        """Each cluster's intervals, grey unless supported: an Axes a term, or the one given."""
+        table, supported = (
+            self.coefficients(prob, partition=partition),
+            self.clusters(partition=partition)["supported"],
+        )
+        return charts.plot_coefficients(table, prob, ax, grey=set(supported.index[~supported]))
 
     def plot_similarity(self, *, partition: Partition = "dahl", ax: Axes | None = None) -> Axes:
         """The similarity matrix in cluster order, of at most 600 evenly spread rows."""
@@ -169,6 +191,7 @@ class ClusteredFit(Fit):
             self.membership(partition=partition),
         )
         own = {"cluster": clusters.by_row + 1, "certainty": clusters.certainty}
+        own["supported"] = clusters.supported[clusters.by_row]
         shares = {f"p_cluster_{k}": column.to_numpy() for k, column in membership.items()}
         return own | super()._by_row() | shares
 
@@ -178,22 +201,34 @@ class ClusteredFit(Fit):
     def _coefficient_sections(
         self, table: pd.DataFrame, clusters: Clusters, prob: float
     ) -> Sections:
-        notes, unidentified = [], clusters.unidentified(self._description.clustered)
-        if unidentified.any():
+        shown = (
+            clusters.numbers[clusters.supported] if clusters.supported.any() else clusters.numbers
+        )
+        shown, notes = shown[:_MOST_SHOWN], []
+        unidentified = clusters.unidentified(self._description.clustered)
+        if (starred := shown[unidentified[shown - 1].any(axis=1)]).size:
             table[""] = np.where(unidentified.ravel(), "*", "")
             notes.append(
-                "* Not identified by the cluster's own rows (in cluster "
-                f"{listing(clusters.numbers[unidentified.any(axis=1)])}): in some draws they are "
-                "too few, or the term does not vary among them. The estimate then leans on the "
-                "prior and on the other clusters."
+                f"* Not identified by the cluster's own rows (in cluster {listing(starred)}): in "
+                "some draws they are too few, or the term does not vary among them. The estimate "
+                "then leans on the prior and on the other clusters."
             )
-        if len(clusters.numbers) > _MOST_SHOWN:
+        if len(shown) < len(clusters.numbers):
             notes.append(
-                f"Only the first {_MOST_SHOWN} clusters are shown; coefficients() has them all. "
-                "partition='vi' usually gives fewer."
+                f"This shows {len(shown)} of {len(clusters.numbers)} clusters; coefficients() has "
+                "them all."
             )
         heading = f"Coefficients, with {100 * prob:g}% HPD intervals"
-        return {heading: table.loc[:_MOST_SHOWN], "Notes": notes}
+        return {heading: table.loc[shown], "Notes": notes}
+
+
+def _supported_first(table: pd.DataFrame) -> pd.DataFrame:
+    """The table of clusters, in which several that are not supported share a last line."""
+    kept, rest = table[table["supported"]], table[~table["supported"]]
+    if len(rest) > 1 and len(kept):
+        line = {"size": rest["size"].sum(), "supported": False}
+        rest = pd.DataFrame([line], [f"{len(rest)} others"])
+    return pd.concat([kept, rest]).rename_axis("cluster")
 
 
 def fit_of(model: Any, idata: Any) -> Fit:

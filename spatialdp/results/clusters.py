@@ -22,6 +22,8 @@ METHODS = {
     "binder": "least Binder loss",
     "vi": "least variation of information",
 }
+_PRESENT, _SURE, _SPARE_ROWS = 0.9, 0.8, 4
+"""The rule for `supported`. docs/results.md gives its error rates."""
 
 
 class CredibleBall(NamedTuple):
@@ -50,6 +52,38 @@ class Clusters:
     def certainty(self) -> Array:
         """Each row's probability of belonging to its cluster."""
         return self.matching.membership[self._posterior.data.site_of_row, self.by_row]
+
+    @cached_property
+    def coefficients(self) -> Array:
+        """Draws × clusters × terms: those of the component that matches each cluster best."""
+        beta = self._posterior["beta"]
+        return beta[np.arange(len(beta))[:, None], self.matching.component]
+
+    @cached_property
+    def supported(self) -> Array:
+        """Whether most draws have the cluster, and it has more sure rows than it could just fit."""
+        terms = int(self._posterior.description.clustered.sum())
+        sure_rows = np.bincount(self.by_row, self.certainty >= _SURE)
+        return (self.matching.presence >= _PRESENT) & (sure_rows >= terms + _SPARE_ROWS)
+
+    def supported_trends(self, draws: Array) -> tuple[Array, Array]:
+        """The regression (draws × rows) of the supported clusters alone, and each row's likeliest.
+
+        The others may be there only to absorb what the checks look for, so their sites take the
+        coefficients of that likeliest one. If none is supported, all take the rows' mean.
+        """
+        data, kept = self._posterior.data, np.flatnonzero(self.supported)
+        likeliest = np.zeros(len(self.by_site), dtype=int)
+        if len(kept):
+            likeliest = self.matching.membership[:, kept].argmax(axis=1)
+        trends = np.empty((len(draws), len(self.by_row)))
+        for trend, draw in zip(trends, draws, strict=True):
+            labels, beta = self._posterior["labels"][draw], self._posterior["beta"][draw]
+            if len(components := self.matching.component[draw, kept]):
+                labels = np.where(np.isin(labels, components), labels, components[likeliest])
+            local = beta[labels[data.site_of_row]]
+            trend[:] = (data.design.x * (local if len(kept) else local.mean(axis=0))).sum(axis=1)
+        return trends, likeliest[data.site_of_row]
 
     def unidentified(self, clustered: Array) -> Array:
         """Clusters × terms: coefficients that, in over 5% of draws, the cluster's rows leave free.

@@ -13,18 +13,14 @@ class Conditional(NamedTuple):
     log_cpo: Array
     mean_deviance: float
     p_d: float
-    residuals: Array
-    """What the posterior mean of its linear predictor leaves of each row."""
+    predictor: Array
+    """Each row's posterior mean of its linear predictor."""
 
 
 def conditional_criteria(posterior: Posterior) -> Conditional:
     """One pass over the rows. The plug-in deviance takes the mean of each predictor and scalar."""
-    family, observed, scalars = (
-        posterior.description.family,
-        posterior.data.observations,
-        posterior.scalars(),
-    )
-    columns = {name: values[:, None] for name, values in scalars.items()}
+    family, observed = posterior.description.family, posterior.data.observations
+    columns = posterior.parameters()
     ordinates, fitted = np.empty((2, len(observed.y)))
     deviance = 0.0
     for rows in posterior.blocks(len(fitted)):
@@ -32,6 +28,6 @@ def conditional_criteria(posterior: Posterior) -> Conditional:
         density = family.log_density(observed.take(rows), predictor, 0.0, columns)
         ordinates[rows], fitted[rows] = log_cpo(density), predictor.mean(axis=0)
         deviance -= 2 * float(density.mean(axis=0).sum())
-    means = {name: values.mean() for name, values in scalars.items()}
+    means = posterior.mean_parameters()
     plug_in = -2 * float(family.log_density(observed, fitted, 0.0, means).sum())
-    return Conditional(ordinates, deviance, deviance - plug_in, family.residuals(observed, fitted))
+    return Conditional(ordinates, deviance, deviance - plug_in, fitted)

@@ -13,16 +13,11 @@ GOOD_R_HAT, GOOD_ESS = 1.01, 400
 BAD_R_HAT, BAD_ESS = 1.05, 100
 
 
-def scalar_names(posterior: Posterior) -> list[str]:
-    """The reported quantities that have one number a draw, without the model's working ones."""
-    working = "_scaled", "_precision", "extra_components"
-    return [name for name in posterior.scalars() if not name.endswith(working)]
-
-
 def diagnose(posterior: Posterior) -> pd.DataFrame:
     """R-hat and bulk ESS of each scalar, and the worst of each among the local coefficients."""
-    names, shape = scalar_names(posterior), (-1, posterior.chains, posterior.length)
-    scalars = np.reshape([posterior[name] for name in names], (len(names), *shape[1:]))
+    reported = posterior.scalars()
+    names, shape = list(reported), (-1, posterior.chains, posterior.length)
+    scalars = np.reshape(list(reported.values()), (len(names), *shape[1:]))
     r_hat, ess = convergence(scalars) if names else ((), ())
     table = pd.DataFrame(
         {"r_hat": r_hat, "ess_bulk": ess}, index=pd.Index(names, name="quantity"), dtype=float

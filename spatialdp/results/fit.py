@@ -17,6 +17,7 @@ from spatialdp.inputs.new_rows import NewRows, prepare_new
 from spatialdp.inputs.table import as_frame
 from spatialdp.plots import charts, maps
 from spatialdp.results import diagnostics, export, prediction, replicas, summary
+from spatialdp.results.checks import check, outlier_chances
 from spatialdp.results.criteria import Conditional, conditional_criteria
 from spatialdp.results.moran import moran
 from spatialdp.results.posterior import Posterior
@@ -142,7 +143,24 @@ class Fit:
 
     def residuals(self) -> pd.Series:
         """The response less the posterior mean of the regression and the spatial effect."""
-        return pd.Series(self._conditional.residuals, self._data.index, name="residual", copy=True)
+        left = self._description.family.residuals(
+            self._data.observations, self._conditional.predictor
+        )
+        return pd.Series(left, self._data.index, name="residual")
+
+    def checks(self) -> pd.DataFrame:
+        """Checks on the model, each with a `figure`, a `verdict`, a `finding` and a `remedy`.
+
+        The verdict is `"pass"`, `"fail"` or `"untested"`. Any failure can pass for clusters.
+        """
+        return check(self._posterior)
+
+    def outliers(self) -> pd.Series:
+        """Each row's probability that its noise is over three times the noise's scale.
+
+        Use it with `family="t"`: normal noise widens, or gives the row a cluster, to fit it.
+        """
+        return pd.Series(outlier_chances(self._posterior), self._data.index, name="p_outlier")
 
     def moran(self, neighbors: int = 8) -> pd.Series:
         """Moran's `I` of the residuals, its `expected` value, `z` and two-sided `p_value`.
@@ -151,7 +169,7 @@ class Fit:
         it below zero, which is no fault.
         """
         check_count("neighbors", neighbors, 1)
-        return moran(self._data, self._conditional.residuals, neighbors)
+        return moran(self._data, self.residuals().to_numpy(), neighbors)
 
     def diagnostics(self) -> pd.DataFrame:
         """`r_hat` and `ess_bulk` for the quantities that do not depend on cluster labels."""
@@ -180,7 +198,8 @@ class Fit:
     def summary(self, prob: float = 0.95) -> Summary:
         """The main results, which print as text and display as HTML in a notebook."""
         heading = f"Coefficients, with {100 * prob:g}% HPD intervals"
-        return self._summary([], {heading: self.coefficients(prob)}, prob)
+        opening = summary.failed_checks(self.checks())
+        return self._summary(opening, [], {heading: self.coefficients(prob)}, prob)
 
     def to_geodataframe(self) -> gpd.GeoDataFrame:
         """The model's columns and every result for each row, with the geometry."""
@@ -227,7 +246,7 @@ class Fit:
         }
         if self._description.choices.kernel is not None:
             columns |= {f"w_{stat}": column for stat, column in self.spatial_effect().items()}
-        columns["residual"] = self.residuals()
+        columns |= {"residual": self.residuals(), "p_outlier": self.outliers()}
         arrays = {name: column.to_numpy() for name, column in columns.items()}
         return arrays | {"log_cpo": self._log_cpo("integrated")}
 
@@ -238,12 +257,15 @@ class Fit:
         prediction.warn_if_far(self._data, rows, new.index)
         return rows, evenly(self._posterior.draws, draws)
 
-    def _summary(self, details: list[str], findings: Sections, prob: float) -> Summary:
-        """A summary round some settings to name, and the sections on the coefficients."""
+    def _summary(
+        self, opening: Sections, details: list[str], findings: Sections, prob: float
+    ) -> Summary:
+        """A summary round its opening, some settings to name, and sections on the coefficients."""
         posterior, table = self._posterior, self._diagnostics
         sections: Sections = {
-            "Model": summary.describe_model(posterior, details),
+            **opening,
             "Warnings": self._problems,
+            "Model": summary.describe_model(posterior, details),
             **findings,
             "Parameters": summary.parameter_table(posterior, table, prob),
             "Fit": [

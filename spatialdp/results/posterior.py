@@ -52,9 +52,9 @@ class Posterior:
         """Slices of sites or rows whose coefficient draws are few enough to hold."""
         return blocks(total, self.draws * len(self.data.design.terms), budget)
 
-    def effect(self, rows: slice) -> Array:
+    def effect(self, rows: slice, draws: Any = slice(None)) -> Array:
         """The spatial effect at some rows: draws × rows. Each column has the right marginal."""
-        return self._effects[:, self.description.unit_of_row[rows]]
+        return self._effects[draws][:, self.description.unit_of_row[rows]]
 
     @property
     def stale_effects(self) -> bool:
@@ -78,9 +78,23 @@ class Posterior:
             return self["beta"] @ x.T
         return np.einsum("dit,it->di", self.local(self.data.site_of_row[rows]), x)
 
-    def scalars(self, draws: Any = slice(None)) -> dict[str, Array]:
-        """Some draws of each variable that has one number a draw."""
-        return {name: values[draws] for name, values in self.arrays.items() if values.ndim == 1}
+    def scalars(self) -> dict[str, Array]:
+        """The draws of each reported number, without the PyMC model's working ones."""
+        working = "_scaled", "_precision", "extra_components"
+        found = {n: a for n, a in self.arrays.items() if a.ndim == 1 and not n.endswith(working)}
+        if self.data.noise is not None:
+            pairs = zip(self.data.noise.terms[1:], self["noise_beta"].T, strict=True)
+            found |= {f"noise_beta[{term}]": values for term, values in pairs}
+        return found
+
+    def parameters(self, draws: Any = slice(None)) -> dict[str, Array]:
+        """Some draws of what a family reads, shaped to broadcast against the rows."""
+        small = (name for name, a in self.arrays.items() if a.ndim == 1 or name == "noise_beta")
+        return {name: self[name][draws][:, None] for name in small}
+
+    def mean_parameters(self) -> dict[str, Array]:
+        """The posterior means of those."""
+        return {name: values[:, 0].mean(axis=0) for name, values in self.parameters().items()}
 
     def at(self, draw: int) -> dict[str, Any]:
         """One draw of every variable."""

@@ -92,7 +92,7 @@ def summarise(posterior: Posterior, new: NewRows, draws: Array, prob: float) -> 
     """
     description, strata = posterior.description, _STRATA if "labels" in posterior else 1
     result = np.empty((len(new.x), 4))
-    for rows in blocks(len(new.x), max(strata * len(draws), description.covariance.width)):
+    for rows in blocks(len(new.x), max(8 * len(draws), 4000, description.covariance.width)):
         some, shape = new.take(rows), (rows.stop - rows.start, len(draws))
         forecast = Forecast(
             np.empty(shape), np.empty(shape), np.empty((*shape, strata)), np.empty(shape)
@@ -107,7 +107,7 @@ def summarise(posterior: Posterior, new: NewRows, draws: Array, prob: float) -> 
                     level = (stratum + (i + 1) * _GOLDEN % 1) / strata
                     forecast.centres[:, i, stratum] = mixture.pick(level)
         result[rows] = description.family.describe(
-            some.observations, forecast, posterior.scalars(draws), prob
+            some.observations, forecast, posterior.parameters(draws), prob
         )
     return result
 

@@ -33,10 +33,10 @@ def predictive_groups(
     """ArviZ's `posterior_predictive`, `prior_predictive` and `prior` groups."""
     replicas = effect_draws(posterior, np.arange(posterior.draws), rng)
     family, observed = posterior.description.family, posterior.data.observations
-    scalars = {name: values[:, None] for name, values in posterior.scalars().items()}
+    parameters = posterior.parameters()
     for rows in posterior.blocks(replicas.shape[1]):
         predictor = posterior.trend(rows) + replicas[:, rows]
-        replicas[:, rows] = family.draw(observed.take(rows), predictor, scalars, rng)
+        replicas[:, rows] = family.draw(observed.take(rows), predictor, parameters, rng)
     like = posterior.groups["log_likelihood"]["y"]
     groups = {"posterior_predictive": like.copy(data=replicas.reshape(like.shape)).to_dataset()}
 

@@ -49,31 +49,47 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if 99.95 <= abs(value) < 1e9 else f"{value:#.3g}"
 
 
+def failed_checks(checks: pd.DataFrame) -> Sections:
+    """A section with each failure and its remedy, which is empty if there is none."""
+    failed = checks[checks["verdict"] == "fail"]
+    return {"Failed checks": (failed["finding"] + " " + failed["remedy"]).tolist()}
+
+
 def describe_model(posterior: Posterior, details: list[str]) -> list[str]:
     """What was fitted to what."""
     description, data = posterior.description, posterior.data
     rows, sites = len(data.index), len(data.site_names)
     facts = [f"{rows:,} rows" + (f" at {sites:,} sites" if sites < rows else ""), *details]
+    facts.append(description.family.name)
     if (kernel := description.choices.kernel) is not None:
         facts.append(f"{kernel} kernel ({description.covariance.name})")
     facts.append(in_words(description.priors_in_use))
     lines = ["; ".join(facts) + "."]
     if "phi" in posterior:
-        lines[0] += f" phi is in {_distance_unit(posterior)}."
+        phi = number(np.median(posterior["phi"]))
+        lines[0] += f" The spatial effect's range, phi, is about {phi} {_distance_unit(posterior)}."
     if data.weights_column is not None:
         lines[0] += (
             f" Rows are weighted by {data.weights_column!r}, and sigma_y is for a weight of 1."
+        )
+    if data.noise is not None:
+        lines[0] += (
+            f" The log of the noise's scale follows {data.noise.formula.text}, with the slopes "
+            "noise_beta, and sigma_y is at the mean of those terms."
         )
     return [*lines, *data.notes]
 
 
 def parameter_table(posterior: Posterior, table: pd.DataFrame, prob: float) -> pd.DataFrame:
     """The scalars' statistics beside their diagnostics."""
-    names = diagnostics.scalar_names(posterior)
-    values = describe(np.reshape([posterior[name] for name in names], (-1, posterior.draws)), prob)
-    joined = pd.DataFrame(values, index=names, columns=list(STATISTICS)).reindex(table.index)
+    reported = posterior.scalars()
+    values = describe(np.reshape(list(reported.values()), (-1, posterior.draws)), prob)
+    joined = pd.DataFrame(values, list(reported), list(STATISTICS)).reindex(table.index)
     joined["r_hat"] = table["r_hat"].map("{:.3f}".format)
-    return joined.assign(ess_bulk=table["ess_bulk"].map("{:,.0f}".format)).rename_axis(None)
+    joined["ess_bulk"] = table["ess_bulk"].map("{:,.0f}".format)
+    if "phi" in posterior:
+        joined["unit"] = np.where(joined.index == "phi", _distance_unit(posterior), "")
+    return joined.rename_axis(None)
 
 
 def describe_sampling(posterior: Posterior, table: pd.DataFrame) -> list[str]:
@@ -93,9 +109,8 @@ def describe_sampling(posterior: Posterior, table: pd.DataFrame) -> list[str]:
 def _distance_unit(posterior: Posterior) -> str:
     sites, geometry = posterior.data.sites, posterior.data.geometry
     if sites.matrix is not None:
-        return "the units of the distance matrix"
+        return "units of the matrix"
     if geometry is None or geometry.crs is None:
-        return "the units of the planar coordinates"
-    return (
-        "km" if sites.spherical else f"the unit of the CRS ({geometry.crs.axis_info[0].unit_name})"
-    )
+        return "map units"
+    unit = "km" if sites.spherical else geometry.crs.axis_info[0].unit_name
+    return {"metre": "m"}.get(unit, unit)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spatialdp._types import Array, Generator, Point
-from spatialdp.covariance.interface import Covariance, Factor, kept_factors
+from spatialdp.covariance.interface import Covariance, Factor, Given, kept_factors
 from spatialdp.families.interface import Family, WorkingRows
 from spatialdp.priors.base_measure import BaseMeasure, BaseState
 from spatialdp.priors.hyperparameters import Hyperparameters
@@ -114,6 +114,12 @@ class Target:
 
     def residual(self, state: State) -> Residual:
         return self.likelihood.residual(state.labels, state.beta, state.shared)
+
+    def draw_effect(self, state: State, rng: Generator) -> Array:
+        """A joint draw of the spatial effect at the sites, given all else."""
+        parameters = self.likelihood.at_sites(self.hyperparameters.parameters(state.theta))
+        given = Given(parameters, self.residual(state).sites)
+        return self.covariance.draw_posterior(given, self.factor(state.theta), rng)
 
     def read(self, point: Point) -> State:
         """The state that a PyMC point holds. Updating it leaves the point as it was."""

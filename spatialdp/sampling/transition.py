@@ -6,11 +6,11 @@ import numpy as np
 
 from spatialdp import thresholds
 from spatialdp._types import Array, Generator
-from spatialdp.covariance.interface import Given
 from spatialdp.priors.partition import PartitionState
 from spatialdp.sampling.base import draw_empty_components
 from spatialdp.sampling.geometry import Geometry
 from spatialdp.sampling.joint import draw_jointly
+from spatialdp.sampling.patches import move_patches
 from spatialdp.sampling.rounds import run_rounds
 from spatialdp.sampling.split_merge import split_or_merge
 from spatialdp.sampling.target import State, Target
@@ -25,33 +25,48 @@ class Schedule(NamedTuple):
     jumps: int
     split_merges: float
     """The mean number of attempts, which is at most one a cycle."""
+    latent_draws: int = 1
+    """Each is given the spatial effect, and so moves less far than the other updates."""
+
+    def is_due(self, cycle: int, times: int) -> bool:
+        """Spreads a move evenly over the cycles, starting with the first."""
+        return cycle * times % self.cycles < times
 
 
 def default_schedule(target: Target) -> Schedule:
     """About as much time on the labels as on the covariance."""
-    prior = target.partition
+    prior, small = target.partition, target.covariance.size <= thresholds.FULL_SCHEDULE_SITES
     if prior is None:
-        return Schedule(cycles=0, rounds=0, jumps=1, split_merges=0)
-    if target.covariance.size <= thresholds.FULL_SCHEDULE_SITES:
-        return Schedule(prior.cycles, 32 // prior.cycles, jumps=3, split_merges=prior.split_merges)
+        return Schedule(cycles=0, rounds=0, jumps=1, split_merges=0, latent_draws=1 + 2 * small)
+    if small:
+        return Schedule(
+            prior.cycles, prior.rounds // prior.cycles, 3, prior.split_merges, latent_draws=3
+        )
     # Clusters of many sites seldom dissolve one site at a time.
     if target.covariance.size <= thresholds.SHORT_SCHEDULE_SITES:
-        return Schedule(cycles=3, rounds=7, jumps=2, split_merges=2)
+        return Schedule(
+            cycles=3, rounds=7 * prior.rounds // 32, jumps=2, split_merges=2, latent_draws=2
+        )
     return Schedule(cycles=1, rounds=2, jumps=0, split_merges=1)
 
 
 def advance(geometry: Geometry, state: State, schedule: Schedule, rng: Generator) -> None:
     """Update a state in place, leaving the posterior invariant and nothing stale."""
     target = geometry.target
-    draw_latent_variables(target, state, rng)
     if target.partition is None:
+        for _ in range(schedule.latent_draws):
+            draw_latent_variables(target, state, rng)
         geometry.jump(state, rng)
         draw_jointly(target, state, rng)
         return
     for cycle in range(schedule.cycles):
-        if cycle * schedule.jumps % schedule.cycles < schedule.jumps:  # Spread evenly.
+        if schedule.is_due(cycle, schedule.latent_draws):
+            draw_latent_variables(target, state, rng)
+        if schedule.is_due(cycle, schedule.jumps):
             geometry.jump(state, rng)
         run_rounds(target, state, schedule.rounds, rng)
+        if len(founders := target.partition.founders(rng)):
+            move_patches(target, state, founders, rng)
         counts = target.partition.counts(state.labels, state.partition, rng)
         attempted = rng.random() * schedule.cycles < schedule.split_merges
         if attempted:
@@ -69,12 +84,10 @@ def draw_latent_variables(target: Target, state: State, rng: Generator) -> None:
     if not target.family.keys:
         return
     x, clustered, site_of_row = target.design
-    parameters = target.hyperparameters.parameters(state.theta)
-    given = Given(target.likelihood.at_sites(parameters), target.residual(state).sites)
-    effect = target.covariance.draw_posterior(given, target.factor(state.theta), rng)
+    effect, noise = target.draw_effect(state, rng), target.hyperparameters.noise(state.theta)
     predictor = x[:, clustered:] @ state.shared + effect[site_of_row]
     predictor += np.einsum("ij,ij->i", x[:, :clustered], state.beta[state.labels[site_of_row]])
-    state.latent = target.family.update(state.latent, predictor, parameters.noise, rng)
+    state.latent = target.family.update(state.latent, predictor, noise, rng)
     target.condition_on(state.latent)
 
 

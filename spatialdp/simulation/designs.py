@@ -14,6 +14,7 @@ from spatialdp.datasets import load_georgia
 from spatialdp.errors import InputError, check_choice, check_count
 from spatialdp.inputs.locations import Locations, has_geometry, locate
 from spatialdp.inputs.sites import sites_from_points
+from spatialdp.simulation.defects import DEFECTS
 
 TERMS = ("x1", "x2", "x3", "x4", "x5", "x6")
 FORMULA = "y ~ 0 + " + " + ".join(TERMS)
@@ -23,7 +24,9 @@ SIGNALS = {
     "weak": ((1, 0, 1, 0, 0.5, 2), (1, 0.7, 0.3, 2, 0, 3), (2, 1, 0.8, 1, 0, 1)),
     "moderate": ((2, 0, 1, 0, 4, 2), (1, 0, 3, 2, 0, 3), (4, 1, 0, 3, 0, 1)),
     "strong": ((9, 0, -4, 0, 2, 5), (1, 7, 3, 6, 0, -1), (2, 0, 6, 1, 7, 0)),
+    "two_slopes": ((1, 2, 0, 0, 0, 0), (3.5, 2, 0, 0, 0, 0), (1, -0.5, 0, 0, 0, 0)),
 }
+PAPER_SIGNALS = ("weak", "moderate", "strong")
 _RANDOM_SIZES = (51, 49, 59)
 _PATCHES = np.array([[0.15, 0.85], [0.55, 0.8], [0.4, 0.45], [0.2, 0.15], [0.75, 0.25]])
 _GEORGIA = np.array([[-85.50, 30.71], [-81.13, 34.91]])  # The corners of its counties' centroids.
@@ -32,6 +35,7 @@ _GEORGIA = np.array([[-85.50, 30.71], [-81.13, 34.91]])  # The corners of its co
 def simulate(
     layout: str = "regional",
     signal: str = "strong",
+    defect: str = "none",
     *,
     sites: gpd.GeoDataFrame | int | None = None,
     random_seed: int | Generator | None = None,
@@ -49,7 +53,14 @@ def simulate(
         and `"patches"` (five, of which the last two reverse the coefficients of the first two).
         A layout depends on the sites alone, so replicates share their true coefficients.
     signal
-        `"weak"`, `"moderate"` or `"strong"`.
+        The paper's `"weak"`, `"moderate"` or `"strong"`; or `"two_slopes"`, in which only `x1` and
+        `x2` matter, and each differs by 2.5 in one cluster.
+    defect
+        What spoils the data set that the same seed gives without it. Noise of variance 1 that has
+        `"heavy_tails"` (t with 3 degrees of freedom), `"skew"` (log-normal), or
+        `"unequal_variances"` (inverse to a column `population`); `"outliers"` of about 10 in 3% of
+        the rows; `x1` `"mistyped"` as ten times its value in 2%; or `"curvature"`, a term
+        `0.7 x1²`. A column `spoilt` marks the outliers and the mistyped rows.
     sites
         A GeoDataFrame, or a number of points to scatter over a square. By default, Georgia's
         counties.
@@ -58,7 +69,7 @@ def simulate(
     -------
     Columns `y` and `x1` to `x6`, and the truth: `cluster`, `w` and `beta_x1` to `beta_x6`.
     """
-    check_design(layout, signal)
+    check_design(layout, signal, defect)
     rng, located = np.random.default_rng(random_seed), _locate(sites)
     count = len(located.xy)
     cluster = _clusters(layout, located.xy if sites is None else _stretch(located.xy))
@@ -70,22 +81,29 @@ def simulate(
     w = choose_covariance(places, KERNELS["exponential"], form, None).draw_effect(
         Parameters(0.0, 1.0, 0.4), rng
     )
+    noise = rng.standard_normal(count)
     columns = {
-        "y": (x * beta).sum(axis=1) + w + rng.standard_normal(count),
+        "y": (x * beta).sum(axis=1) + w + noise,
         **dict(zip(TERMS, x.T, strict=True)),
         "cluster": cluster,
         "w": w,
         **{f"beta_{term}": values for term, values in zip(TERMS, beta.T, strict=True)},
     }
-    return gpd.GeoDataFrame(columns, geometry=located.geometry.array, index=located.geometry.index)
+    data = gpd.GeoDataFrame(columns, geometry=located.geometry.array, index=located.geometry.index)
+    DEFECTS[defect](data, noise, rng)
+    return data
 
 
 def check_design(*design: str) -> None:
-    """Refuse anything but a known layout and signal."""
-    if len(design) != 2:
-        raise InputError("A design is a pair of layout and signal, such as ('regional', 'weak').")
-    check_choice("layout", design[0], LAYOUTS)
-    check_choice("signal", design[1], SIGNALS)
+    """Refuse anything but a known layout and signal, and perhaps a defect."""
+    if len(design) not in (2, 3):
+        raise InputError(
+            "A design is a pair of layout and signal, such as ('regional', 'weak'), or those and "
+            "a defect."
+        )
+    known = {"layout": LAYOUTS, "signal": SIGNALS, "defect": DEFECTS}
+    for (name, choices), value in zip(known.items(), design, strict=False):
+        check_choice(name, value, choices)
 
 
 @cache

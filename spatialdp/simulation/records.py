@@ -17,9 +17,10 @@ import pandas as pd
 from spatialdp._sources import ROOT, fingerprint
 from spatialdp._version import __version__
 from spatialdp.errors import InputError
+from spatialdp.simulation.defects import DEFECTS
 from spatialdp.simulation.designs import LAYOUTS, SIGNALS, TERMS
 
-KEY = ["layout", "signal", "replicate"]
+KEY = ["layout", "signal", "defect", "replicate"]
 _VERSION = {"spatialdp_study": 2}
 
 
@@ -36,7 +37,8 @@ class Study:
     replicates
         A row for each finished replicate: `rand_index` and `clusters` of Dahl's partition,
         `rand_index_vi`, `p_true_count`, the worst `r_hat` and `ess`, `seconds`, and averages over
-        sites and terms of `absolute_error`, `squared_error` and `coverage`.
+        sites and terms of `absolute_error`, `squared_error` and `coverage`. Also the number of
+        `supported` clusters, and the `remedies` of the checks that failed, by their names.
     failures
         A row for each replicate whose latest attempt failed, with its `error`.
     """
@@ -49,8 +51,10 @@ class Study:
             self.code: dict[str, Any] = header.get("code", {})
         except (ValueError, KeyError, TypeError):
             raise InputError(f"{path} is not the file of a study. Name another path.") from None
+        records = [{"defect": "none"} | record for record in records]
         latest = {tuple(record[name] for name in KEY): record for record in records}
-        order = sorted(latest, key=lambda k: (LAYOUTS.index(k[0]), list(SIGNALS).index(k[1]), k[2]))
+        known = list(LAYOUTS), list(SIGNALS), list(DEFECTS)
+        order = sorted(latest, key=lambda key: (*map(list.index, known, key), key[3]))
         self._done = [latest[key] for key in order if "error" not in latest[key]]
         failed = [latest[key] for key in order if "error" in latest[key]]
         self.failures = pd.DataFrame(failed, columns=[*KEY, "error"])
@@ -68,10 +72,11 @@ class Study:
 
         `MAB`, `MMSE` and `MCR` average the absolute error, the squared error and the coverage of
         the true value by the 95% HPD interval, over sites and replicates. `MSD` averages each
-        site's standard deviation between replicates. `RI` is the mean Rand index.
+        site's standard deviation between replicates. `RI` is the mean Rand index. If any design
+        has a defect, the index has that level too.
         """
-        parts = {}
-        for design, rows in self.replicates.groupby(KEY[:2], sort=False):
+        parts, names = {}, KEY[: 2 + (self.replicates["defect"] != "none").any()]
+        for design, rows in self.replicates.groupby(names, sort=False):
             records = [self._done[row] for row in rows.index]
             estimates = np.array([record["estimates"] for record in records])
             means = {
@@ -87,10 +92,10 @@ class Study:
                 "RI": rows["rand_index"].mean(),
                 "replicates": len(rows),
             }
-            parts[design] = pd.DataFrame(columns, index=list(TERMS))
+            parts[design] = pd.DataFrame(columns, index=self.settings.get("terms", list(TERMS)))
         if not parts:
             raise InputError("No replicate has finished. See the study's failures, or run it.")
-        return pd.concat(parts, names=["layout", "signal", "term"])
+        return pd.concat(parts, names=[*names, "term"])
 
 
 def open_study(path: Path, settings: dict[str, Any]) -> Study:
@@ -99,7 +104,8 @@ def open_study(path: Path, settings: dict[str, Any]) -> Study:
         path.parent.mkdir(parents=True, exist_ok=True)
         append(path, _VERSION | {"settings": settings, "code": _this_code()})
     study = Study(path)
-    if changed := [name for name, value in settings.items() if study.settings.get(name) != value]:
+    names = settings | study.settings
+    if changed := [name for name in names if study.settings.get(name) != settings.get(name)]:
         before = ", ".join(f"{name}={study.settings.get(name)}" for name in changed)
         raise InputError(
             f"{path} holds a study with other settings ({before}). "

@@ -30,11 +30,18 @@ class Replicate:
     fit_options: dict[str, Any]
     sources: str | None = None
     """The fingerprint of the code that must run it."""
+    defect: str = "none"
+    formula: str = FORMULA
 
     def data(self) -> gpd.GeoDataFrame:
         design = zlib.crc32(f"{self.layout} {self.signal}".encode())
         rng = np.random.default_rng([self.seed, design, self.number])
-        return simulate(self.layout, self.signal, sites=self.sites, random_seed=rng)
+        return simulate(self.layout, self.signal, self.defect, sites=self.sites, random_seed=rng)
+
+
+def scored_terms(model: ClusteredRegression) -> list[str]:
+    """The design's covariates that the model has as terms."""
+    return [term for term in TERMS if term in model.description.data.design.terms]
 
 
 def score(replicate: Replicate) -> dict[str, Any]:
@@ -45,22 +52,26 @@ def score(replicate: Replicate) -> dict[str, Any]:
     seed = np.random.default_rng([replicate.seed, replicate.number])
     with ONE_FIT_AT_A_TIME, warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # R-hat and ESS are recorded below.
-        model = ClusteredRegression(FORMULA, data, **replicate.model_options)
+        model = ClusteredRegression(replicate.formula, data, **replicate.model_options)
         fit = model.fit(cores=1, random_seed=seed, progressbar=False, **replicate.fit_options)
     if fit.idata["posterior"].attrs["interrupted"]:
         raise KeyboardInterrupt
-    truth = data[[f"beta_{term}" for term in TERMS]].to_numpy()
-    mean, lower, upper = (fit.local_coefficients(s).to_numpy() for s in ("mean", "lower", "upper"))
+    terms = scored_terms(model)
+    truth = data[[f"beta_{term}" for term in terms]].to_numpy()
+    mean, lower, upper = (
+        fit.local_coefficients(stat)[terms].to_numpy() for stat in ("mean", "lower", "upper")
+    )
     by_term = {
         "absolute_error": np.abs(mean - truth),
         "squared_error": (mean - truth) ** 2,
         "coverage": (lower <= truth) & (truth <= upper),
     }
-    partition, table = fit.partition(), fit.diagnostics()
+    partition, table, checks = fit.partition(), fit.diagnostics(), fit.checks()
     scalars = {
         "rand_index": rand_index(partition, data["cluster"]),
         "rand_index_vi": rand_index(fit.partition("vi"), data["cluster"]),
         "clusters": int(partition.max()),
+        "supported": fit.clusters()["supported"].sum(),
         "p_true_count": fit.cluster_count().get(data["cluster"].nunique(), 0.0),
         "r_hat": table["r_hat"].max(),
         "ess": table["ess_bulk"].min(),
@@ -69,5 +80,6 @@ def score(replicate: Replicate) -> dict[str, Any]:
     return {
         **{name: round(float(value), 5) for name, value in scalars.items()},
         **{name: values.mean(axis=0).round(5).tolist() for name, values in by_term.items()},
+        "remedies": checks.loc[checks["verdict"] == "fail", "remedy"].to_dict(),
         "estimates": mean.round(3).tolist(),
     }

@@ -14,23 +14,31 @@ import geopandas as gpd
 from rich.progress import track
 
 from spatialdp._sources import fingerprint
-from spatialdp.errors import FitWarning, check_count
+from spatialdp.errors import FitWarning, InputError, check_count
 from spatialdp.models.clustered import ClusteredRegression
 from spatialdp.priors.partition import Clustering
 from spatialdp.priors.specification import Priors, in_words
 from spatialdp.sampling.processes import local_executor, submitted
-from spatialdp.simulation.designs import FORMULA, PAPER_LAYOUTS, SIGNALS, check_design, simulate
+from spatialdp.simulation.designs import (
+    FORMULA,
+    PAPER_LAYOUTS,
+    PAPER_SIGNALS,
+    check_design,
+    simulate,
+)
 from spatialdp.simulation.records import KEY, Study, append, check_same_code, open_study
-from spatialdp.simulation.replicate import Replicate, score
+from spatialdp.simulation.replicate import Replicate, score, scored_terms
 
 
 def run_study(
     path: str | os.PathLike[str],
-    designs: Iterable[tuple[str, str]] | None = None,
+    designs: Iterable[tuple[str, ...]] | None = None,
     replicates: int = 100,
     *,
     priors: Priors | None = None,
     clustering: str | Clustering = "dp",
+    family: str = "gaussian",
+    formula: str = FORMULA,
     sites: gpd.GeoDataFrame | int | None = None,
     draws: int = 1000,
     tune: int = 200,
@@ -50,40 +58,47 @@ def run_study(
     path
         The study's file, such as `"study.jsonl"`.
     designs
-        Pairs of layout and signal, as `simulate` takes them. By default, the paper's nine.
+        Each a layout, a signal and perhaps a defect, as `simulate` takes them. By default, the
+        paper's nine.
+    formula
+        What is fitted. Those of `x1` to `x6` that are among its terms are scored.
     executor
         Any `concurrent.futures.Executor`, such as Dask's `client.get_executor()`. By default,
         one local process for each processor.
     """
-    chosen = list(
-        product(PAPER_LAYOUTS, SIGNALS) if designs is None else dict.fromkeys(map(tuple, designs))
-    )
-    for design in chosen:
+    given = list(map(tuple, product(PAPER_LAYOUTS, PAPER_SIGNALS) if designs is None else designs))
+    for design in given:
         check_design(*design)
+    chosen = dict.fromkeys((*design, "none")[:3] for design in given)
     counts = {"replicates": replicates, "draws": draws, "chains": chains}
     for name, value in (counts | {"tune": tune, "random_seed": random_seed}).items():
         check_count(name, value, int(name in counts))
-    model_options: dict[str, Any] = {"priors": priors, "clustering": clustering}
+    model_options: dict[str, Any] = {"priors": priors, "clustering": clustering, "family": family}
     fit_options = {"draws": draws, "tune": tune, "chains": chains}
     # A mistake in the options is refused once, here, and not by every replicate.
-    model = ClusteredRegression(FORMULA, simulate(sites=sites, random_seed=0), **model_options)
-    settings = {
+    model = ClusteredRegression(formula, simulate(sites=sites, random_seed=0), **model_options)
+    if not (terms := scored_terms(model)):
+        raise InputError(
+            f"The formula {formula!r} has none of x1 to x6 as a term to score. Add one."
+        )
+    settings: dict[str, Any] = {
         "priors": in_words(model.priors),
         "clustering": repr(model.clustering),
         "sites": _describe_sites(sites),
         "random_seed": random_seed,
         **fit_options,
     }
+    settings |= {} if family == "gaussian" else {"family": family}
+    settings |= {} if formula == FORMULA else {"formula": formula, "terms": terms}
     path = Path(path)
     begun = open_study(path, settings)
     done = set(begun.replicates[KEY].itertuples(index=False, name=None))
     # Replicate by replicate, so that a study stopped early has some of every design.
-    keys = [(d[0], d[1], n) for n in range(replicates) for d in chosen if (*d, n) not in done]
+    keys = [(*d, n) for n in range(replicates) for d in chosen if (*d, n) not in done]
     if keys:
         check_same_code(begun, path)
-    tasks = [
-        Replicate(*k, random_seed, sites, model_options, fit_options, fingerprint()) for k in keys
-    ]
+    common = random_seed, sites, model_options, fit_options, fingerprint()
+    tasks = [Replicate(a, b, number, *common, defect, formula) for a, b, defect, number in keys]
     with ExitStack() as stack:
         if executor is None:
             executor = stack.enter_context(local_executor())

@@ -21,6 +21,7 @@ from spatialdp._version import __version__
 from spatialdp.description import Choices, Description
 from spatialdp.inputs.dataset import Dataset, restore
 from spatialdp.inputs.design import restore_design
+from spatialdp.inputs.noise import restore_noise
 from spatialdp.inputs.placement import sites_of_format_1
 from spatialdp.inputs.scaling import Scaling
 from spatialdp.inputs.sites import Sites, sites_from_matrix
@@ -46,6 +47,7 @@ def write_record(description: Description) -> xr.Dataset:
     data, choices = description.data, description.choices
     options = {name: getattr(choices, name) for name in _CHOICES}
     options |= {"site": data.site, "weights": data.weights_column}
+    options["noise"] = None if data.noise is None else data.noise.formula.text
     if choices.clustering is not None:
         options["clustering"] = {"name": name_of(choices.clustering), **asdict(choices.clustering)}
     crs = None if data.geometry is None else data.geometry.crs
@@ -116,6 +118,8 @@ def _dataset(own: xr.Dataset, settings: dict[str, Any], groups: dict[str, xr.Dat
         constants["x"].to_numpy(),
         tuple(map(str, constants["term"].to_numpy())),
     )
+    if (noise := settings["options"].get("noise")) is not None:
+        noise = restore_noise(design, noise, pd.DataFrame(frame), constants["noise_x"].to_numpy())
     return restore(
         design,
         frame,
@@ -127,6 +131,7 @@ def _dataset(own: xr.Dataset, settings: dict[str, Any], groups: dict[str, xr.Dat
         notes=tuple(settings["notes"]),
         weights=np.asarray(constants.get("row_weights", np.ones(len(frame)))),
         weights_column=settings["options"].get("weights"),
+        noise=noise,
     )
 
 

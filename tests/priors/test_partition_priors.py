@@ -1,4 +1,6 @@
-"""The spatial prior and the mixture of finite mixtures, against enumeration."""
+"""The priors that heed places, and the mixture of finite mixtures, against enumeration."""
+
+import copy
 
 import geopandas as gpd
 import numpy as np
@@ -28,23 +30,37 @@ def tiny_model(clustering):
 
 
 def spatial_probability(law, labels, weights, scatter, cohesion):
-    """The prior's definition, site by site. The parameters may be vectors of draws."""
+    """The prior's definition, site by site. The parameters may be vectors of draws.
+
+    Under the prior of regions, `scatter` is a list with each site's chance of a fresh draw.
+    """
     total = 1.0
     for rank, site in enumerate(law._order):
         theirs, say = labels[law._neighbors[site, :rank]], law._influence[site, :rank]
         votes = np.array([np.expm1(cohesion * say[theirs == k].sum()) for k in range(SIZE)])
-        fresh = scatter / (scatter + rank)
+        fresh = scatter[site] if isinstance(scatter, list) else scatter / (scatter + rank)
         copied = votes[labels[site]] / votes.sum(axis=0) if rank else 0
         total = total * (fresh * weights[labels[site]] + (1 - fresh) * copied)
     return total
 
 
-def spatial_law(law):
+def chances_of_founding(law, seeds):
+    """By the definition of a territory, from all distances."""
+    distance, fresh = cdist(law._sites.points, law._sites.points), [1.0] * len(law._order)
+    for rank, site in list(enumerate(law._order))[1:]:
+        territory = max((distance[site] < distance[law._order[:rank]].min(axis=0)).sum(), 1)
+        fresh[site] = 1 / (1 + (len(fresh) / (seeds * territory)) ** 3)
+    return fresh
+
+
+def spatial_law(law, seeds=None):
     cube = stats.qmc.Sobol(SIZE + 2, seed=0).random_base2(13).T
     rest = cube[3:] ** (1 / stats.expon.ppf(cube[0]))
     weights = -np.diff(np.cumprod(rest, axis=0), axis=0, prepend=1, append=0)
     scatter = np.exp(stats.norm.ppf(cube[1], np.log(5), 0.6 * np.log(5)))
     cohesion = np.exp(stats.norm.ppf(cube[2], np.log(6), 0.4))
+    if seeds is not None:
+        scatter, cohesion = chances_of_founding(law, seeds), 7.0
     return over_partitions(
         5, SIZE, lambda z: spatial_probability(law, z, weights, scatter, cohesion).mean()
     )
@@ -64,14 +80,14 @@ def finite_law(rate):
 
 
 @pytest.mark.parametrize("conjugate", [True, False])
-@pytest.mark.parametrize("name", ["spatial", "mfm"])
+@pytest.mark.parametrize("name", ["spatial", "mfm", "regions"])
 @pytest.mark.long
 def test_partitions_and_lpml_match_enumeration(name, conjugate, monkeypatch):
     monkeypatch.setattr(spatial, "_SCATTER_SHIFT", 0)  # Otherwise five sites would seldom vote.
-    model = tiny_model(
-        sdp.SpatialClusters(SIZE) if name == "spatial" else sdp.FiniteMixture(SIZE, 1.5)
-    )
-    prior = spatial_law(model._sampler.target.partition) if name == "spatial" else finite_law(1.5)
+    choices = sdp.SpatialClusters(SIZE), sdp.FiniteMixture(SIZE, 1.5), sdp.Regions(SIZE, seeds=4)
+    model = tiny_model(choices[["spatial", "mfm", "regions"].index(name)])
+    voting, seeds = model._sampler.target.partition, 4 if name == "regions" else None
+    prior = finite_law(1.5) if name == "mfm" else spatial_law(voting, seeds)
     assert sum(prior.values()) == pytest.approx(1)
     law, log_cpo = exact_posterior(DATA, prior, ["x", "z"])
     fit = quick(model, draws=1200, tune=300, conjugate=conjugate)
@@ -90,6 +106,33 @@ def test_the_pymc_model_states_the_spatial_prior():
         scalars = mixing.parameters["scatter"], mixing.parameters["cohesion"]
         expected = spatial_probability(law, point["labels"], np.exp(mixing.log_weights), *scalars)
         assert logp(point) == pytest.approx(np.log(expected))
+
+
+@pytest.mark.parametrize("by_matrix", [False, True])
+def test_the_pymc_model_states_the_prior_of_regions(by_matrix):
+    data = make_tiny(40, repeats=3)
+    where = {"distance": cdist(*[data[["u", "v"]]] * 2)} if by_matrix else PLANAR
+    model, placed = (
+        sdp.ClusteredRegression("y ~ x", data, clustering=sdp.Regions(SIZE, 3), **options)
+        for options in (where, PLANAR)
+    )
+    law = copy.copy(model._sampler.target.partition)
+    law._sites = placed.description.sites
+    logp = model.pymc_model.compile_logp(model.pymc_model["labels"], mode="FAST_COMPILE")
+    for point in model._sampler.starts(np.random.SeedSequence(0), 4):
+        weights, fresh = np.exp(law.read(point).log_weights), chances_of_founding(law, 3)
+        expected = spatial_probability(law, point["labels"], weights, fresh, 7.0)
+        assert logp(point) == pytest.approx(np.log(expected))
+
+
+def test_a_lone_site_cannot_cheaply_be_a_region_however_remote():
+    data = make_tiny(200)
+    data.loc[0, ["u", "v"]] = 4.0
+    model = sdp.ClusteredRegression("y ~ x", data, clustering="regions", **PLANAR)
+    votes = model.description.partition.votes(None)
+    assert (votes.rank[0], votes.fresh[0]) == (1, pytest.approx(1 / (1 + 40**3)))
+    with pytest.raises(sdp.InputError, match="seeds must be a positive number"):
+        sdp.Regions(seeds=0)
 
 
 def test_the_forecast_is_the_priors_step_for_a_site_that_comes_last():
@@ -135,7 +178,7 @@ def test_regions_are_found_from_every_start_and_new_sites_take_their_region():
     assert errors[0] < 0.6 * errors[1]
 
 
-@pytest.mark.parametrize("clustering", ["dp", "spatial", "mfm"])
+@pytest.mark.parametrize("clustering", ["dp", "spatial", "mfm", "regions"])
 def test_an_island_gets_finite_results(clustering):
     squares = [shapely.box(i, j, i + 1, j + 1) for i in range(3) for j in range(3)]
     data = gpd.GeoDataFrame(make_tiny(10), geometry=[*squares, shapely.box(90, 90, 91, 91)])

@@ -6,16 +6,13 @@ import pytest
 
 import spatialdp as sdp
 from cases import PLANAR, make_tiny
-from geweke import largest_z, prepared, prior_points
+from geweke import LIMIT, largest_z, on_points, prepared, prior_points
 from spatialdp.covariance.latent import LatentFactor
 from spatialdp.priors import spatial
 from spatialdp.sampling import rounds, split_merge
-from spatialdp.sampling.base import draw_empty_components
 from spatialdp.sampling.joint import draw_jointly
 
 pytestmark = pytest.mark.long
-
-LIMIT = 4.5  # For some 900 z-scores in all, a false alarm in about one run of a hundred.
 
 
 def case_for(clustering, **options):
@@ -38,22 +35,6 @@ def any_case(request, case):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(spatial, "_SCATTER_SHIFT", 0)  # Otherwise eight sites would seldom vote.
         return case if request.param == "dp" else case_for(others[request.param])
-
-
-def on_points(target, move, refresh=False):
-    """A move of a state as a move of a point. `refresh` redraws what the move integrated out."""
-    rng, law = np.random.default_rng(2), target.partition
-
-    def update(point):
-        state = target.read(point)
-        counts = move(state, rng)
-        if refresh:
-            counts = law.counts(state.labels, state.partition, rng) if counts is None else counts
-            state.relabel(law.update(counts, state.partition, rng))
-            draw_empty_components(state, rng)
-        return target.write(state)
-
-    return update
 
 
 def test_compound_step(any_case):

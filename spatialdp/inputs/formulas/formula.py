@@ -79,13 +79,18 @@ def parse_formula(text: str) -> ParsedFormula:
 
 def shared_terms(text: str) -> tuple[Term, ...]:
     """The terms that `shared=` names. The intercept is among them only if written."""
+    return parse_terms(text, "shared")[0]
+
+
+def parse_terms(text: str, argument: str) -> tuple[tuple[Term, ...], tuple[tuple[Term, str], ...]]:
+    """The terms and nestings of an argument that is the right side of a formula."""
     reader = TermReader(text)
     tree = reader.tree(implied_intercept=False)
     if _has_tilde(tree) and len(tree.args) == 1:
         (tree,) = tree.args
     if _has_tilde(tree):
-        raise InputError(f"shared={text!r} must be a sum of terms, such as '1 + x3'.")
-    return reader.terms(tree)
+        raise InputError(f"{argument}={text!r} must be a sum of terms, such as 'x1 + log(x2)'.")
+    return reader.terms(tree), tuple(reader.nestings)
 
 
 def _has_tilde(tree: object) -> bool:

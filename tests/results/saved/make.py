@@ -45,6 +45,9 @@ if __name__ == "__main__":
         **options,
     )
     models["weights"] = sdp.SpatialRegression("y ~ x", example(), weights="people", **options)
+    models["regions"] = sdp.ClusteredRegression(
+        "y ~ x", example(), clustering=sdp.Regions(5), family="t", noise="log(people)", **options
+    )
     if pm.__version__[0] == "5":
         models["mfm"] = sdp.ClusteredRegression(
             "y ~ x", example(), clustering=sdp.FiniteMixture(5), **options

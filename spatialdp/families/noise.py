@@ -1,0 +1,90 @@
+"""A regression for the log of the noise's scale:
+
+    scale[i] = sigma_y exp(z[i] @ gamma) / √weight[i],      gamma ~ N(0, I),
+
+where `z` holds the terms of `noise=`, each standardised. So `sigma_y` is the scale at their mean.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from spatialdp._types import Array, Generator, Point
+from spatialdp.families.interface import Draw
+from spatialdp.families.slices import draw_by_slice
+from spatialdp.inputs.dataset import Dataset, Observations
+from spatialdp.inputs.scaling import Scaling
+
+_MOST = 7.0
+"""`z @ gamma` is clipped at ± this. Else a level whose rows are tied would have no noise at all."""
+_KEY = "noise_scaled"
+
+
+class NoiseRegression:
+    """Without `noise=` it has no terms and no variables."""
+
+    def __init__(self, data: Dataset, scaling: Scaling) -> None:
+        x = data.observations.noise_x
+        self._terms = () if data.noise is None else data.noise.terms[1:]
+        self._centre, self._sd = x.mean(axis=0), x.std(axis=0)
+        self._z = scaling.round((x - self._centre) / self._sd)
+        self.keys = (_KEY,) if self._terms else ()
+
+    def declare(self) -> Any:
+        """Add the coefficients to the open PyMC model, and return `precisions`."""
+        if not self.keys:
+            return 1.0
+        pm.modelcontext(None).add_coord("noise_term", self._terms)
+        gamma = pm.Normal(_KEY, dims="noise_term")
+        pm.Deterministic("noise_beta", gamma / self._sd, dims="noise_term")
+        return pt.exp(-2 * pt.clip(pt.dot(self._z, gamma), -_MOST, _MOST))
+
+    def start(self, rng: Generator) -> Point:
+        return {key: rng.normal(scale=0.1, size=len(self._terms)) for key in self.keys}
+
+    def precisions(self, latent: Point) -> Array:
+        """What each row's weight is multiplied by."""
+        return np.exp(-2 * _clip(self._z @ latent.get(_KEY, np.empty(0))))
+
+    def update(
+        self, latent: Point, squares: Array, log_kernel: Callable[[Array], Any], rng: Generator
+    ) -> Point:
+        """Draw each coefficient in turn, given the rows' noise.
+
+        `squares` (rows) holds the noise squared, over the scale squared at `gamma = 0`.
+        `log_kernel` gives the log density of standardised noise from its square.
+        """
+        if not self.keys:
+            return {}
+        gamma = np.array(latent[_KEY])
+        for term in range(len(gamma)):
+
+            def log_density(value: float, term: int = term) -> float:
+                gamma[term] = value
+                log_scale = _clip(self._z @ gamma)
+                fit = log_kernel(squares * np.exp(-2 * log_scale)) - log_scale
+                return float(fit.sum()) - value**2 / 2
+
+            gamma[term] = draw_by_slice(log_density, gamma[term], 8 / len(squares) ** 0.5, rng)
+        return {_KEY: gamma}
+
+    def report(self, latent: Point) -> dict[str, Array]:
+        return {"noise_beta": latent[_KEY] / self._sd} if self.keys else {}
+
+    def recall(self, draw: Draw) -> Point:
+        return {key: draw[key] for key in self.keys}
+
+    def scale(self, rows: Observations, draw: Draw) -> Array:
+        """Each row's scale in the user's units."""
+        scale = draw["sigma_y"] / np.sqrt(rows.weights)
+        if not self.keys:
+            return scale
+        log_factor = ((rows.noise_x - self._centre) * draw["noise_beta"]).sum(axis=-1)
+        return scale * np.exp(_clip(log_factor))
+
+
+def _clip(values: Array) -> Array:
+    return np.minimum(np.maximum(values, -_MOST), _MOST)

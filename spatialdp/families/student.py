@@ -1,0 +1,155 @@
+"""Student's t noise, as normal noise whose precision has a factor for each row:
+
+    tails[i] ~ Gamma(nu / 2, rate nu / 2),      nu - 2 ~ Gamma(2, rate 0.1).
+
+An outlier gets a small factor, and so counts for little. With `nu` above 2 the noise has a
+variance, and with this prior so has a prediction.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from scipy import special
+
+from spatialdp._jit import compiled
+from spatialdp._types import Array, Generator, Point
+from spatialdp.families.interface import Draw, Forecast, Marginal, WorkingRows
+from spatialdp.families.normal import Normal, describe_mixture
+from spatialdp.families.slices import draw_by_slice
+from spatialdp.inputs.dataset import Dataset, Observations
+from spatialdp.inputs.scaling import winsorised
+from spatialdp.priors.calibration import Calibration, calibrate
+from spatialdp.priors.scalars import ScalarPrior
+from spatialdp.priors.specification import Priors
+
+_LEAST_NU, _EXCESS_PRIOR = 2.0, ScalarPrior("Gamma", (2.0, 0.1))
+_EXCESS, _TAILS = _EXCESS_PRIOR.key("nu"), "tails_log__"
+_NODES = 4000
+"""About how many values of `tails`, over all draws, stand for its law in a row's interval."""
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+class StudentT(Normal):
+    name, keys = "Student t noise", (_EXCESS, _TAILS)
+
+    @staticmethod
+    def calibrate(priors: Priors, data: Dataset, varying: Array) -> Calibration:
+        """Gross outliers must not set the scale of the priors."""
+        design = replace(data.design, y=winsorised(data.design.x, data.design.y, data.weights))
+        return calibrate(priors, replace(data, design=design), varying)
+
+    def declare(self, marginal: Marginal) -> None:
+        nu = pm.Deterministic("nu", _LEAST_NU + _EXCESS_PRIOR.declare("nu"))
+        tails = pm.Gamma("tails", nu / 2, nu / 2, dims="row")
+        row_weights = self._rows.row_weights * self._noise.declare() * tails
+        marginal.declare("y", row_weights, self.data.design.y)
+
+    def start(self, rng: Generator) -> Point:
+        excess = np.array(_EXCESS_PRIOR.value_near(8.0, rng))
+        return super().start(rng) | {_EXCESS: excess, _TAILS: np.zeros(len(self.data.index))}
+
+    def working_rows(self, latent: Point) -> WorkingRows:
+        response, row_weights = super().working_rows(latent)
+        return WorkingRows(response, row_weights * np.exp(latent[_TAILS]))
+
+    def update(self, latent: Point, predictor: Array, noise: float, rng: Generator) -> Point:
+        """Draw the terms of `noise=`, then `nu`, with `tails` integrated out. Then draw `tails`."""
+        squares, nu = self._squares(predictor, noise), _nu(latent[_EXCESS])
+        drawn = self._noise.update(latent, squares, lambda s: _log_kernel(s, nu), rng)
+        squares *= self._noise.precisions(drawn)
+
+        def log_density(value: float) -> float:
+            fit = _log_kernel(squares, _nu(value)).sum() + len(squares) * _log_constant(_nu(value))
+            return float(fit) + _EXCESS_PRIOR.log_density(value)[0]
+
+        excess = draw_by_slice(log_density, float(latent[_EXCESS]), 4.0, rng)
+        tails = _draw_tails(squares, _nu(excess), rng)
+        return drawn | {_EXCESS: np.array(excess), _TAILS: np.log(tails)}
+
+    def report(self, latent: Point) -> dict[str, Any]:
+        return super().report(latent) | {"nu": _nu(latent[_EXCESS])}
+
+    def recall(self, draw: Draw) -> Point:
+        own = {_EXCESS: np.log(draw["nu_scaled"]), _TAILS: np.log(draw["tails"], dtype=float)}
+        return super().recall(draw) | own
+
+    def log_density(self, rows: Observations, mean: Array, variance: Any, draw: Draw) -> Array:
+        scale, nu = self._noise.scale(rows, draw), draw["nu"]
+        squares = ((rows.y - mean) / scale) ** 2
+        if not np.any(variance):
+            return _log_constant(nu) + _log_kernel(squares, nu) - np.log(scale)
+        ratios = np.broadcast_to(variance / scale**2, squares.shape)
+        found = _log_convolution(squares.ravel(), ratios.flatten(), float(nu))
+        return found.reshape(squares.shape) - np.log(scale)
+
+    def draw(self, rows: Observations, predictor: Array, draw: Draw, rng: Generator) -> Array:
+        standard = rng.standard_t(draw["nu"], predictor.shape)
+        return predictor + self._noise.scale(rows, draw) * standard
+
+    def describe(self, rows: Observations, forecast: Forecast, draws: Draw, prob: float) -> Array:
+        """The moments are exact. For the interval, each draw takes a few quantiles of `tails`."""
+        squares, nu = self._noise.scale(rows, draws).T ** 2, draws["nu"]
+        places = forecast.centres.shape[2]
+        each = places * math.ceil(_NODES / (places * len(nu)))
+        shifts = np.arange(1, len(nu) + 1)[:, None] * _GOLDEN % 1
+        # Each draw starts from another node, so that no component is tied to one part of the law.
+        nodes = (np.arange(each) + np.arange(len(nu))[:, None]) % each
+        levels = (nodes + (shifts.argsort(axis=0).argsort(axis=0) + 0.5) / len(nu)) / each
+        tails = special.gammaincinv(nu / 2, levels) / (nu / 2)
+        noise = squares * (nu / (nu - 2)).T
+        return describe_mixture(forecast, noise, squares[:, :, None] / tails, prob)
+
+    def normal_scores(self, standardised: Array, draw: Draw) -> Array:
+        tail = np.maximum(special.stdtr(draw["nu"], -np.abs(standardised)), 1e-300)
+        return -np.sign(standardised) * special.ndtri(tail)
+
+
+def _nu(excess: Any) -> float:
+    return _LEAST_NU + math.exp(excess)
+
+
+def _log_kernel(squares: Array, nu: Any) -> Array:
+    return -(nu + 1) / 2 * np.log1p(squares / nu)
+
+
+def _log_constant(nu: Any) -> Any:
+    return special.gammaln((nu + 1) / 2) - special.gammaln(nu / 2) - np.log(np.pi * nu) / 2
+
+
+def _draw_tails(squares: Array, nu: float, rng: Generator) -> Array:
+    """Each row's factor, given its standardised noise squared."""
+    return rng.standard_gamma((nu + 1) / 2, len(squares)) * 2 / (nu + squares)
+
+
+@compiled
+def _log_convolution(squares: Array, ratios: Array, nu: float) -> Array:
+    """The log density at `√squares` of a standard t plus a normal of variance `ratios`:
+
+        ∫ N(√squares; 0, ratios + exp(-u)) p(u) du,      u = log(tails).
+
+    The trapezoidal rule converges exponentially here. It starts from `u = 0`, and goes each way
+    until it is past the mode that the t alone would have and its terms are negligible.
+    """
+    a, result = nu / 2, np.empty(squares.size)
+    step = 0.9 / math.sqrt(a + 1)
+    constant = a * math.log(a) - math.lgamma(a) + math.log(step) - math.log(2 * math.pi) / 2
+    for i in range(squares.size):
+        mode, top, total = math.log((nu + 1) / (nu + squares[i])), -np.inf, 0.0
+        for stride in -step, step:
+            u, factor = max(stride, 0.0), math.exp(stride)
+            tails = math.exp(u)
+            while u > -700:
+                inverse = tails / (1 + ratios[i] * tails)
+                exponent = a * (u - tails) - squares[i] * inverse / 2
+                if exponent > top:
+                    top, total = exponent, total * math.exp(top - exponent)
+                term = math.exp(exponent - top) * math.sqrt(inverse)
+                total += term
+                if (stride > 0 or u < mode) and not term > 1e-6 * total:
+                    break
+                u, tails = u + stride, tails * factor
+        result[i] = constant + top + math.log(total)
+    return result

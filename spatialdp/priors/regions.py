@@ -1,0 +1,70 @@
+"""A prior on partitions under which every cluster is made of compact regions.
+
+In the vote of `voting.py`, a site whose territory holds `m` of the `n` sites draws afresh with
+probability
+
+    1 / (1 + (n / (seeds m))³).
+
+A region of `m` sites can be founded only by a site with about that territory, so it needs a Bayes
+factor of about `(n / (seeds m))³`. Nothing here is learned: given the chance, data with skewed or
+unequal noise would choose scattered clusters, which fit such noise well.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from spatialdp._types import Array, Generator
+from spatialdp.errors import check_positive
+from spatialdp.inputs.ordering import territories
+from spatialdp.inputs.sites import Sites
+from spatialdp.priors.calibration import WorkingPriors
+from spatialdp.priors.partition import Clustering, PartitionState
+from spatialdp.priors.votes import Votes
+from spatialdp.priors.voting import Voting
+
+_COHESION, _STEEPNESS = 7.0, 3
+
+
+@dataclass(frozen=True)
+class Regions(Clustering):
+    """A prior under which clusters are compact regions, with no scattered members.
+
+    A cluster may have distant parts. Regions of about one in `seeds` of the sites need little
+    evidence, and smaller ones steeply more.
+    """
+
+    seeds: float = 5.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "seeds", check_positive("seeds", self.seeds))
+
+
+class RegionVoting(Voting):
+    cycles, rounds, split_merges, scattered = 3, 12, 1.0, False
+
+    def __init__(self, choice: Regions, priors: WorkingPriors, sites: Sites) -> None:
+        super().__init__(choice, priors, sites)
+        self._typical = len(sites) / choice.seeds
+        territory = territories(sites, self._order)
+        self._fixed = self._votes(np.where(self._rank == 0, 1.0, self._fresh(territory)), _COHESION)
+        self._odds = np.cumsum(np.minimum(territory, self._typical) ** 0.7)
+
+    def declare_labels(self, weights: Any) -> Any:
+        return self._declare_labels(weights, self._fixed.fresh, np.array(_COHESION))
+
+    def votes(self, state: PartitionState) -> Votes:
+        return self._fixed
+
+    def founders(self, rng: Generator) -> Array:
+        """A site's patch is about as large as its territory. Every size gets some of the time."""
+        tries = round(2 * len(self._odds) ** 0.75)
+        return np.searchsorted(self._odds, self._odds[-1] * rng.random(tries))
+
+    def _at_a_new_site(self, draw: dict[str, Any]) -> tuple[float, float]:
+        return float(self._fresh(np.array(1.0))), _COHESION
+
+    def _fresh(self, territory: Array) -> Array:
+        return 1 / (1 + (self._typical / territory) ** _STEEPNESS)

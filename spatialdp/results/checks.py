@@ -1,0 +1,237 @@
+"""Ways in which data depart from the model, any of which can pass for clusters."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, stats
+
+from spatialdp._types import Array
+from spatialdp.errors import listing
+from spatialdp.inputs.formulas.terms import term_label
+from spatialdp.results.clusters import Clusters
+from spatialdp.results.posterior import Posterior
+from spatialdp.summaries import residuals
+from spatialdp.summaries.draws import evenly
+from spatialdp.summaries.residuals import Test
+
+_LEVEL, _LEAST_ROWS = 0.01, 20
+"""Each test's chance of a false alarm, and the fewest rows that it takes."""
+_MATTERS = {"kurtosis": 0.5, "skew": 0.3, "correlation": 0.1, "leverage": 0.05, "kappa": 0.1}
+"""A large data set fails any test, so a figure must also exceed these."""
+_FAR_OUT, _NEIGHBORS = 6, 8
+"""Robust sds from a covariate's median; how many neighbours' clusters are compared."""
+_DRAWS = 40
+_OUTLYING = 3
+"""A row is an outlier if its noise is over this many times its scale."""
+
+
+class _Fitted(NamedTuple):
+    """What the checks take the model to say of each row."""
+
+    draws: Array
+    trends: Array
+    """Some draws, and the regression in each: draws × rows."""
+    group: Array
+    """The supported cluster that each row counts as."""
+    by_site: Array | None = None
+    """The reported partition, if there is one."""
+
+
+class Outcome(NamedTuple):
+    figure: float
+    verdict: str
+    finding: str = ""
+    remedy: str = ""
+
+
+_UNTESTED = Outcome(np.nan, "untested")
+
+
+def check(posterior: Posterior, clusters: Clusters | None = None) -> pd.DataFrame:
+    """One row for each check."""
+    draws, rows = evenly(posterior.draws, _DRAWS), len(posterior.data.index)
+    if clusters is None:
+        trends = posterior["beta"][draws] @ posterior.data.design.x.T
+        fitted = _Fitted(draws, trends, np.zeros(rows, dtype=int))
+    else:
+        fitted = _Fitted(draws, *clusters.supported_trends(draws), clusters.by_site)
+    evidence = _Evidence(posterior, fitted)
+    checks = {
+        "heavy tails": evidence.tails,
+        "skew": evidence.skew,
+        "unequal variance": evidence.variance,
+        "curvature": evidence.curvature,
+        "leverage": evidence.leverage,
+        "clusters follow a covariate": evidence.clusters,
+    }
+    testable = len(evidence.z) >= _LEAST_ROWS and np.ptp(evidence.z) > 0
+    outcomes = [run() if testable else _UNTESTED for run in checks.values()]
+    return pd.DataFrame(outcomes, pd.Index(checks, name="check"))
+
+
+def outlier_chances(posterior: Posterior) -> Array:
+    """For each row, the share of draws in which its noise is outlying."""
+    family, observed = posterior.description.family, posterior.data.observations
+    chances, parameters = np.empty(len(observed.y)), posterior.parameters()
+    for rows in posterior.blocks(len(chances)):
+        predictor = posterior.trend(rows) + posterior.effect(rows)
+        noise = family.standardise(observed.take(rows), predictor, parameters)
+        chances[rows] = np.mean(np.abs(noise) > _OUTLYING, axis=0)
+    return chances
+
+
+class _Evidence:
+    """The residuals as normal scores, and the covariates to hold them against.
+
+    In each draw the scores are standard normal if the model is right, so `draws` serve to test
+    their size. Their mean `z` is shrunk, in some rows more than others, but shows shapes best.
+    """
+
+    def __init__(self, posterior: Posterior, fitted: _Fitted) -> None:
+        family, self._data = posterior.description.family, posterior.data
+        predictors = fitted.trends + posterior.effect(slice(None), fitted.draws)
+        parameters, self._predictor = posterior.parameters(fitted.draws), predictors.mean(axis=0)
+        standardised = family.standardise(self._data.observations, predictors, parameters)
+        self.draws = family.normal_scores(standardised, parameters)
+        self.z, self._fitted, self._robust = self.draws.mean(axis=0), fitted, "nu" in posterior
+        design = self._data.design
+        self._columns = [
+            (term_label(term), column)
+            for term, span in zip(design.formula.terms, design.spans, strict=False)
+            for column in design.x[:, span].T
+            if np.ptp(column) > 0
+        ]
+        labels = [label for label, _ in self._columns]
+        self._continuous = {
+            label: column
+            for label, column in self._columns
+            if labels.count(label) == 1 and ":" not in label and len(np.unique(column)) > 4
+        }
+
+    def tails(self) -> Outcome:
+        test = residuals.kurtosis(self.draws)
+        remedy = (
+            "Look for errors in the rows that outliers() names, or transform the response."
+            if self._robust
+            else "Pass family='t'. If rows are means over more or fewer people, say so with "
+            "weights= or noise=."
+        )
+        finding = f"The residuals have heavy tails or outliers (excess kurtosis {test.figure:.1f})."
+        return _judge(test, "kurtosis", finding, remedy)
+
+    def skew(self) -> Outcome:
+        test = residuals.skew(self.z)
+        side = "right" if test.figure > 0 else "left"
+        finding = f"The residuals are skewed to the {side} (skewness {test.figure:.1f})."
+        return _judge(test, "skew", finding, self._transform(test.figure > 0))
+
+    def variance(self) -> Outcome:
+        data, fitted = self._data, "the fitted value"
+        candidates = [*self._columns, (fitted, self._predictor)]
+        if data.weights_column is not None:
+            name = str(data.weights_column)
+            candidates.append(
+                (f"log({name if name.isidentifier() else f'`{name}`'})", data.weights)
+            )
+        candidates = [(name, values) for name, values in candidates if np.ptp(values) > 0]
+        if not candidates:
+            return _UNTESTED
+        names, columns = zip(*candidates, strict=True)
+        tests = list(zip(names, residuals.spread_along(self.draws, list(columns)), strict=True))
+        name, test = _strongest(tests)
+        terms = [entry for entry in tests if entry[0] != fitted]
+        remedy = f"Name it in noise=, as in noise={name!r}."
+        if name == fitted:
+            remedy = self._transform(test.figure > 0)
+            remedy += f" Or pass noise={_strongest(terms)[0]!r}." if terms else ""
+        finding = (
+            f"The noise {'grows' if test.figure > 0 else 'shrinks'} with {name} "
+            f"(rank correlation {test.figure:.2f})."
+        )
+        return _judge(test, "correlation", finding, remedy)
+
+    def curvature(self) -> Outcome:
+        if not self._continuous:
+            return _UNTESTED
+        x, group = self._data.design.x, self._fitted.group
+        x = np.column_stack([np.ones(len(x)), x / np.linalg.norm(x, axis=0)])
+        basis = linalg.block_diag(*(linalg.orth(x[group == k]) for k in np.unique(group)))
+        order = np.argsort(group, kind="stable")
+        if basis.shape[1] > len(x) - 5:
+            return _UNTESTED
+        name, test = _strongest(
+            [
+                (name, residuals.curvature(self.z[order], values[order], basis))
+                for name, values in self._continuous.items()
+            ]
+        )
+        finding = f"The residuals curve with {name} (partial correlation {test.figure:.2f})."
+        return _judge(test, "correlation", finding, _curve(name))
+
+    def leverage(self) -> Outcome:
+        """Rows that are far out in a covariate, and have the weight to turn its slope."""
+        x = self._data.design.x
+        hat = (np.linalg.qr(x)[0] ** 2).sum(axis=1)
+        worst: tuple[float, str, Array] | None = None
+        for name, values in self._continuous.items():
+            low, middle, high = np.quantile(values, [0.1, 0.5, 0.9])
+            far = np.abs(values - middle) > _FAR_OUT * (high - low) / (2 * stats.norm.ppf(0.9))
+            far &= hat > _MATTERS["leverage"]
+            if far.any() and (worst is None or hat[far].max() > worst[0]):
+                worst = hat[far].max(), name, far
+        if worst is None:
+            return Outcome(hat.max(), "pass")
+        figure, name, far = worst
+        remedy = f"Check those values. If they are right, use log({name}) or arcsinh({name})."
+        finding = (
+            f"Rows {listing(self._data.index[far])} lie far out in {name}, and can turn its slope "
+            f"alone (leverage {figure:.2f})."
+        )
+        return Outcome(figure, "fail", finding, remedy)
+
+    def clusters(self) -> Outcome:
+        """Whether sites with like values share a cluster more often than nearby sites do."""
+        labels, data = self._fitted.by_site, self._data
+        if labels is None or not labels.any() or len(labels) < _LEAST_ROWS or not self._continuous:
+            return _UNTESTED
+        by_place = residuals.agreement_of_neighbors(labels, data.sites.nearest(_NEIGHBORS))
+        by_value = {}
+        for name, values in self._continuous.items():
+            means = np.bincount(data.site_of_row, values) / np.bincount(data.site_of_row)
+            near = residuals.neighbors_in_rank(means, _NEIGHBORS)
+            by_value[name] = residuals.agreement_of_neighbors(labels, near)
+        name = max(by_value, key=by_value.__getitem__)
+        by_chance = 4 / np.sqrt(len(labels) * _NEIGHBORS / 2)
+        if by_value[name] <= max(by_place, by_chance, _MATTERS["kappa"]):
+            return Outcome(by_value[name] - by_place, "pass")
+        finding = (
+            f"The value of {name} tells a site's cluster better than its location does "
+            f"(kappa {by_value[name]:.2f} against {by_place:.2f})."
+        )
+        return Outcome(by_value[name] - by_place, "fail", finding, _curve(name))
+
+    def _transform(self, shrinking: bool) -> str:
+        """Advice on the response, whose high values are to be drawn in, or else spread out."""
+        name, least = self._data.design.response, self._data.design.y.min()
+        if not shrinking:
+            power = f", as in I({name}**2)" if least >= 0 else ""
+            return f"Transform the response{power}, or pass family='t' with clustering='regions'."
+        function = "log" if least > 0 else "sqrt" if least == 0 else "arcsinh"
+        return f"Transform the response, as in {function}({name})."
+
+
+def _strongest(tests: list[tuple[str, Test]]) -> tuple[str, Test]:
+    """The most telling of several tests, with Bonferroni's correction."""
+    name, test = min(tests, key=lambda entry: (entry[1].p_value, -abs(entry[1].figure)))
+    return name, test._replace(p_value=test.p_value * len(tests))
+
+
+def _judge(test: Test, measure: str, finding: str, remedy: str) -> Outcome:
+    if test.p_value < _LEVEL and abs(test.figure) > _MATTERS[measure]:
+        return Outcome(test.figure, "fail", finding, remedy)
+    return Outcome(test.figure, "pass")
+
+
+def _curve(name: str) -> str:
+    return f"Add I({name}**2) to the formula, or use bs({name}, df=4)."

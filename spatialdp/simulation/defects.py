@@ -1,0 +1,54 @@
+"""Ways in which real data depart from the paper's designs. None of them makes a cluster."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from spatialdp._types import Array, Generator
+
+Defect = Callable[[pd.DataFrame, Array, Generator], None]
+"""Changes a clean data set in place, given its standard normal noise."""
+
+
+def _heavy_tails(data: pd.DataFrame, noise: Array, rng: Generator) -> None:
+    data["y"] += noise / np.sqrt(rng.chisquare(3, len(data))) - noise
+
+
+def _outliers(data: pd.DataFrame, noise: Array, rng: Generator) -> None:
+    data["spoilt"] = _some(len(data), 0.03, rng)
+    data["y"] += data["spoilt"] * rng.choice([-1, 1], len(data)) * rng.uniform(8, 12, len(data))
+
+
+def _unequal_variances(data: pd.DataFrame, noise: Array, rng: Generator) -> None:
+    data["population"] = population = np.ceil(rng.lognormal(10, 1.2, len(data)))
+    data["y"] += noise / np.sqrt(population * np.mean(1 / population)) - noise
+
+
+def _skew(data: pd.DataFrame, noise: Array, rng: Generator) -> None:
+    data["y"] += np.expm1(0.75 * noise - 0.75**2 / 2) / math.sqrt(math.expm1(0.75**2)) - noise
+
+
+def _mistyped(data: pd.DataFrame, noise: Array, rng: Generator) -> None:
+    data["spoilt"] = _some(len(data), 0.02, rng)
+    data["x1"] *= np.where(data["spoilt"], 10, 1)
+
+
+def _curvature(data: pd.DataFrame, noise: Array, rng: Generator) -> None:
+    data["y"] += 0.7 * (data["x1"] ** 2 - 1)
+
+
+def _some(count: int, share: float, rng: Generator) -> Array:
+    return rng.permutation(count) < max(1, round(share * count))
+
+
+DEFECTS: dict[str, Defect] = {
+    "none": lambda data, noise, rng: None,
+    "heavy_tails": _heavy_tails,
+    "outliers": _outliers,
+    "unequal_variances": _unequal_variances,
+    "skew": _skew,
+    "mistyped": _mistyped,
+    "curvature": _curvature,
+}

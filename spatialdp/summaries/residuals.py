@@ -1,0 +1,72 @@
+"""Tests of residuals that should be independent and normal. None depends on their scale."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from spatialdp._types import Array
+
+
+class Test(NamedTuple):
+    figure: float
+    p_value: float
+
+
+def kurtosis(draws: Array) -> Test:
+    """The median over draws (× rows) of the excess kurtosis, and Anscombe and Glynn's test."""
+    p_values = stats.kurtosistest(draws, axis=1, alternative="greater").pvalue
+    return Test(np.median(stats.kurtosis(draws, axis=1)), np.median(p_values))
+
+
+def skew(z: Array) -> Test:
+    """The skewness without the outer 1% on each side, so that no one row decides it.
+
+    The test replaces the distances from the centre with their normal scores, and keeps the signs.
+    So tails that are heavy on both sides do not set it off.
+    """
+    centred = z - stats.trim_mean(z, 0.1)
+    scores = np.sign(centred) * stats.halfnorm.ppf(stats.rankdata(np.abs(centred)) / (len(z) + 1))
+    return Test(
+        stats.skew(np.clip(z, *np.quantile(z, [0.01, 0.99]))), stats.skewtest(scores).pvalue
+    )
+
+
+def spread_along(draws: Array, candidates: list[Array]) -> list[Test]:
+    """The rank correlation of the residuals' size with each candidate, averaged over draws."""
+    size = np.abs(draws - np.median(draws, axis=1, keepdims=True))
+    ranks = stats.zscore(stats.rankdata(size, axis=1), axis=1).mean(axis=0)
+    found = [float(np.mean(ranks * stats.zscore(stats.rankdata(v)))) for v in candidates]
+    return [Test(rho, 2 * stats.norm.sf(abs(rho) * np.sqrt(len(ranks) - 1))) for rho in found]
+
+
+def curvature(z: Array, values: Array, fitted: Array) -> Test:
+    """The partial correlation with the square of `values`, given orthonormal `fitted` columns.
+
+    The slope's variance is the greater of the classical one and the robust one (HC3), so that
+    neither unequal variances nor a few extreme rows pass for a curve.
+    """
+    square = (values - values.mean()) ** 2
+    q, z = (v - fitted @ (fitted.T @ v) for v in (square, z))
+    if q @ q < 1e-12 * square @ square:
+        return Test(0.0, 1.0)
+    q = q / np.linalg.norm(q)
+    left, free = z - q * (q @ z), np.maximum(1 - (fitted**2).sum(axis=1) - q**2, 1e-9)
+    variance = max(left @ left / free.sum(), ((q * left / free) ** 2).sum())
+    p_value = 2 * stats.t.sf(abs(q @ z) / np.sqrt(variance), free.sum())
+    return Test(q @ z / np.linalg.norm(z), p_value)
+
+
+def agreement_of_neighbors(labels: Array, near: Array) -> float:
+    """Cohen's kappa between each item's label and those of the items `near` it (items × some)."""
+    counts = np.bincount(labels)
+    chance = counts @ (counts - 1) / (len(labels) * (len(labels) - 1))
+    return float((np.mean(labels[near] == labels[:, None]) - chance) / (1 - chance))
+
+
+def neighbors_in_rank(values: Array, count: int) -> Array:
+    """Items × `count`: the others that are nearest in the order of `values`."""
+    order = np.lexsort((np.random.default_rng(0).random(len(values)), values))
+    rank = np.argsort(order)[:, None]
+    window = np.clip(rank - count // 2, 0, len(values) - count - 1) + np.arange(count)
+    return order[window + (window >= rank)]
