@@ -10,7 +10,7 @@ from benchmarks import rivals
 from benchmarks.measure import cpu_seconds, show
 from spatialdp.sampling.processes import local_executor
 from spatialdp.simulation import FORMULA
-from spatialdp.simulation.designs import SIGNALS, TERMS
+from spatialdp.simulation.designs import PAPER_SIGNALS, TERMS
 from spatialdp.simulation.replicate import Replicate
 
 REPLICATES = 20
@@ -60,10 +60,10 @@ def main() -> None:
             signal: pd.DataFrame(
                 pool.map(rival_scores, [signal] * REPLICATES, range(REPLICATES))
             ).mean()
-            for signal in SIGNALS
+            for signal in PAPER_SIGNALS
         }
     show(f"Regional layout, {REPLICATES} replicates", pd.DataFrame(scores))
-    plan = [("strong", "dp"), *((signal, "spatial") for signal in SIGNALS)]
+    plan = [("strong", "dp"), *((signal, "spatial") for signal in PAPER_SIGNALS)]
     table = pd.DataFrame({key: default_fit(*key) for key in plan}).T
     show("Default fits of one regional data set", table)
     ratio = table["cpu_s"]["strong", "spatial"] / table["cpu_s"]["strong", "dp"]

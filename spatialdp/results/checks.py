@@ -8,7 +8,7 @@ from scipy import linalg, stats
 
 from spatialdp._types import Array
 from spatialdp.errors import listing
-from spatialdp.inputs.formulas.terms import term_label
+from spatialdp.inputs.formulas.terms import column_text, term_text
 from spatialdp.results.clusters import Clusters
 from spatialdp.results.posterior import Posterior
 from spatialdp.summaries import residuals
@@ -96,18 +96,12 @@ class _Evidence:
         self.draws = family.normal_scores(standardised, parameters)
         self.z, self._fitted, self._robust = self.draws.mean(axis=0), fitted, "nu" in posterior
         design = self._data.design
-        self._columns = [
-            (term_label(term), column)
-            for term, span in zip(design.formula.terms, design.spans, strict=False)
-            for column in design.x[:, span].T
-            if np.ptp(column) > 0
-        ]
-        labels = [label for label, _ in self._columns]
-        self._continuous = {
-            label: column
-            for label, column in self._columns
-            if labels.count(label) == 1 and ":" not in label and len(np.unique(column)) > 4
-        }
+        self._columns, self._continuous = [], {}
+        for term, span in zip(design.formula.terms, design.spans, strict=False):
+            own = [(term_text(term), x) for x in design.x[:, span].T if np.ptp(x) > 0]
+            self._columns += own
+            if len(term) == len(own) == 1 and len(np.unique(own[0][1])) > 4:
+                self._continuous |= dict(own)
 
     def tails(self) -> Outcome:
         test = residuals.kurtosis(self.draws)
@@ -130,10 +124,7 @@ class _Evidence:
         data, fitted = self._data, "the fitted value"
         candidates = [*self._columns, (fitted, self._predictor)]
         if data.weights_column is not None:
-            name = str(data.weights_column)
-            candidates.append(
-                (f"log({name if name.isidentifier() else f'`{name}`'})", data.weights)
-            )
+            candidates.append((f"log({column_text(str(data.weights_column))})", data.weights))
         candidates = [(name, values) for name, values in candidates if np.ptp(values) > 0]
         if not candidates:
             return _UNTESTED
@@ -213,7 +204,8 @@ class _Evidence:
 
     def _transform(self, shrinking: bool) -> str:
         """Advice on the response, whose high values are to be drawn in, or else spread out."""
-        name, least = self._data.design.response, self._data.design.y.min()
+        design = self._data.design
+        name, least = term_text((design.formula.response,)), design.y.min()
         if not shrinking:
             power = f", as in I({name}**2)" if least >= 0 else ""
             return f"Transform the response{power}, or pass family='t' with clustering='regions'."

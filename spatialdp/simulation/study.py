@@ -94,7 +94,8 @@ def run_study(
     begun = open_study(path, settings)
     done = set(begun.replicates[KEY].itertuples(index=False, name=None))
     # Replicate by replicate, so that a study stopped early has some of every design.
-    keys = [(*d, n) for n in range(replicates) for d in chosen if (*d, n) not in done]
+    every = [(a, b, defect, number) for number in range(replicates) for a, b, defect in chosen]
+    keys = [key for key in every if key not in done]
     if keys:
         check_same_code(begun, path)
     common = random_seed, sites, model_options, fit_options, fingerprint()

@@ -1,6 +1,5 @@
 """A family that the package does not have works as it is, with a link function and no scale."""
 
-
 import numpy as np
 import pymc as pm
 import pytest
@@ -44,6 +43,9 @@ class Probit(Normal):
 
     def log_density(self, rows, mean, variance, draw):
         return special.log_ndtr((2 * rows.y - 1) * mean / np.sqrt(variance + 1 / rows.weights))
+
+    def standardise(self, rows, predictor, draw):
+        return rows.y - special.ndtr(predictor)
 
     def problems(self, draws):
         return []

@@ -45,14 +45,15 @@ def fit(request):
     ],
 )
 def test_the_step_keeps_the_joint_distribution(kind, options):
-    model, points, step = prepared(model_of(kind, **options), 800)
-    assert largest_z(model, points, lambda point: step.step(point)[0], repeats=1) < LIMIT
+    linear = kind == "Linear"  # It is cheap, and gets the runs that the wrong updates get.
+    model, points, step = prepared(model_of(kind, **options), 2000 if linear else 800)
+    assert largest_z(model, points, lambda point: step.step(point)[0], 1 + linear) < LIMIT
 
 
 @pytest.mark.long
 @pytest.mark.parametrize("fault", ["tails", "nu", "noise"])
 def test_a_wrong_update_fails(fault, monkeypatch):
-    model, points, step = prepared(model_of("Linear"), 800)
+    model, points, step = prepared(model_of("Linear"), 2000)
     tails, slices = student._draw_tails, noise.draw_by_slice
     wrong = {
         "tails": (student, "_draw_tails", lambda squares, *rest: tails(0 * squares, *rest)),

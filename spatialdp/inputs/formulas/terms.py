@@ -14,6 +14,7 @@ from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import ASTNode, Token
 
 from spatialdp.errors import InputError
+from spatialdp.inputs.formulas import vocabulary
 from spatialdp.inputs.formulas.expressions import Column, Expression, columns_in, read_expression
 from spatialdp.inputs.formulas.masking import Mask
 
@@ -25,6 +26,16 @@ _MOST_TERMS = 5000
 
 def term_label(term: Term) -> str:
     return ":".join(variable.label for variable in term) or "1"
+
+
+def column_text(name: str) -> str:
+    """A column's name as a formula would have it."""
+    return name if name.isidentifier() and name not in vocabulary.CONSTANTS else f"`{name}`"
+
+
+def term_text(term: Term) -> str:
+    """A term as a formula would have it. Its label leaves the backticks off a bare column."""
+    return ":".join(column_text(v.name) if isinstance(v, Column) else v.label for v in term) or "1"
 
 
 @dataclass
