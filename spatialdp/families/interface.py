@@ -63,6 +63,9 @@ class Family(ABC):
     keys: tuple[str, ...] = ()
     """The value variables of the PyMC model that hold its latent variables and other parameters."""
 
+    has_latent_rows: ClassVar[bool] = False
+    """Whether each row has a latent variable that `log_kernel` and `update` integrate out."""
+
     def __init__(self, data: Dataset, calibration: Calibration) -> None:
         self.data, self.scaling, self.priors = data, calibration.scaling, calibration.priors
 
@@ -90,6 +93,11 @@ class Family(ABC):
     def update(self, latent: Point, predictor: Array, noise: float, rng: Generator) -> Point:
         """Redraw the latent variables given each row's predictor, spatial effect included."""
         return latent
+
+    def log_kernel(self, latent: Point, predictors: Array, noise: float) -> Array:
+        """Each row's log likelihood of `predictors` (some × rows), up to a constant for the row."""
+        response, row_weights = self.working_rows(latent)
+        return -row_weights * (response - predictors) ** 2 / (2 * noise)
 
     # The results.
 

@@ -33,7 +33,7 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 class StudentT(Normal):
-    name, keys = "Student t noise", (_EXCESS, _TAILS)
+    name, keys, has_latent_rows = "Student t noise", (_EXCESS, _TAILS), True
 
     @staticmethod
     def calibrate(priors: Priors, data: Dataset, varying: Array) -> Calibration:
@@ -68,6 +68,10 @@ class StudentT(Normal):
         excess = draw_by_slice(log_density, float(latent[_EXCESS]), 4.0, rng)
         tails = _draw_tails(squares, _nu(excess), rng)
         return drawn | {_EXCESS: np.array(excess), _TAILS: np.log(tails)}
+
+    def log_kernel(self, latent: Point, predictors: Array, noise: float) -> Array:
+        squares = self._squares(predictors, noise) * self._noise.precisions(latent)
+        return _log_kernel(squares, _nu(latent[_EXCESS]))
 
     def report(self, latent: Point) -> dict[str, Any]:
         return super().report(latent) | {"nu": _nu(latent[_EXCESS])}

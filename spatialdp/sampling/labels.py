@@ -106,7 +106,7 @@ def _draw_empty_component(mixture: Mixture, log_rest: float, rng: Generator) -> 
 
 
 @compiled_in_place
-def _choose(odds: Array, count: int, current: int, rng: Generator) -> int:
+def choose_option(odds: Array, count: int, current: int, rng: Generator) -> int:
     """Metropolised Gibbs (Liu 1996): it keeps the law of a plain draw, and moves more often."""
     others = 0.0
     for option in range(count):
@@ -159,7 +159,7 @@ def sweep_labels(model: Model, memory: LabelMemory, collapse: bool, rng: Generat
             odds[option] = math.exp(gap) if gap > -40 else 0.0  # Less is lost in rounding.
             if option < offer.listed and memory.components[option] == labels[site]:
                 current = option
-        option = _choose(odds, offer.listed + 1, current, rng)
+        option = choose_option(odds, offer.listed + 1, current, rng)
         born, after = option == offer.listed, before
         if born:
             labels[site] = _draw_empty_component(mixture, offer.log_rest, rng)

@@ -10,6 +10,7 @@ from spatialdp.priors.partition import PartitionState
 from spatialdp.sampling.base import draw_empty_components
 from spatialdp.sampling.geometry import Geometry
 from spatialdp.sampling.joint import draw_jointly
+from spatialdp.sampling.latent_rows import draw_latent_variables
 from spatialdp.sampling.patches import move_patches
 from spatialdp.sampling.rounds import run_rounds
 from spatialdp.sampling.split_merge import split_or_merge
@@ -77,18 +78,6 @@ def advance(geometry: Geometry, state: State, schedule: Schedule, rng: Generator
         draw_partition_prior(target, state, counts, rng)
     update_base_measure(target, state, rng)
     draw_empty_components(state, rng)
-
-
-def draw_latent_variables(target: Target, state: State, rng: Generator) -> None:
-    """Draw the family's variables given each row's predictor, with a joint draw of the effect."""
-    if not target.family.keys:
-        return
-    x, clustered, site_of_row = target.design
-    effect, noise = target.draw_effect(state, rng), target.hyperparameters.noise(state.theta)
-    predictor = x[:, clustered:] @ state.shared + effect[site_of_row]
-    predictor += np.einsum("ij,ij->i", x[:, :clustered], state.beta[state.labels[site_of_row]])
-    state.latent = target.family.update(state.latent, predictor, noise, rng)
-    target.condition_on(state.latent)
 
 
 def draw_partition_prior(target: Target, state: State, counts: Array, rng: Generator) -> None:

@@ -7,10 +7,11 @@ from scipy import integrate, optimize, stats
 
 import spatialdp as sdp
 from cases import PLANAR, make_grid, make_tiny, mcse, quick
-from geweke import LIMIT, largest_z, prepared, prior_points
+from geweke import LIMIT, largest_z, on_points, prepared, prior_points
 from spatialdp.cli import main
 from spatialdp.families import noise, student
 from spatialdp.families.interface import Forecast
+from spatialdp.sampling.latent_rows import draw_latent_variables
 
 KINDS = ["Clustered", "Spatial", "Varying", "Linear"]
 DATA = make_tiny(7, repeats=4).iloc[::-1].assign(kind=[*"ab" * 5, "a"])
@@ -57,11 +58,23 @@ def test_a_wrong_update_fails(fault, monkeypatch):
     tails, slices = student._draw_tails, noise.draw_by_slice
     wrong = {
         "tails": (student, "_draw_tails", lambda squares, *rest: tails(0 * squares, *rest)),
-        "nu": (student, "_log_constant", lambda nu: 0.0),
+        "nu": (student, "draw_by_slice", lambda f, *rest: slices(lambda v: f(v) - v, *rest)),
         "noise": (noise, "draw_by_slice", lambda f, *rest: slices(lambda v: f(v) + v, *rest)),
     }
     monkeypatch.setattr(*wrong[fault])
     assert largest_z(model, points, lambda point: step.step(point)[0], repeats=2) > LIMIT
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("clustering", [sdp.DirichletProcess(4), sdp.Regions(4)])
+def test_labels_drawn_without_the_tails_keep_the_joint_distribution(clustering, monkeypatch):
+    model = sdp.ClusteredRegression("y ~ x", DATA, site="site", clustering=clustering, **OPTIONS)
+    points, target = prior_points(model, 1500), model._sampler.target
+    update = on_points(target, lambda state, rng: draw_latent_variables(target, state, rng))
+    assert largest_z(model, points, update) < LIMIT
+    right = student.StudentT.log_kernel
+    monkeypatch.setattr(student.StudentT, "log_kernel", lambda *given: right(*given) / 2)
+    assert largest_z(model, points, update) > LIMIT
 
 
 @pytest.mark.long
@@ -70,24 +83,46 @@ def test_a_wrong_update_fails(fault, monkeypatch):
     [("Clustered", {}), ("Spatial", {"approximation": "vecchia", "neighbors": 2})],
 )
 def test_leave_one_out_densities_match_refits(kind, options):
-    """The paper's priors do not follow the data, and a row of no weight is as good as absent."""
-    data = make_tiny(10, repeats=3).assign(weight=1.0)
-    data.loc[0, "y"] += 4
+    """The paper's priors do not follow the data, and a row of no weight is as good as absent.
+
+    Row 0 is an outlier. It sways `nu`, so its own CPO has no standard error, and is left to the
+    next test. Row 40 shares its site.
+    """
+    data = make_tiny(40, repeats=10).assign(weight=1.0)
+    data.loc[0, "y"] += 3
     options = options | {"priors": sdp.Priors.paper()}
-    whole = quick(model_of(kind, data, **options, noise="z"), draws=1500, tune=100)
-    for row in 0, 5:
+    whole = quick(model_of(kind, data, **options, noise="z"), draws=800, tune=100)
+    for row in 40, 5:
         without = data.assign(weight=np.where(data.index == row, 1e-10, 1.0))
         without.loc[row, "y"] = 0.0
-        refit = quick(
-            model_of(kind, without, **options, noise="z"), draws=1500, tune=100
-        )._posterior
+        refit = quick(model_of(kind, without, **options, noise="z"), draws=800, tune=100)._posterior
         mean = (refit.trend(slice(row, row + 1)) + refit.effect(slice(row, row + 1)))[:, 0]
         z = data["z"][row] - data["z"].mean()
         scale = refit["sigma_y"] * np.exp(z * refit["noise_beta"][:, 0])
         density = stats.t.pdf(data["y"][row], refit["nu"], mean, scale).reshape(2, -1)
         inverse = np.exp(-whole.idata["log_likelihood"]["y"].to_numpy()[..., row])
         error = np.hypot(*(mcse(draws) / draws.mean() for draws in (density, inverse)))
-        assert abs(np.log(whole.cpo()[row] / density.mean())) < 4 * error < 0.5
+        assert abs(np.log(whole.cpo()[row] / density.mean())) < 4 * error < 0.35
+
+
+def test_a_draws_leave_one_out_densities_are_ratios_of_joint_densities():
+    data = DATA.assign(y=DATA["y"] + 8 * DATA.index.isin([0, 5]))
+    model, tails = model_of("Clustered", data), np.geomspace(1e-7, 40, 300)
+    posterior, site = quick(model, chains=1)._posterior, model.description.data.site_of_row
+    draw, places = posterior.at(0), data[["u", "v"]].to_numpy()
+    distances = np.linalg.norm(places[:, None] - places, axis=2)
+    effect = draw["sigma_w"] ** 2 * np.exp(-distances / draw["phi"])
+    prior = stats.gamma.pdf(tails, draw["nu"] / 2, scale=2 / draw["nu"]) * tails
+    for row, found in enumerate(posterior.array("log_likelihood", "y")[0]):
+        labels = np.where(site == site[row], np.arange(4)[:, None], draw["labels"][site])
+        left = data["y"].to_numpy() - (draw["beta"][labels] * np.c_[np.ones(11), data["x"]]).sum(2)
+        others, joint = np.arange(11) != row, []
+        for own in tails:
+            noise = np.diag(scale_of(data, draw) ** 2 / np.where(others, draw["tails"], own))
+            joint.append(draw["weights"] @ stats.multivariate_normal(cov=effect + noise).pdf(left))
+        rest = stats.multivariate_normal(cov=(effect + noise)[others][:, others])
+        expected = prior @ joint / prior.sum() / (draw["weights"] @ rest.pdf(left[:, others]))
+        assert found == pytest.approx(np.log(expected), abs=2e-3)
 
 
 def test_the_pymc_model_states_the_noise():
