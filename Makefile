@@ -7,8 +7,8 @@ BENCH ?= efficiency clusters prediction scaling large
 .PHONY: demo test exactness lint bench studies notebooks
 
 demo: $(VENV)/.installed-base
-	$(BIN)/spatialdp fit example:georgia "PctBach ~ PctRural + PctPov" \
-		--clustering spatial --seed 1 --out output/demo --overwrite
+	$(BIN)/spatialdp fit example:us_income "income ~ decade" --site state --shared 1 \
+		--clustering regions --family t --noise decade --seed 1 --out output/demo --overwrite
 
 test: $(VENV)/.installed-test
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m "not long"

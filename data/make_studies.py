@@ -17,12 +17,34 @@ SPATIAL_DESIGNS = [
 WEAK_DESIGNS = [(layout, "weak") for layout in ("none", "random", "regional")]
 ONE_DESIGN = [("random", "strong")]
 SHORT = {"draws": 250, "tune": 40, "chains": 1}
+DEFECTS = "none", "heavy_tails", "outliers", "unequal_variances", "skew", "mistyped", "curvature"
+DEFECT_DESIGNS = [
+    *(("none", "two_slopes", defect) for defect in DEFECTS),
+    *(("regional", "two_slopes", defect) for defect in DEFECTS[:-1]),
+]
 STUDIES = {
     "paper_priors": {"replicates": 100, "priors": sdp.Priors.paper(), **SHORT},
     "default_priors": {"replicates": 20, **SHORT},
     # Under the weak signal the Rand index varies most, and 20 replicates settle little.
     "default_priors_weak": {"designs": WEAK_DESIGNS, "replicates": 100, **SHORT},
     "spatial": {"designs": SPATIAL_DESIGNS, "replicates": 20, "clustering": "spatial", **SHORT},
+    "regions": {
+        "designs": [("regional", signal) for signal in SIGNALS],
+        "replicates": 20,
+        "clustering": "regions",
+        **SHORT,
+    },
+    **{
+        f"defects_{name}": {
+            "designs": DEFECT_DESIGNS,
+            "replicates": 20,
+            "formula": "y ~ x1 + x2",
+            "clustering": name,
+            "family": "t",
+            **SHORT,
+        }
+        for name in ("regions", "spatial", "dp", "mfm")
+    },
     "mfm_159": {"designs": ONE_DESIGN, "replicates": 20, "clustering": "mfm", **SHORT},
     **{
         f"{name}_1000": {
@@ -42,5 +64,6 @@ if __name__ == "__main__":
     for name in sys.argv[1:] or STUDIES:
         path = Path(__file__).with_name(name.removesuffix("_weak") + ".jsonl")
         study = sdp.simulation.run_study(path, **STUDIES[name])
-        means = study.replicates.groupby(["layout", "signal"], sort=False).mean()
+        designs = study.replicates.groupby(["layout", "signal", "defect"], sort=False)
+        means = designs.mean(numeric_only=True)
         print(name, study, means.to_string(), sep="\n")

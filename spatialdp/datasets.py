@@ -5,13 +5,14 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import geopandas as gpd
+import pandas as pd
 import pooch
 import rdata
 
 from spatialdp.errors import InputError
 from spatialdp.inputs.files.vector import read_layer
 
-__all__ = ["fetch_georgia_housing", "load_georgia"]
+__all__ = ["fetch_georgia_housing", "load_georgia", "load_us_income"]
 
 _HOUSING_NAME = "GA_data.Rdata"
 _HOUSING_URL = (
@@ -42,6 +43,23 @@ def load_georgia() -> gpd.GeoDataFrame:
     counties["fips"] = counties["AreaKey"].astype(int).astype(str)
     figures = ["TotPop90", "PctRural", "PctBach", "PctEld", "PctFB", "PctPov", "PctBlack"]
     return counties[["fips", *figures, "geometry"]].sort_values("fips", ignore_index=True)
+
+
+def load_us_income() -> gpd.GeoDataFrame:
+    """Income a head in the 48 contiguous US states, in every tenth year from 1929 to 2009.
+
+    The figures are the Bureau of Economic Analysis's, as libpysal ships them. The columns are
+    `state`, `year`, `decade` (-4 to 4, with 0 for 1969), `dollars` at that year's prices, and
+    `income` as a percentage of the states' mean that year. It is in EPSG:5070, and needs no network.
+    """
+    wide = pd.read_csv(_libpysal_file("us_income", "usjoin.csv"), index_col="Name")
+    dollars = wide[[str(year) for year in range(1929, 2010, 10)]].rename(columns=int).stack()
+    table = dollars.rename_axis(["state", "year"]).reset_index(name="dollars")
+    table.insert(2, "decade", (table["year"] - 1969) // 10)
+    table["income"] = 100 * table["dollars"] / table.groupby("year")["dollars"].transform("mean")
+    states = read_layer(_libpysal_file("us_income", "us48.shp"), None, None).set_crs("EPSG:4269")
+    shapes = states.set_index("STATE_NAME").geometry.to_crs("EPSG:5070")
+    return gpd.GeoDataFrame(table, geometry=shapes[table["state"]].array)
 
 
 def fetch_georgia_housing(path: str | os.PathLike[str] | None = None) -> gpd.GeoDataFrame:

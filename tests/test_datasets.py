@@ -74,3 +74,12 @@ def test_the_real_file_lands_on_the_right_counties(outside_data):
     assert found[["fips", "county"]].values.tolist() == expected[["fips", "county"]].values.tolist()
     centroids = found.to_crs(26916).centroid.to_crs(4326).get_coordinates()
     np.testing.assert_allclose(centroids, expected[["lon", "lat"]], atol=0.1)
+
+
+def test_the_states_incomes_lie_on_their_own_polygons():
+    data = datasets.load_us_income()
+    assert len(data) == len(data.drop_duplicates(["state", "decade"])) == 48 * 9
+    np.testing.assert_allclose(data.groupby("year")["income"].mean(), 100)
+    first = data[data["year"] == 1929].set_index("state")
+    assert (first.area.idxmax(), first.centroid.x.idxmax()) == ("Texas", "Maine")
+    assert first["income"].idxmax() == "New York"

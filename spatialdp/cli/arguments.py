@@ -9,7 +9,8 @@ from typing import NoReturn
 from spatialdp._version import __version__
 from spatialdp.errors import InputError
 
-EXAMPLE = "example:georgia"
+EXAMPLES = {"example:georgia": "load_georgia", "example:us_income": "load_us_income"}
+"""The function of `datasets` for each name that stands for a file."""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -45,7 +46,7 @@ def flags() -> set[str]:
 
 
 def _fit(command: argparse.ArgumentParser) -> None:
-    command.add_argument("data", help=f"a table or map file, or {EXAMPLE}")
+    command.add_argument("data", help=f"a table or map file, or {' or '.join(EXAMPLES)}")
     command.add_argument("formula", help="such as 'y ~ x1 + x2'")
     command.add_argument("--out", type=Path, required=True, metavar="DIR", help="for the results")
     _common(command)

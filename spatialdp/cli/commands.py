@@ -13,10 +13,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
+from spatialdp import datasets
 from spatialdp._types import Array
-from spatialdp.cli.arguments import EXAMPLE
+from spatialdp.cli.arguments import EXAMPLES
 from spatialdp.cli.console import print_table
-from spatialdp.datasets import load_georgia
 from spatialdp.errors import InputError, InputWarning, check_choice, listing
 from spatialdp.inputs.files.reader import read
 from spatialdp.inputs.locations import has_geometry, locate
@@ -162,8 +162,8 @@ def _refuse_to_overwrite(paths: list[Path], arguments: Namespace) -> None:
 
 
 def _read(arguments: Namespace) -> pd.DataFrame:
-    if arguments.data == EXAMPLE:
-        return load_georgia()
+    if arguments.data in EXAMPLES:
+        return getattr(datasets, EXAMPLES[arguments.data])()
     names = "layer", "encoding", "decimal", "missing", "missing_values"
     options = {name: getattr(arguments, name) for name in names}
     shapes = _read_shapes(arguments)
@@ -176,8 +176,8 @@ def _read_shapes(arguments: Namespace) -> pd.DataFrame | None:
         if arguments.shapes_layer or arguments.shapes_key:
             raise InputError("--shapes-layer and --shapes-key need --shapes. Name the map file.")
         return None
-    if arguments.shapes == EXAMPLE:
-        return load_georgia()
+    if arguments.shapes in EXAMPLES:
+        return getattr(datasets, EXAMPLES[arguments.shapes])()
     try:
         return read(
             arguments.shapes, layer=arguments.shapes_layer, missing_values=arguments.missing_values

@@ -132,10 +132,10 @@ class _Evidence:
         tests = list(zip(names, residuals.spread_along(self.draws, list(columns)), strict=True))
         name, test = _strongest(tests)
         terms = [entry for entry in tests if entry[0] != fitted]
-        remedy = f"Name it in noise=, as in noise={name!r}."
+        remedy = f"Pass {self._noise_with(name)}."
         if name == fitted:
             remedy = self._transform(test.figure > 0)
-            remedy += f" Or pass noise={_strongest(terms)[0]!r}." if terms else ""
+            remedy += f" Or pass {self._noise_with(_strongest(terms)[0])}." if terms else ""
         finding = (
             f"The noise {'grows' if test.figure > 0 else 'shrinks'} with {name} "
             f"(rank correlation {test.figure:.2f})."
@@ -184,7 +184,9 @@ class _Evidence:
     def clusters(self) -> Outcome:
         """Whether sites with like values share a cluster more often than nearby sites do."""
         labels, data = self._fitted.by_site, self._data
-        if labels is None or not labels.any() or len(labels) < _LEAST_ROWS or not self._continuous:
+        if labels is None or len(labels) < _LEAST_ROWS or not self._continuous:
+            return _UNTESTED
+        if len(labels) - np.bincount(labels).max() < _NEIGHBORS:  # A few strays show no pattern.
             return _UNTESTED
         by_place = residuals.agreement_of_neighbors(labels, data.sites.nearest(_NEIGHBORS))
         by_value = {}
@@ -201,6 +203,12 @@ class _Evidence:
             f"(kappa {by_value[name]:.2f} against {by_place:.2f})."
         )
         return Outcome(by_value[name] - by_place, "fail", finding, _curve(name))
+
+    def _noise_with(self, name: str) -> str:
+        """The argument `noise=` with one more term, which is a square if it has this one."""
+        terms = [] if self._data.noise is None else self._data.noise.formula.terms[1:]
+        present = list(map(term_text, terms))
+        return f"noise={' + '.join([*present, f'I({name}**2)' if name in present else name])!r}"
 
     def _transform(self, shrinking: bool) -> str:
         """Advice on the response, whose high values are to be drawn in, or else spread out."""

@@ -59,6 +59,8 @@ def test_a_variance_that_follows_an_oddly_named_covariate_gets_a_remedy_that_run
     remedy = failures("y ~ x1 + `median age`", data)["remedy"]["unequal variance"]
     assert "noise='`median age`'" in remedy
     assert failures("y ~ x1 + `median age`", data, noise="`median age`").empty
+    remedy = failures("y ~ x1 + `median age`", data, noise="x4")["remedy"]["unequal variance"]
+    assert "noise='x4 + `median age`'" in remedy
 
 
 def test_clusters_that_stand_for_a_kink_are_traced_to_its_covariate():
