@@ -50,7 +50,7 @@ def load_us_income() -> gpd.GeoDataFrame:
 
     The figures are the Bureau of Economic Analysis's, as libpysal ships them. The columns are
     `state`, `year`, `decade` (-4 to 4, with 0 for 1969), `dollars` at that year's prices, and
-    `income` as a percentage of the states' mean that year. It is in EPSG:5070, and needs no network.
+    `income` as a percentage of the states' mean that year. It is in EPSG:5070 and works offline.
     """
     wide = pd.read_csv(_libpysal_file("us_income", "usjoin.csv"), index_col="Name")
     dollars = wide[[str(year) for year in range(1929, 2010, 10)]].rename(columns=int).stack()
