@@ -96,7 +96,8 @@ class _Evidence:
         self.draws = family.normal_scores(standardised, parameters)
         self.z, self._fitted, self._robust = self.draws.mean(axis=0), fitted, "nu" in posterior
         design = self._data.design
-        self._columns, self._continuous = [], {}
+        self._columns: list[tuple[str, Array]] = []
+        self._continuous: dict[str, Array] = {}
         for term, span in zip(design.formula.terms, design.spans, strict=False):
             own = [(term_text(term), x) for x in design.x[:, span].T if np.ptp(x) > 0]
             self._columns += own
