@@ -2,7 +2,8 @@
 
     scale[i] = sigma_y exp(z[i] @ gamma) / √weight[i],      gamma ~ N(0, I),
 
-where `z` holds the terms of `noise=`, each standardised. So `sigma_y` is the scale at their mean.
+where `z` holds the terms of `noise=`, centred and made orthonormal. So `sigma_y` is the scale at
+their mean, and the prior depends on no covariate's unit or origin.
 """
 
 from collections.abc import Callable
@@ -16,7 +17,7 @@ from spatialdp._types import Array, Generator, Point
 from spatialdp.families.interface import Draw
 from spatialdp.families.slices import draw_by_slice
 from spatialdp.inputs.dataset import Dataset, Observations
-from spatialdp.inputs.scaling import Scaling
+from spatialdp.inputs.scaling import Scaling, nearest_orthonormal
 
 _MOST = 7.0
 """`z @ gamma` is clipped at ± this. Else a level whose rows are tied would have no noise at all."""
@@ -29,8 +30,9 @@ class NoiseRegression:
     def __init__(self, data: Dataset, scaling: Scaling) -> None:
         x = data.observations.noise_x
         self._terms = () if data.noise is None else data.noise.terms[1:]
-        self._centre, self._sd = x.mean(axis=0), x.std(axis=0)
-        self._z = scaling.round((x - self._centre) / self._sd)
+        self._centre = x.mean(axis=0)
+        self._basis = nearest_orthonormal(x - self._centre) if self._terms else np.empty((0, 0))
+        self._z = scaling.round((x - self._centre) @ self._basis)
         self.keys = (_KEY,) if self._terms else ()
 
     def declare(self) -> Any:
@@ -39,7 +41,7 @@ class NoiseRegression:
             return 1.0
         pm.modelcontext(None).add_coord("noise_term", self._terms)
         gamma = pm.Normal(_KEY, dims="noise_term")
-        pm.Deterministic("noise_beta", gamma / self._sd, dims="noise_term")
+        pm.Deterministic("noise_beta", pt.dot(self._basis, gamma), dims="noise_term")
         return pt.exp(-2 * pt.clip(pt.dot(self._z, gamma), -_MOST, _MOST))
 
     def start(self, rng: Generator) -> Point:
@@ -72,7 +74,7 @@ class NoiseRegression:
         return {_KEY: gamma}
 
     def report(self, latent: Point) -> dict[str, Array]:
-        return {"noise_beta": latent[_KEY] / self._sd} if self.keys else {}
+        return {"noise_beta": self._basis @ latent[_KEY]} if self.keys else {}
 
     def recall(self, draw: Draw) -> Point:
         return {key: draw[key] for key in self.keys}

@@ -8,7 +8,7 @@ from spatialdp._types import Array, Generator, Point
 from spatialdp.families.interface import Draw, Family, Forecast, Marginal, WorkingRows
 from spatialdp.families.noise import NoiseRegression
 from spatialdp.inputs.dataset import Dataset, Observations
-from spatialdp.inputs.ties import find_ties
+from spatialdp.inputs.ties import Ties, find_ties
 from spatialdp.priors.calibration import Calibration
 from spatialdp.summaries.mixtures import normal_mixture_quantiles
 
@@ -68,7 +68,7 @@ class Normal(Family):
         return (rows.y - predictor) / self._noise.scale(rows, draw)
 
     def problems(self, draws: Draw) -> list[str]:
-        design, ties = self.data.design, find_ties(self.data.design, self.data.weights)
+        design, ties = self.data.design, self._ties()
         floor, share = self.priors.sigma_y.bounds[0], ties.rows / len(design.y)
         floor *= self.scaling.noise_unit
         binds = 0 < floor <= 1.001 * ties.floor and bool(np.median(draws["sigma_y"]) < 1.25 * floor)
@@ -93,6 +93,9 @@ class Normal(Family):
                 "response that is tied within each site, or for one computed from the terms."
             ]
         return []
+
+    def _ties(self) -> Ties:
+        return find_ties(self.data.design, self.data.weights)
 
     def _squares(self, predictor: Array, noise: float) -> Array:
         """Each row's noise squared, over its scale squared before `noise=` has its say."""

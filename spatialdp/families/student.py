@@ -21,6 +21,7 @@ from spatialdp.families.normal import Normal, describe_mixture
 from spatialdp.families.slices import draw_by_slice
 from spatialdp.inputs.dataset import Dataset, Observations
 from spatialdp.inputs.scaling import winsorised
+from spatialdp.inputs.ties import Ties, find_ties
 from spatialdp.priors.calibration import Calibration, calibrate
 from spatialdp.priors.scalars import ScalarPrior
 from spatialdp.priors.specification import Priors
@@ -38,8 +39,7 @@ class StudentT(Normal):
     @staticmethod
     def calibrate(priors: Priors, data: Dataset, varying: Array) -> Calibration:
         """Gross outliers must not set the scale of the priors."""
-        design = replace(data.design, y=winsorised(data.design.x, data.design.y, data.weights))
-        return calibrate(priors, replace(data, design=design), varying)
+        return calibrate(priors, _tamed(data), varying)
 
     def declare(self, marginal: Marginal) -> None:
         nu = pm.Deterministic("nu", _LEAST_NU + _EXCESS_PRIOR.declare("nu"))
@@ -48,8 +48,11 @@ class StudentT(Normal):
         marginal.declare("y", row_weights, self.data.design.y)
 
     def start(self, rng: Generator) -> Point:
+        """Gross outliers start with little weight, or the first draws would be on their scale."""
         excess = np.array(_EXCESS_PRIOR.value_near(8.0, rng))
-        return super().start(rng) | {_EXCESS: excess, _TAILS: np.zeros(len(self.data.index))}
+        beyond = (self.data.design.y - _tamed(self.data).design.y) / self.scaling.y_scale
+        tails = -np.log1p(self._rows.row_weights * self.scaling.round(beyond) ** 2)
+        return super().start(rng) | {_EXCESS: excess, _TAILS: tails}
 
     def working_rows(self, latent: Point) -> WorkingRows:
         response, row_weights = super().working_rows(latent)
@@ -109,6 +112,14 @@ class StudentT(Normal):
     def normal_scores(self, standardised: Array, draw: Draw) -> Array:
         tail = np.maximum(special.stdtr(draw["nu"], -np.abs(standardised)), 1e-300)
         return -np.sign(standardised) * special.ndtri(tail)
+
+    def _ties(self) -> Ties:
+        return find_ties(_tamed(self.data).design, self.data.weights)
+
+
+def _tamed(data: Dataset) -> Dataset:
+    y = winsorised(data.design.x, data.design.y, data.weights)
+    return replace(data, design=replace(data.design, y=y))
 
 
 def _nu(excess: Any) -> float:

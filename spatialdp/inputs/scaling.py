@@ -80,7 +80,7 @@ def standardised(design: Design, weights: Array, varying: Array) -> Scaling:
     for block, earlier in (varying, np.zeros_like(varying)), (~varying, varying):
         overlap = (x @ basis[:, earlier]).T @ (x @ basis[:, block]) / len(y)
         basis[:, block] -= basis[:, earlier] @ overlap
-        basis[:, block] = basis[:, block] @ _nearest_orthonormal(x @ basis[:, block])
+        basis[:, block] = basis[:, block] @ nearest_orthonormal(x @ basis[:, block])
 
     constant = basis @ (x @ basis).mean(axis=0)
     if intercept is not None:
@@ -121,17 +121,18 @@ def winsorised(x: Array, y: Array, weights: Array) -> Array:
     That fit has the least absolute residuals, by iterated least squares.
     """
     root = np.sqrt(capped(weights))
-    x, trust = root[:, None] * x / _root_mean_square(x), np.ones(len(y))
+    x, fitted = root[:, None] * x / _root_mean_square(x), root * np.median(y)
     for _ in range(20):
-        residual = root * y - x @ np.linalg.lstsq(trust[:, None] * x, trust * root * y)[0]
-        sd = 1.4826 * np.median(np.sort(np.abs(residual))[x.shape[1] :])
-        if sd <= 1e-6 * np.abs(residual).max():  # Over half the rows are tied.
-            return y
-        trust = 1 / np.sqrt(np.maximum(np.abs(residual) / sd, 0.5))
-    return y - (residual - np.clip(residual, -5 * sd, 5 * sd)) / root
+        sizes = np.abs(root * y - fitted)
+        sd = 1.4826 * np.median(np.sort(sizes)[x.shape[1] :])
+        if sd <= max(1e-6 * np.quantile(sizes, 0.9), 1e-10 * np.median(np.abs(y))):
+            return y  # Over half the rows are tied.
+        trust = 1 / np.sqrt(np.maximum(sizes / sd, 0.5))
+        fitted = x @ np.linalg.lstsq(trust[:, None] * x, trust * root * y)[0]
+    return np.clip(y, (fitted - 5 * sd) / root, (fitted + 5 * sd) / root)
 
 
-def _nearest_orthonormal(x: Array) -> Array:
+def nearest_orthonormal(x: Array) -> Array:
     """The `B` for which `x B` is orthonormal and nearest the scaled columns, in any order."""
     size = _root_mean_square(x)
     _, singular, rotation = np.linalg.svd(x / (size * np.sqrt(len(x))), full_matrices=False)

@@ -8,6 +8,7 @@ from scipy import linalg, stats
 
 from spatialdp._types import Array
 from spatialdp.errors import listing
+from spatialdp.inputs.formulas.expressions import columns_in
 from spatialdp.inputs.formulas.terms import column_text, term_text
 from spatialdp.results.clusters import Clusters
 from spatialdp.results.posterior import Posterior
@@ -21,6 +22,8 @@ _MATTERS = {"kurtosis": 0.5, "skew": 0.3, "correlation": 0.1, "leverage": 0.05, 
 """A large data set fails any test, so a figure must also exceed these."""
 _FAR_OUT, _NEIGHBORS = 6, 8
 """Robust sds from a covariate's median; how many neighbours' clusters are compared."""
+_REGIONAL = 0.7
+"""Neighbours that agree this well make regions, even if a covariate also follows their border."""
 _DRAWS = 40
 _OUTLYING = 3
 """A row is an outlier if its noise is over this many times its scale."""
@@ -98,11 +101,15 @@ class _Evidence:
         design = self._data.design
         self._columns: list[tuple[str, Array]] = []
         self._continuous: dict[str, Array] = {}
+        """The first numeric term of each covariate. Its powers are no covariates of their own."""
+        seen = set()
         for term, span in zip(design.formula.terms, design.spans, strict=False):
             own = [(term_text(term), x) for x in design.x[:, span].T if np.ptp(x) > 0]
             self._columns += own
-            if len(term) == len(own) == 1 and len(np.unique(own[0][1])) > 4:
+            many_valued = len(term) == len(own) == 1 and len(np.unique(own[0][1])) > 4
+            if many_valued and columns_in(*term) not in seen:
                 self._continuous |= dict(own)
+                seen.add(columns_in(*term))
 
     def tails(self) -> Outcome:
         test = residuals.kurtosis(self.draws)
@@ -133,10 +140,10 @@ class _Evidence:
         tests = list(zip(names, residuals.spread_along(self.draws, list(columns)), strict=True))
         name, test = _strongest(tests)
         terms = [entry for entry in tests if entry[0] != fitted]
-        remedy = f"Pass {self._noise_with(name)}."
+        remedy = self._noise_remedy(name)
         if name == fitted:
             remedy = self._transform(test.figure > 0)
-            remedy += f" Or pass {self._noise_with(_strongest(terms)[0])}." if terms else ""
+            remedy += f" {self._noise_remedy(_strongest(terms)[0], 'Or pass')}" if terms else ""
         finding = (
             f"The noise {'grows' if test.figure > 0 else 'shrinks'} with {name} "
             f"(rank correlation {test.figure:.2f})."
@@ -197,7 +204,7 @@ class _Evidence:
             by_value[name] = residuals.agreement_of_neighbors(labels, near)
         name = max(by_value, key=by_value.__getitem__)
         by_chance = 4 / np.sqrt(len(labels) * _NEIGHBORS / 2)
-        if by_value[name] <= max(by_place, by_chance, _MATTERS["kappa"]):
+        if by_place > _REGIONAL or by_value[name] <= max(by_place + _MATTERS["kappa"], by_chance):
             return Outcome(by_value[name] - by_place, "pass")
         finding = (
             f"The value of {name} tells a site's cluster better than its location does "
@@ -205,11 +212,13 @@ class _Evidence:
         )
         return Outcome(by_value[name] - by_place, "fail", finding, _curve(name))
 
-    def _noise_with(self, name: str) -> str:
-        """The argument `noise=` with one more term, which is a square if it has this one."""
+    def _noise_remedy(self, name: str, verb: str = "Pass") -> str:
+        """`noise=` with one more term, which is a square if it has this one."""
         terms = [] if self._data.noise is None else self._data.noise.formula.terms[1:]
-        present = list(map(term_text, terms))
-        return f"noise={' + '.join([*present, f'I({name}**2)' if name in present else name])!r}"
+        present, square = list(map(term_text, terms)), f"I({name} ** 2)"
+        if name not in present or (name in self._continuous and square not in present):
+            return f"{verb} noise={' + '.join([*present, square if name in present else name])!r}."
+        return f"noise= already has {name}, so give it other terms, or a spline."
 
     def _transform(self, shrinking: bool) -> str:
         """Advice on the response, whose high values are to be drawn in, or else spread out."""
@@ -217,7 +226,9 @@ class _Evidence:
         name, least = term_text((design.formula.response,)), design.y.min()
         if not shrinking:
             power = f", as in I({name}**2)" if least >= 0 else ""
-            return f"Transform the response{power}, or pass family='t' with clustering='regions'."
+            return f"Transform the response{power}" + (
+                "." if self._robust else ", or pass family='t'."
+            )
         function = "log" if least > 0 else "sqrt" if least == 0 else "arcsinh"
         return f"Transform the response, as in {function}({name})."
 

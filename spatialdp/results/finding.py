@@ -7,6 +7,7 @@ from spatialdp.inputs.sites import Sites
 from spatialdp.results.clusters import Clusters
 from spatialdp.results.posterior import Posterior
 from spatialdp.results.summary import number
+from spatialdp.summaries.draws import evenly
 
 _NEARLY_ALL, _SURE_SIGN, _MOST_NAMED = 0.9, 0.99, 4
 _COMPASS = "east north-east north north-west west south-west south south-east"
@@ -27,7 +28,10 @@ def finding(posterior: Posterior, clusters: Clusters) -> str:
         f"cluster{'s' * (others > 1)} that the data do not bear out."
     )
     if len(supported) == 1:
-        if held >= _NEARLY_ALL * rows:
+        # A partition may gather what the draws keep apart.
+        draws = evenly(posterior.draws, 200)
+        own = posterior["labels"][draws] == clusters.matching.component[draws][:, supported]
+        if min(held / rows, np.median(own.mean(axis=1))) >= _NEARLY_ALL:
             return f"One relationship will do: no second cluster is supported.{rest}"
         return f"Only one cluster is supported, though one relationship may not do for all.{rest}"
     sites = posterior.data.sites

@@ -106,23 +106,28 @@ def test_leave_one_out_densities_match_refits(kind, options):
 
 
 def test_a_draws_leave_one_out_densities_are_ratios_of_joint_densities():
+    """The coefficients of a component that no other site has are integrated out."""
     data = DATA.assign(y=DATA["y"] + 8 * DATA.index.isin([0, 5]))
     model, tails = model_of("Clustered", data), np.geomspace(1e-7, 40, 300)
     posterior, site = quick(model, chains=1)._posterior, model.description.data.site_of_row
-    draw, places = posterior.at(0), data[["u", "v"]].to_numpy()
-    distances = np.linalg.norm(places[:, None] - places, axis=2)
+    draw, places, scaling = posterior.at(0), data[["u", "v"]].to_numpy(), model.description.scaling
+    distances, x = np.linalg.norm(places[:, None] - places, axis=2), np.c_[np.ones(11), data["x"]]
     effect = draw["sigma_w"] ** 2 * np.exp(-distances / draw["phi"])
+    spread = scaling.y_scale * x @ scaling.basis / np.sqrt(draw["sigma_beta_precision"])
     prior = stats.gamma.pdf(tails, draw["nu"] / 2, scale=2 / draw["nu"]) * tails
     for row, found in enumerate(posterior.array("log_likelihood", "y")[0]):
-        labels = np.where(site == site[row], np.arange(4)[:, None], draw["labels"][site])
-        left = data["y"].to_numpy() - (draw["beta"][labels] * np.c_[np.ones(11), data["x"]]).sum(2)
-        others, joint = np.arange(11) != row, []
-        for own in tails:
-            noise = np.diag(scale_of(data, draw) ** 2 / np.where(others, draw["tails"], own))
-            joint.append(draw["weights"] @ stats.multivariate_normal(cov=effect + noise).pdf(left))
-        rest = stats.multivariate_normal(cov=(effect + noise)[others][:, others])
-        expected = prior @ joint / prior.sum() / (draw["weights"] @ rest.pdf(left[:, others]))
-        assert found == pytest.approx(np.log(expected), abs=2e-3)
+        here, others, joint, rest = site == site[row], np.arange(11) != row, 0, 0
+        noise = scale_of(data, draw) ** 2 / np.where(others, draw["tails"], tails[:, None])
+        for k, weight in enumerate(draw["weights"]):
+            beta, new = draw["beta"][draw["labels"][site]], k not in draw["labels"][site[~here]]
+            beta[here] = scaling.coefficients(draw["mu_scaled"]) if new else draw["beta"][k]
+            left = data["y"].to_numpy() - (beta * x).sum(axis=1)
+            common = effect + new * np.outer(here, here) * (spread @ spread.T)
+            laws = [stats.multivariate_normal(cov=common + np.diag(own)) for own in noise]
+            joint += weight * prior @ [law.pdf(left) for law in laws] / prior.sum()
+            without = laws[0].cov[others][:, others]
+            rest += weight * stats.multivariate_normal(cov=without).pdf(left[others])
+        assert found == pytest.approx(np.log(joint / rest), abs=2e-3)
 
 
 def test_the_pymc_model_states_the_noise():
@@ -207,14 +212,24 @@ def test_wild_outliers_are_named_and_set_neither_the_slope_nor_the_priors():
     data, rng = make_grid(12), np.random.default_rng(0)
     data["people"] = rng.lognormal(8, 1, 144)
     data["y"] = 2 * data["x"] + 30 * rng.normal(size=144) / np.sqrt(data["people"])
-    data.loc[[7, 70], "y"] += 1e4
+    data.loc[[7, 70], "y"] += 1e4, 1e12
     model = sdp.SpatialRegression("y ~ x", data, family="t", noise="log(people)")
     fit = quick(model, draws=100)
     assert model.description.scaling.y_scale < 1.5
+    assert not any("ties" in text for text in fit.summary().sections.get("Warnings", []))
     assert set(fit.outliers().nlargest(2).index) == {7, 70}
     slope, gamma = fit.coefficients().loc["x"], fit.idata["posterior"]["noise_beta"]
     assert abs(slope["mean"] - 2) < 4 * slope["sd"] < 0.4
     assert abs(gamma.mean() + 0.5) < 4 * gamma.std() < 0.6
+
+
+def test_a_curve_in_the_noise_does_not_depend_on_its_covariates_origin():
+    data, found = make_grid(15).eval("year = 2010 + 5 * x"), []
+    data["y"] = np.exp(0.3 * data["x"] ** 2) * np.random.default_rng(1).normal(size=225)
+    for name, unit in ("x", 1), ("year", 25):
+        fit = quick(sdp.LinearRegression("y ~ x", data, noise=f"{name} + I({name}**2)"), draws=200)
+        found.append(unit * fit.idata["posterior"]["noise_beta"][..., 1])
+    assert abs(found[0].mean() - found[1].mean()) < 4 * np.hypot(*map(mcse, found)) < 0.03
 
 
 @pytest.mark.parametrize(

@@ -42,7 +42,9 @@ def with_an_outlier():
 def test_a_defect_fails_its_check_until_the_remedy_is_taken(defect, check, remedy, options):
     data = spoilt(defect)
     assert remedy in failures(FORMULA, data)["remedy"][check]
-    assert check not in failures(**({"formula": FORMULA} | options), data=data).index
+    assert not {check, "leverage"} & {
+        *failures(**({"formula": FORMULA} | options), data=data).index
+    }
 
 
 def test_skew_and_mistyped_rows_are_named():
@@ -130,3 +132,12 @@ def test_a_defect_of_the_noise_keeps_its_mean_and_the_rest_of_the_data(defect):
     noise = data["y"] - data["x1"] - 2 * data["x2"]
     assert abs(noise.mean()) < 4 / np.sqrt(400)
     assert stats.kurtosistest(noise).pvalue < 1e-3
+
+
+def test_regions_are_neither_blamed_on_a_coordinate_nor_hidden_by_a_coarse_partition():
+    data = make_grid(10).assign(e=lambda d: d.geometry.x + np.linspace(0, 1, 100))
+    data["y"] = np.where(data["e"] > 505_500, 3, -3) * data["x"] + data["y"] / 20
+    fit = quick(sdp.ClusteredRegression("y ~ x + e", data, shared="e", clustering="regions"))
+    assert fit.checks()["verdict"]["clusters follow a covariate"] == "pass"
+    (finding,) = fit.summary(partition=np.ones(100, dtype=int)).sections["Finding"]
+    assert "One relationship will do" not in finding
