@@ -14,13 +14,17 @@ from spatialdp.simulation import FORMULA, simulate
 Case = tuple[str, gpd.GeoDataFrame]
 
 
-def outside(name: str) -> gpd.GeoDataFrame:
+def outside(
+    name: str, coords: tuple[str, str] = ("lon", "lat"), crs: int = 4326
+) -> gpd.GeoDataFrame:
     """A file that the project may not ship, from the folder named by `SPATIALDP_DATA`."""
     path = Path(os.environ.get("SPATIALDP_DATA", "."), name)
     if not path.exists():
         raise FileNotFoundError(f"{name} is not in SPATIALDP_DATA")
     table = pd.read_csv(path, dtype={"fips": str})
-    return gpd.GeoDataFrame(table, geometry=gpd.points_from_xy(table.lon, table.lat), crs=4326)
+    return gpd.GeoDataFrame(
+        table, geometry=gpd.points_from_xy(*(table[c] for c in coords)), crs=crs
+    )
 
 
 def housing() -> Case:
@@ -38,6 +42,17 @@ def berlin() -> Case:
     return "y ~ review_sco + accommodat + bathrooms", data
 
 
+def baltimore() -> Case:
+    """Its coordinates are planar, with no CRS."""
+    data = gpd.read_file(_libpysal_file("baltim", "baltim.shp"))
+    return "PRICE ~ SQFT + AGE + LOTSZ", data
+
+
+def dublin() -> Case:
+    data = outside("dublin_voter.csv", ("X", "Y"), 29902)
+    return "GenEl2004 ~ " + " + ".join(data.columns[3:11]), data
+
+
 def us_counties() -> Case:
     """Incomplete rows, and home values of 0, are left out."""
     data = outside("us_counties_housing_2023.csv").dropna()
@@ -53,7 +68,19 @@ CASES = {
     "us_counties": us_counties,
     "simulated": lambda: (FORMULA, simulate("regional", "strong", random_seed=0)),
     "georgia": lambda: ("PctBach ~ PctRural + PctFB + PctPov", sdp.datasets.load_georgia()),
-    "readme": lambda: ("PctBach ~ PctRural + PctPov", sdp.datasets.load_georgia()),
+    "graduates": lambda: ("PctBach ~ PctRural + PctPov", sdp.datasets.load_georgia()),
+    "readme": lambda: ("income ~ decade", sdp.datasets.load_us_income()),
+    "baltimore": baltimore,
+    "dublin": dublin,
+    "london": lambda: (
+        "PURCHASE ~ FLOORSZ + PROF",
+        outside("london_houses.csv", ("x", "y"), 27700),
+    ),
+    "glasgow": lambda: (
+        "log(price) ~ crime + rooms + sales + driveshop",
+        outside("glasgow_prices.csv", ("easting", "northing"), 27700),
+    ),
+    "south": lambda: ("HR90 ~ RD90 + PS90 + UE90 + DV90 + MA90", outside("south_homicide.csv")),
     "three_regions": lambda: (FORMULA, outside("three_regions.csv")),
     "housing": housing,
     "berlin": berlin,
@@ -61,12 +88,20 @@ CASES = {
 }
 
 
+RECOMMENDED = {"clustering": "regions", "family": "t"}
+OPTIONS = {
+    "graduates": {"clustering": "spatial"},
+    "readme": RECOMMENDED | {"site": "state", "shared": "1", "noise": "decade"},
+}
+"""For the cases that `efficiency` fits with more than a formula."""
+
+
 def available(*names: str) -> list[str]:
     """The cases whose data are at hand. Says which are not."""
     found = []
     for name in names:
         try:
-            if name in ("three_regions", "housing", "us_counties"):
+            if name != "100,000":
                 CASES[name]()
             found.append(name)
         except FileNotFoundError as error:

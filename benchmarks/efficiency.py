@@ -9,7 +9,7 @@ import time
 import pandas as pd
 
 import spatialdp as sdp
-from benchmarks.cases import CASES, available
+from benchmarks.cases import CASES, OPTIONS, available
 from benchmarks.measure import cholesky_seconds, cpu_seconds, isolated, peak_megabytes, show
 from benchmarks.stock import stock_efficiency
 
@@ -20,8 +20,7 @@ def default_fit(case: str, priors: str, seed: int) -> dict[str, float]:
     """All of `fit()` with its default arguments: compiling, tuning, workers and diagnostics."""
     formula, data = CASES[case]()
     chosen = sdp.Priors.paper() if priors == "paper" else sdp.Priors()
-    clustering = "spatial" if case == "readme" else "dp"
-    model = sdp.ClusteredRegression(formula, data, priors=chosen, clustering=clustering)
+    model = sdp.ClusteredRegression(formula, data, priors=chosen, **OPTIONS.get(case, {}))
     before = cholesky_seconds(len(data))
     cpu, wall = cpu_seconds(), time.perf_counter()
     fit = model.fit(random_seed=seed, progressbar=False)
@@ -60,7 +59,7 @@ def main() -> None:
     show("Start-up", start_up())
     plan = [(case, "paper") for case in available("simulated", "three_regions", "housing")]
     plan += [
-        (case, "default") for case in available("three_regions", "housing", "georgia", "readme")
+        (case, "default") for case in available("three_regions", "housing", "georgia", *OPTIONS)
     ]
     rows = {}
     for case, priors in plan:

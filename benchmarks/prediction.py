@@ -1,23 +1,31 @@
-"""Cross-validated error beside least squares and GWR, and the coverage of predictive intervals."""
+"""Cross-validated error beside other packages', and the coverage of predictive intervals.
 
+Usage: python -m benchmarks.prediction [CASE ...]
+"""
+
+import sys
 import warnings
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import spatialdp as sdp
 from benchmarks import rivals
-from benchmarks.cases import CASES, available
+from benchmarks.cases import CASES, RECOMMENDED, available
 from benchmarks.measure import show
 from spatialdp.sampling.processes import local_executor
 from spatialdp.simulation import FORMULA, simulate
 
 FOLDS, BERLIN_SAMPLE = 5, 400
-SHORT = {"draws": 150, "tune": 50, "chains": 1, "random_seed": 0, "progressbar": False}
+SHORT = {"draws": 300, "tune": 60, "chains": 1, "random_seed": 0, "progressbar": False}
+REAL = "london", "dublin", "glasgow", "south", "georgia", "baltimore", "berlin", "housing"
+NOISE = {"south": "log(PO90)", "georgia": "log(TotPop90)"}
+"""Where rows are rates over a known population."""
 
 
-def fold_errors(case: str, fold: int) -> pd.DataFrame:
-    """Each method's errors on one fold."""
+def fold_scores(case: str, fold: int) -> pd.DataFrame:
+    """For each held-out row, each method's error and, if it gives a distribution, its CRPS."""
     warnings.simplefilter("ignore")
     formula, data = CASES[case]()
     if case == "berlin":
@@ -25,18 +33,36 @@ def fold_errors(case: str, fold: int) -> pd.DataFrame:
     formula = formula.replace("0 + ", "")  # Every method gets an intercept.
     held = np.random.default_rng(0).permutation(len(data)) % FOLDS == fold
     design, xy = sdp.LinearRegression(formula, data).description.data.design, rivals.planar(data)
-    x, y = design.x, design.y
-    predictions = {"least squares": x[held] @ np.linalg.lstsq(x[~held], y[~held])[0]}
-    z = (x[:, 1:] - x[:, 1:].mean(axis=0)) / x[:, 1:].std(axis=0)
+    z = stats.zscore(design.x[:, 1:])
+    x, y, unit = np.c_[design.x[:, 0], z], design.y, design.y.std()
+
+    means = {"least squares": x[held] @ np.linalg.lstsq(x[~held], y[~held])[0]}
     gwr = rivals.gwr(xy[~held], y[~held], z[~held])
-    predictions["GWR"] = gwr.predict(xy[held], z[held]).predictions[:, 0]
-    models = {
-        f"clustered, {name}": sdp.ClusteredRegression(formula, data[~held], clustering=name)
-        for name in ("dp", "spatial")
-    }
-    for name, model in models.items():
-        predictions[name] = model.fit(**SHORT).predict(data[held])["mean"].to_numpy()
-    return pd.DataFrame(predictions).sub(y[held], axis=0)
+    means["GWR"] = gwr.predict(xy[held], z[held]).predictions[:, 0]
+    process = rivals.gaussian_process(xy[~held], y[~held] / unit, x[~held])
+    found = process.predict(gp_coords_pred=xy[held], X_pred=x[held], predict_var=True)
+    means["GPBoost"] = unit * found["mu"]
+    crps = {"GPBoost": unit * normal_crps(y[held] / unit - found["mu"], np.sqrt(found["var"]))}
+
+    model = sdp.ClusteredRegression(formula, data[~held], noise=NOISE.get(case), **RECOMMENDED)
+    fit = model.fit(**SHORT)
+    means["ours"] = fit.predict(data[held])["mean"].to_numpy()
+    draws = fit.predict_draws(pd.concat([data[held]] * 8), random_seed=0).to_numpy()
+    crps["ours"] = sample_crps(draws.reshape(-1, held.sum()) - y[held])
+    errors = pd.DataFrame(means).sub(y[held], axis=0)
+    return pd.concat({"error": errors, "crps": pd.DataFrame(crps)}, axis=1)
+
+
+def normal_crps(error: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    z = error / sd
+    return sd * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5)
+
+
+def sample_crps(errors: np.ndarray) -> np.ndarray:
+    """`E|X - y| - E|X - X'| / 2` from draws × rows of `X - y`, by the order statistics."""
+    count = len(errors)
+    spread = (2 * np.arange(count) + 1 - count) @ np.sort(errors, axis=0) / (count * (count - 1))
+    return np.abs(errors).mean(axis=0) - spread
 
 
 def coverage(seed: int) -> float:
@@ -44,21 +70,25 @@ def coverage(seed: int) -> float:
     warnings.simplefilter("ignore")
     signal = ("weak", "moderate", "strong")[seed % 3]
     data = simulate("regional", signal, sites=659, random_seed=seed)
-    found = sdp.ClusteredRegression(FORMULA, data[:159]).fit(**SHORT).predict(data[159:])
+    found = (
+        sdp.ClusteredRegression(FORMULA, data[:159], **RECOMMENDED).fit(**SHORT).predict(data[159:])
+    )
     return float(data["y"][159:].between(found["lower"], found["upper"]).mean())
 
 
 def main() -> None:
-    rows = {}
     with local_executor() as pool:
-        for case in available("georgia", "berlin", "housing"):
-            errors = pd.concat(pool.map(fold_errors, [case] * FOLDS, range(FOLDS)))
-            rows[case, "root mean square"] = (errors**2).mean() ** 0.5
-            rows[case, "mean absolute"] = errors.abs().mean()
-            rows[case, "share of the worst row"] = (errors**2).max() / (errors**2).sum()
-        covered = pd.Series(list(pool.map(coverage, range(18))))
-    show(f"Errors in {FOLDS}-fold cross-validation", pd.DataFrame(rows).T)
-    print(f"95% intervals cover {covered.mean():.3f} (standard error {covered.sem():.3f}).")
+        for case in available(*(sys.argv[1:] or REAL)):
+            scores = pd.concat(pool.map(fold_scores, [case] * FOLDS, range(FOLDS)))
+            crps, squares = scores["crps"], scores["error"] ** 2
+            gap = (crps["ours"] - crps["GPBoost"]) / crps["GPBoost"].mean()
+            table = {"RMSE": squares.mean() ** 0.5, "CRPS": crps.mean()}
+            table["worst row's share"] = squares.max() / squares.sum()
+            title = f"{case}: our CRPS is {gap.mean():+.1%} ± {gap.sem():.1%} from GPBoost's"
+            show(title, pd.DataFrame(table).T)
+        if not sys.argv[1:]:
+            covered = pd.Series(list(pool.map(coverage, range(18))))
+            print(f"95% intervals cover {covered.mean():.3f} (standard error {covered.sem():.3f}).")
 
 
 if __name__ == "__main__":

@@ -105,6 +105,11 @@ def test_leave_one_out_densities_match_refits(kind, options):
         assert abs(np.log(whole.cpo()[row] / density.mean())) < 4 * error < 0.35
 
 
+def normal_densities(values, matrices):
+    squares = np.linalg.solve(matrices, values) @ values
+    return np.exp(-squares / 2) / np.sqrt(np.linalg.det(2 * np.pi * matrices))
+
+
 def test_a_draws_leave_one_out_densities_are_ratios_of_joint_densities():
     """The coefficients of a component that no other site has are integrated out."""
     data = DATA.assign(y=DATA["y"] + 8 * DATA.index.isin([0, 5]))
@@ -123,10 +128,9 @@ def test_a_draws_leave_one_out_densities_are_ratios_of_joint_densities():
             beta[here] = scaling.coefficients(draw["mu_scaled"]) if new else draw["beta"][k]
             left = data["y"].to_numpy() - (beta * x).sum(axis=1)
             common = effect + new * np.outer(here, here) * (spread @ spread.T)
-            laws = [stats.multivariate_normal(cov=common + np.diag(own)) for own in noise]
-            joint += weight * prior @ [law.pdf(left) for law in laws] / prior.sum()
-            without = laws[0].cov[others][:, others]
-            rest += weight * stats.multivariate_normal(cov=without).pdf(left[others])
+            matrices = common + noise[:, :, None] * np.eye(11)
+            joint += weight * prior @ normal_densities(left, matrices) / prior.sum()
+            rest += weight * normal_densities(left[others], matrices[0][others][:, others])
         assert found == pytest.approx(np.log(joint / rest), abs=2e-3)
 
 
@@ -212,7 +216,7 @@ def test_wild_outliers_are_named_and_set_neither_the_slope_nor_the_priors():
     data, rng = make_grid(12), np.random.default_rng(0)
     data["people"] = rng.lognormal(8, 1, 144)
     data["y"] = 2 * data["x"] + 30 * rng.normal(size=144) / np.sqrt(data["people"])
-    data.loc[[7, 70], "y"] += 1e4, 1e12
+    data.loc[[7, 70], "y"] += np.array([1e4, 1e12])
     model = sdp.SpatialRegression("y ~ x", data, family="t", noise="log(people)")
     fit = quick(model, draws=100)
     assert model.description.scaling.y_scale < 1.5

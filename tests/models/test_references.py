@@ -38,7 +38,7 @@ def test_posterior_matches_the_reference(outside_data, case):
     posterior = fit.idata["posterior"]
     draws = {name: posterior[name] for name in ("sigma_y", "sigma_w", "alpha", "n_clusters")}
     if kernel != "unity":
-        draws["phi_over_max_distance"] = posterior["phi"] / model._located.extent
+        draws["phi_over_max_distance"] = posterior["phi"] / model.description.sites.extent
     for quantity, values in draws.items():
         error = np.hypot(mcse(values), reference[quantity]["mcse"])
         assert abs(float(values.mean()) - reference[quantity]["mean"]) < 4 * error, quantity
