@@ -29,19 +29,20 @@ def plot_clusters(
     shapes = _shapes(geometry)
     ax = style.axes(ax, _figure_size(shapes, legend=2.5))
     strength = np.select([certainty >= c[0] for c in _CERTAINTY], [c[1] for c in _CERTAINTY])
-    areas, handles, labels = _are_areas(shapes), [], []
+    areas, look, handles, labels = _are_areas(shapes), _look(shapes), [], []
     for k in sorted(np.unique(cluster), key=lambda k: k == 0):
         rows = cluster == k
         colours = 1 - (strength if k else np.ones(len(rows)))[rows, None] * (1 - style.colour(k))
         texture = {"hatch": style.hatch(k)} if areas else {"marker": style.marker(k)}
-        shapes[rows].plot(ax=ax, color=colours, aspect=None, **_look(shapes), **texture)
+        shapes[rows].plot(ax=ax, color=colours, aspect=None, **look, **texture)
         handles.append(_swatch(style.colour(k), k, areas))
         labels.append(f"{f'Cluster {k}' if k else 'Not supported'} ({rows.sum():,})")
-    handles += [Patch(visible=False)] * 2
-    labels += ["", "Certainty"]
-    for _, share, name in _CERTAINTY:
-        handles.append(_swatch(1 - share * (1 - style.colour(1)), 1, areas))
-        labels.append(name)
+    if cluster.any():
+        handles += [Patch(visible=False)] * 2
+        labels += ["", "Certainty"]
+        for _, share, name in _CERTAINTY:
+            handles.append(_swatch(1 - share * (1 - style.colour(1)), 1, areas))
+            labels.append(name)
     ax.legend(
         handles,
         labels,
@@ -129,12 +130,12 @@ def _are_areas(shapes: gpd.GeoSeries) -> bool:
 
 
 def _look(shapes: gpd.GeoSeries) -> dict[str, Any]:
-    """Outlines and markers that thin as the map fills."""
-    count = len(shapes)
+    """Outlines and markers that thin as the map fills. A panel's rows repeat their shapes."""
+    count = len(np.unique(shapes.bounds, axis=0))
     look = {"edgecolor": "0.3", "linewidth": 0.3 if count < thresholds.OUTLINED_SHAPES else 0.0}
     if not _are_areas(shapes):
         look["markersize"] = float(np.clip(14_000 / count, 1.5, 70))
-    return look | {"rasterized": count > thresholds.VECTOR_SHAPES}
+    return look | {"rasterized": len(shapes) > thresholds.VECTOR_SHAPES}
 
 
 def _swatch(colour: Array, cluster: int, areas: bool) -> Any:

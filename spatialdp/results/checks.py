@@ -113,8 +113,9 @@ class _Evidence:
 
     def tails(self) -> Outcome:
         test = residuals.kurtosis(self.draws)
+        strays = "" if self._fitted.by_site is None else " and in any very small cluster"
         remedy = (
-            "Look for errors in the rows that outliers() names, or transform the response."
+            f"Look for errors in the rows that outliers() names{strays}, or transform the response."
             if self._robust
             else "Pass family='t'. If rows are means over more or fewer people, say so with "
             "weights= or noise=."

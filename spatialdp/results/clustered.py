@@ -161,6 +161,7 @@ class ClusteredFit(Fit):
         clusters, response = self._partitions.resolve(partition), self._data.design.response
         shown = (clusters.by_row + 1) * (clusters.supported[clusters.by_row] | (show == "all"))
         title = f"Clusters in the regression of {response}"
+        title += "" if shown.any() else ":\nnone is supported"
         return maps.plot_clusters(self._data.geometry, shown, clusters.certainty, title, ax)
 
     def plot_coefficients(

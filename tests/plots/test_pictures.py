@@ -72,3 +72,9 @@ def test_longitudes_of_0_to_360_across_greenwich_stay_together(grid, radius):
 def test_an_unknown_term_lists_the_known_ones(grid_fit):
     with pytest.raises(ValueError, match="'Intercept', 'x'"):
         grid_fit.plot_local_coefficients("z")
+
+
+def test_a_panels_markers_are_as_large_as_those_of_its_sites(grid):
+    fits = (quick(sdp.LinearRegression("y ~ x", grid.loc[grid.index.repeat(n)])) for n in (1, 20))
+    once, repeated = (f.plot_local_coefficients("x").collections[0].get_sizes()[0] for f in fits)
+    assert once == repeated

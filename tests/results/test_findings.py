@@ -141,3 +141,12 @@ def test_regions_are_neither_blamed_on_a_coordinate_nor_hidden_by_a_coarse_parti
     assert fit.checks()["verdict"]["clusters follow a covariate"] == "pass"
     (finding,) = fit.summary(partition=np.ones(100, dtype=int)).sections["Finding"]
     assert "One relationship will do" not in finding
+
+
+def test_without_a_supported_cluster_the_map_and_the_finding_say_so(with_an_outlier):
+    groups = 1 + np.random.default_rng(0).permutation(64) % 3
+    ax = with_an_outlier.plot_clusters(partition=groups)
+    assert ax.get_title().endswith("none is supported")
+    assert [text.get_text() for text in ax.get_legend().texts] == ["Not supported (64)"]
+    (finding,) = with_an_outlier.summary(partition=groups).sections["Finding"]
+    assert "clustering='regions'" in finding
