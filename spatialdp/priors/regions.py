@@ -25,6 +25,8 @@ from spatialdp.priors.votes import Votes
 from spatialdp.priors.voting import Voting
 
 _COHESION, _STEEPNESS = 7.0, 3
+_TRIES = 30
+"""How often a cycle offers each of the first sites a new label, for its whole patch."""
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,7 @@ class RegionVoting(Voting):
         self._typical = len(sites) / choice.seeds
         territory = territories(sites, self._order)
         self._fixed = self._votes(np.where(self._rank == 0, 1.0, self._fresh(territory)), _COHESION)
-        self._odds = np.cumsum(np.minimum(territory, self._typical) ** 0.7)
+        self._odds = np.cumsum(np.minimum(territory / self._typical, 1) ** 0.7)
 
     def declare_labels(self, weights: Any) -> Any:
         return self._declare_labels(weights, self._fixed.fresh, np.array(_COHESION))
@@ -59,8 +61,11 @@ class RegionVoting(Voting):
         return self._fixed
 
     def founders(self, rng: Generator) -> Array:
-        """A site's patch is about as large as its territory. Every size gets some of the time."""
-        tries = round(2 * len(self._odds) ** 0.75)
+        """A site's patch is about as large as its territory. Every size gets some of the time.
+
+        The largest get most, since they are accepted least, and so the cost is linear in the sites.
+        """
+        tries = round(_TRIES * self._odds[-1]) + 1
         return np.searchsorted(self._odds, self._odds[-1] * rng.random(tries))
 
     def _at_a_new_site(self, draw: dict[str, Any]) -> tuple[float, float]:

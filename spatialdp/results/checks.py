@@ -36,7 +36,7 @@ class _Fitted(NamedTuple):
     trends: Array
     """Some draws, and the regression in each: draws × rows."""
     group: Array
-    """The supported cluster that each row counts as."""
+    """The trusted cluster that each row counts as."""
     by_site: Array | None = None
     """The reported partition, if there is one."""
 
@@ -58,7 +58,7 @@ def check(posterior: Posterior, clusters: Clusters | None = None) -> pd.DataFram
         trends = posterior["beta"][draws] @ posterior.data.design.x.T
         fitted = _Fitted(draws, trends, np.zeros(rows, dtype=int))
     else:
-        fitted = _Fitted(draws, *clusters.supported_trends(draws), clusters.by_site)
+        fitted = _Fitted(draws, *clusters.trusted_trends(draws), clusters.by_site)
     evidence = _Evidence(posterior, fitted)
     checks = {
         "heavy tails": evidence.tails,
@@ -230,6 +230,8 @@ class _Evidence:
             return f"Transform the response{power}" + (
                 "." if self._robust else ", or pass family='t'."
             )
+        if name.startswith(("log", "arcsinh(")):
+            return "Give the response a stronger transformation, such as its reciprocal."
         function = "log" if least > 0 else "sqrt" if least == 0 else "arcsinh"
         return f"Transform the response, as in {function}({name})."
 

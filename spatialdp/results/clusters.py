@@ -62,17 +62,23 @@ class Clusters:
     @cached_property
     def supported(self) -> Array:
         """Whether most draws have the cluster, and it has more sure rows than it could just fit."""
+        return (self.matching.presence >= _PRESENT) & self._substantial
+
+    @cached_property
+    def _substantial(self) -> Array:
         terms = int(self._posterior.description.clustered.sum())
-        sure_rows = np.bincount(self.by_row, self.certainty >= _SURE)
-        return (self.matching.presence >= _PRESENT) & (sure_rows >= terms + _SPARE_ROWS)
+        return np.bincount(self.by_row, self.certainty >= _SURE) >= terms + _SPARE_ROWS
 
-    def supported_trends(self, draws: Array) -> tuple[Array, Array]:
-        """The regression (draws × rows) of the supported clusters alone, and each row's likeliest.
+    def trusted_trends(self, draws: Array) -> tuple[Array, Array]:
+        """The regression (draws × rows) of the trusted clusters alone, and each row's likeliest.
 
+        Those are the supported ones and, if clusters cannot scatter, any with enough sure rows.
         The others may be there only to absorb what the checks look for, so their sites take the
-        coefficients of that likeliest one. If none is supported, all take the rows' mean.
+        coefficients of that likeliest one. If none is trusted, all take the rows' mean.
         """
-        data, kept = self._posterior.data, np.flatnonzero(self.supported)
+        data, prior = self._posterior.data, self._posterior.description.partition
+        assert prior is not None
+        kept = np.flatnonzero(self.supported if prior.scattered else self._substantial)
         likeliest = np.zeros(len(self.by_site), dtype=int)
         if len(kept):
             likeliest = self.matching.membership[:, kept].argmax(axis=1)
