@@ -10,6 +10,7 @@ from nbclient import NotebookClient
 if __name__ == "__main__":
     quick, folder = "--quick" in sys.argv, Path(__file__).parent
     os.environ["SPATIALDP_QUICK"] = "1" if quick else ""
+    os.environ.pop("MPLBACKEND", None)  # Any but the kernel's own would store no pictures.
     os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     chosen = [Path(name) for name in sys.argv[1:] if name != "--quick"]
     for path in chosen or sorted(folder.glob("*.ipynb")):
