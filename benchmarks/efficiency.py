@@ -21,11 +21,12 @@ def default_fit(case: str, priors: str, seed: int) -> dict[str, float]:
     formula, data = CASES[case]()
     chosen = sdp.Priors.paper() if priors == "paper" else sdp.Priors()
     model = sdp.ClusteredRegression(formula, data, priors=chosen, **OPTIONS.get(case, {}))
-    before = cholesky_seconds(len(data))
+    sites = model.description.covariance.size
+    before = cholesky_seconds(sites)
     cpu, wall = cpu_seconds(), time.perf_counter()
     fit = model.fit(random_seed=seed, progressbar=False)
     cpu, wall = cpu_seconds() - cpu, time.perf_counter() - wall
-    unit = (before + cholesky_seconds(len(data))) / 2
+    unit = (before + cholesky_seconds(sites)) / 2
     began = time.perf_counter()
     type(fit)(model, fit.idata).summary()  # A new Fit has nothing cached.
     table = fit.diagnostics()

@@ -51,7 +51,7 @@ def file_to_map(case: str) -> dict[str, float]:
 def rival_seconds(method: str, case: str) -> float:
     """Choosing the bandwidths and fitting, on one core. Infinite if it takes too long."""
     formula, data = CASES[case]()
-    design = sdp.LinearRegression(formula.replace("0 + ", ""), data).description.data.design
+    design = sdp.LinearRegression(formula.replace("~ 0 + ", "~ "), data).description.data.design
     x = (design.x[:, 1:] - design.x[:, 1:].mean(axis=0)) / design.x[:, 1:].std(axis=0)
     xy = data.to_crs("EPSG:5070" if case == "us_counties" else data.crs).centroid.get_coordinates()
 

@@ -30,7 +30,7 @@ def fold_scores(case: str, fold: int) -> pd.DataFrame:
     formula, data = CASES[case]()
     if case == "berlin":
         data = data.sample(BERLIN_SAMPLE, random_state=0)
-    formula = formula.replace("0 + ", "")  # Every method gets an intercept.
+    formula = formula.replace("~ 0 + ", "~ ")  # Every method gets an intercept.
     held = np.random.default_rng(0).permutation(len(data)) % FOLDS == fold
     design, xy = sdp.LinearRegression(formula, data).description.data.design, rivals.planar(data)
     z = stats.zscore(design.x[:, 1:])
