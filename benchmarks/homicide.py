@@ -13,7 +13,7 @@ FORMULA = "sqrt(HR90) ~ RD90 + PS90 + UE90 + DV90 + MA90"
 CONTROLS = "1 + UE90 + DV90 + MA90"
 
 
-def main(draws: int = 10_000) -> None:
+def main(draws: int = 5000) -> None:
     path = Path(os.environ.get("SPATIALDP_DATA", "."), "south_homicide.gpkg")
     if not path.exists():
         print(f"Skipping homicide: {path.name} is not in SPATIALDP_DATA.")
