@@ -14,14 +14,18 @@ from spatialdp.simulation import FORMULA, simulate
 Case = tuple[str, gpd.GeoDataFrame]
 
 
-def outside(
-    name: str, coords: tuple[str, str] = ("lon", "lat"), crs: int = 4326
-) -> gpd.GeoDataFrame:
+def outside_path(name: str) -> Path:
     """A file that the project may not ship, from the folder named by `SPATIALDP_DATA`."""
     path = Path(os.environ.get("SPATIALDP_DATA", "."), name)
     if not path.exists():
         raise FileNotFoundError(f"{name} is not in SPATIALDP_DATA")
-    table = pd.read_csv(path, dtype={"fips": str})
+    return path
+
+
+def outside(
+    name: str, coords: tuple[str, str] = ("lon", "lat"), crs: int = 4326
+) -> gpd.GeoDataFrame:
+    table = pd.read_csv(outside_path(name), dtype={"fips": str})
     return gpd.GeoDataFrame(
         table, geometry=gpd.points_from_xy(*(table[c] for c in coords)), crs=crs
     )
@@ -81,6 +85,10 @@ CASES = {
         outside("glasgow_prices.csv", ("easting", "northing"), 27700),
     ),
     "south": lambda: ("HR90 ~ RD90 + PS90 + UE90 + DV90 + MA90", outside("south_homicide.csv")),
+    "south_counties": lambda: (
+        "sqrt(HR90) ~ RD90 + PS90 + UE90 + DV90 + MA90",
+        sdp.read(outside_path("south_homicide.gpkg")),
+    ),
     "three_regions": lambda: (FORMULA, outside("three_regions.csv")),
     "housing": housing,
     "berlin": berlin,

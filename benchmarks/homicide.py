@@ -3,24 +3,20 @@
 Usage: python -m benchmarks.homicide [DRAWS]. The fit, its summary and the map go to `output/`.
 """
 
-import os
 import sys
 from pathlib import Path
 
 import spatialdp as sdp
+from benchmarks.cases import CASES, RECOMMENDED, available
 
-FORMULA = "sqrt(HR90) ~ RD90 + PS90 + UE90 + DV90 + MA90"
 CONTROLS = "1 + UE90 + DV90 + MA90"
 
 
 def main(draws: int = 5000) -> None:
-    path = Path(os.environ.get("SPATIALDP_DATA", "."), "south_homicide.gpkg")
-    if not path.exists():
-        print(f"Skipping homicide: {path.name} is not in SPATIALDP_DATA.")
+    if not available("south_counties"):
         return
-    counties = sdp.read(path)
     model = sdp.ClusteredRegression(
-        FORMULA, counties, shared=CONTROLS, clustering="regions", family="t", noise="log(PO90)"
+        *CASES["south_counties"](), shared=CONTROLS, noise="log(PO90)", **RECOMMENDED
     )
     fit = model.fit(draws, random_seed=1, progressbar=False)
     Path("output").mkdir(exist_ok=True)

@@ -10,6 +10,7 @@ import warnings
 from pathlib import Path
 
 import pandas as pd
+from scipy import stats
 
 import spatialdp as sdp
 from benchmarks import rivals
@@ -52,12 +53,11 @@ def rival_seconds(method: str, case: str) -> float:
     """Choosing the bandwidths and fitting, on one core. Infinite if it takes too long."""
     formula, data = CASES[case]()
     design = sdp.LinearRegression(formula.replace("~ 0 + ", "~ "), data).description.data.design
-    x = (design.x[:, 1:] - design.x[:, 1:].mean(axis=0)) / design.x[:, 1:].std(axis=0)
-    xy = data.to_crs("EPSG:5070" if case == "us_counties" else data.crs).centroid.get_coordinates()
+    x, xy = stats.zscore(design.x[:, 1:]), rivals.planar(data)
 
     def run() -> None:
         warnings.simplefilter("ignore")
-        getattr(rivals, method.lower())(xy.to_numpy(), design.y, x).fit()
+        getattr(rivals, method.lower())(xy, design.y, x).fit()
 
     process, began = multiprocessing.get_context("fork").Process(target=run), time.perf_counter()
     process.start()

@@ -63,3 +63,8 @@ class Description:
     partition: PartitionPrior | None
     pymc_model: Callable[[], Any]
     """Declares it on first use."""
+
+    @property
+    def scattered(self) -> bool:
+        """Whether it has clusters that need not be regions."""
+        return self.partition is not None and self.partition.scattered

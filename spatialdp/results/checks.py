@@ -8,7 +8,7 @@ from scipy import linalg, stats
 
 from spatialdp._types import Array
 from spatialdp.errors import listing
-from spatialdp.inputs.formulas.expressions import columns_in
+from spatialdp.inputs.formulas.expressions import Call, columns_in
 from spatialdp.inputs.formulas.terms import column_text, term_text
 from spatialdp.results.clusters import Clusters
 from spatialdp.results.posterior import Posterior
@@ -24,6 +24,7 @@ _FAR_OUT, _NEIGHBORS = 6, 8
 """Robust sds from a covariate's median; how many neighbours' clusters are compared."""
 _REGIONAL = 0.7
 """Neighbours that agree this well make regions, even if a covariate also follows their border."""
+_LOGARITHMS = "log", "log2", "log10", "log1p", "arcsinh"
 _DRAWS = 40
 _OUTLYING = 3
 """A row is an outlier if its noise is over this many times its scale."""
@@ -230,7 +231,8 @@ class _Evidence:
             return f"Transform the response{power}" + (
                 "." if self._robust else ", or pass family='t'."
             )
-        if name.startswith(("log", "arcsinh(")):
+        response = design.formula.response
+        if isinstance(response, Call) and response.function in _LOGARITHMS:
             return "Give the response a stronger transformation, such as its reciprocal."
         function = "log" if least > 0 else "sqrt" if least == 0 else "arcsinh"
         return f"Transform the response, as in {function}({name})."

@@ -192,9 +192,7 @@ class ClusteredFit(Fit):
             self.membership(partition=partition),
         )
         own = {"cluster": clusters.by_row + 1, "certainty": clusters.certainty}
-        own["supported"] = clusters.supported[clusters.by_row].astype(
-            int
-        )  # Every result is a number.
+        own["supported"] = 1 * clusters.supported[clusters.by_row]  # Every result is a number.
         shares = {f"p_cluster_{k}": column.to_numpy() for k, column in membership.items()}
         return own | super()._by_row() | shares
 

@@ -76,9 +76,8 @@ class Clusters:
         The others may be there only to absorb what the checks look for, so their sites take the
         coefficients of that likeliest one. If none is trusted, all take the rows' mean.
         """
-        data, prior = self._posterior.data, self._posterior.description.partition
-        assert prior is not None
-        kept = np.flatnonzero(self.supported if prior.scattered else self._substantial)
+        data, scattered = self._posterior.data, self._posterior.description.scattered
+        kept = np.flatnonzero(self.supported if scattered else self._substantial)
         likeliest = np.zeros(len(self.by_site), dtype=int)
         if len(kept):
             likeliest = self.matching.membership[:, kept].argmax(axis=1)

@@ -18,8 +18,7 @@ def finding(posterior: Posterior, clusters: Clusters) -> str:
     supported, sizes = np.flatnonzero(clusters.supported), np.bincount(clusters.by_row)
     rows, held = sizes.sum(), sizes[supported].sum()
     if len(supported) == 0:
-        prior = posterior.description.partition
-        scattered = prior is not None and prior.scattered
+        scattered = posterior.description.scattered
         return (
             "No cluster is supported: the draws agree on no one grouping of the places. "
             "The relationship may still vary, so read local_coefficients() and not the clusters."

@@ -55,6 +55,14 @@ def test_skew_and_mistyped_rows_are_named():
     assert "far out in x1" in finding
 
 
+@pytest.mark.parametrize(
+    ("response", "advice"), [("logins", "log(logins)"), ("np.log(volume)", "stronger")]
+)
+def test_only_a_logged_response_is_taken_for_one(response, advice):
+    data = spoilt("skew").assign(logins=lambda d: d["y"] + 20, volume=lambda d: np.exp(d["y"]))
+    assert advice in failures(f"{response} ~ x1 + x2", data)["remedy"]["skew"]
+
+
 def test_a_variance_that_follows_an_oddly_named_covariate_gets_a_remedy_that_runs():
     data = spoilt("none").rename(columns={"x2": "median age"})
     data["y"] = data["x1"] + np.exp(data["median age"] / 2) * data["x3"]
