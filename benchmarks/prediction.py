@@ -22,15 +22,21 @@ SHORT = {"draws": 300, "tune": 60, "chains": 1, "random_seed": 0, "progressbar":
 REAL = "london", "dublin", "glasgow", "south", "georgia", "baltimore", "berlin", "housing"
 NOISE = {"south": "log(PO90)", "georgia": "log(TotPop90)"}
 """Where rows are rates over a known population."""
+REMEDIED = {
+    "london+log": "log(PURCHASE) ~ FLOORSZ + PROF",
+    "berlin+square": "y ~ review_sco + accommodat + I(accommodat**2) + bathrooms",
+}
+"""Formulas that follow a remedy of `checks()`. Every method gets them."""
 
 
-def fold_scores(case: str, fold: int) -> pd.DataFrame:
+def fold_scores(name: str, fold: int) -> pd.DataFrame:
     """For each held-out row, each method's error and, if it gives a distribution, its CRPS."""
     warnings.simplefilter("ignore")
+    case = name.partition("+")[0]
     formula, data = CASES[case]()
     if case == "berlin":
         data = data.sample(BERLIN_SAMPLE, random_state=0)
-    formula = formula.replace("~ 0 + ", "~ ")  # Every method gets an intercept.
+    formula = REMEDIED.get(name, formula).replace("~ 0 + ", "~ ")  # Every method gets an intercept.
     held = np.random.default_rng(0).permutation(len(data)) % FOLDS == fold
     design, xy = sdp.LinearRegression(formula, data).description.data.design, rivals.planar(data)
     z = stats.zscore(design.x[:, 1:])
@@ -78,13 +84,17 @@ def coverage(seed: int) -> float:
 
 def main() -> None:
     with local_executor() as pool:
-        for case in available(*(sys.argv[1:] or REAL)):
+        for case in sys.argv[1:] or (*REAL, *REMEDIED):
+            if not available(case.partition("+")[0]):
+                continue
             scores = pd.concat(pool.map(fold_scores, [case] * FOLDS, range(FOLDS)))
             crps, squares = scores["crps"], scores["error"] ** 2
             gap = (crps["ours"] - crps["GPBoost"]) / crps["GPBoost"].mean()
             table = {"RMSE": squares.mean() ** 0.5, "CRPS": crps.mean()}
             table["worst row's share"] = squares.max() / squares.sum()
             title = f"{case}: our CRPS is {gap.mean():+.1%} ± {gap.sem():.1%} from GPBoost's"
+            gap = (squares["ours"] - squares["GWR"]) / squares["GWR"].mean()
+            title += f", and our MSE {gap.mean():+.1%} ± {gap.sem():.1%} from GWR's"
             show(title, pd.DataFrame(table).T)
         if not sys.argv[1:]:
             covered = pd.Series(list(pool.map(coverage, range(18))))
