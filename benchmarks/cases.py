@@ -23,7 +23,7 @@ def outside_path(name: str) -> Path:
 
 
 def outside(
-    name: str, coords: tuple[str, str] = ("lon", "lat"), crs: int = 4326
+    name: str, coords: tuple[str, str] = ("lon", "lat"), crs: int | None = 4326
 ) -> gpd.GeoDataFrame:
     table = pd.read_csv(outside_path(name), dtype={"fips": str})
     return gpd.GeoDataFrame(
@@ -68,7 +68,34 @@ def us_counties() -> Case:
     return formula, data[data["median_val_owner_occupied_2010"] > 0]
 
 
+def tokyo() -> Case:
+    table = pd.read_csv(_libpysal_file("tokyo", "Tokyomortality.csv"))
+    points = gpd.points_from_xy(table["X_CENTROID"], table["Y_CENTROID"])
+    return "db2564 ~ OCC_TEC + OWNH + POP65 + UNEMP", gpd.GeoDataFrame(table, geometry=points)
+
+
+def north_carolina() -> Case:
+    data = sdp.datasets.load_north_carolina()
+    return "deaths ~ nonwhite", data[data["period"] == 1974]
+
+
 CASES = {
+    "tokyo": tokyo,
+    "north_carolina": north_carolina,
+    "scotland": lambda: ("cases ~ AFF", outside("scotland_lip.csv", ("x", "y"), None)),
+    "glasgow_panel": lambda: (
+        "observed ~ jsa + price + pm10",
+        outside("glasgow_panel.csv", ("easting", "northing"), 27700),
+    ),
+    "rongelap": lambda: ("count ~ 1", outside("rongelap.csv", ("x", "y"), None)),
+    "gambia": lambda: (
+        "pos ~ age + netuse + treated + green + phc",
+        outside("gambia.csv", ("x", "y"), None),
+    ),
+    "clearwater": lambda: (
+        "Landslid ~ Elev + Slope + SinAspct + CosAspct + AbsSouth + DistStrm",
+        outside("clearwater.csv", ("X", "Y"), None),
+    ),
     "us_counties": us_counties,
     "simulated": lambda: (FORMULA, simulate("regional", "strong", random_seed=0)),
     "georgia": lambda: ("PctBach ~ PctRural + PctFB + PctPov", sdp.datasets.load_georgia()),
@@ -102,6 +129,16 @@ OPTIONS = {
     "readme": RECOMMENDED | {"site": "state", "shared": "1", "noise": "decade"},
 }
 """For the cases that `efficiency` fits with more than a formula."""
+COUNTS = {
+    "tokyo": {"family": "poisson", "exposure": "eb2564"},
+    "north_carolina": {"family": "poisson", "exposure": "births"},
+    "scotland": {"family": "poisson", "exposure": "expected"},
+    "glasgow_panel": {"family": "poisson", "exposure": "expected", "site": "IZ"},
+    "rongelap": {"family": "poisson", "exposure": "seconds"},
+    "gambia": {"family": "bernoulli", "site": "village"},
+    "clearwater": {"family": "bernoulli"},
+}
+"""The cases whose response is a count or a yes-or-no outcome."""
 
 
 def available(*names: str) -> list[str]:

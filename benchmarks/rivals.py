@@ -8,7 +8,10 @@ import gpboost
 import numpy as np
 from libpysal.weights import Queen
 from mgwr.gwr import GWR, MGWR
+from mgwr.kernels import Kernel
 from mgwr.sel_bw import Sel_BW
+from spglm.family import Binomial, Poisson
+from spglm.iwls import iwls
 from spreg import OLS
 from spreg.skater_reg import Skater_reg
 
@@ -35,6 +38,42 @@ def gaussian_process(xy: np.ndarray, y: np.ndarray, x: np.ndarray) -> gpboost.GP
     model = gpboost.GPModel(gp_coords=xy, cov_function="exponential", num_parallel_threads=1)
     model.fit(y=y, X=x)
     return model
+
+
+def linked_process(
+    family: str, xy: np.ndarray, y: np.ndarray, x: np.ndarray, offset: np.ndarray
+) -> gpboost.GPModel:
+    """The same for `"poisson"` or `"bernoulli"`, by Laplace's approximation."""
+    likelihood = {"bernoulli": "bernoulli_logit"}.get(family, family)
+    model = gpboost.GPModel(
+        likelihood=likelihood, gp_coords=xy, cov_function="exponential", num_parallel_threads=1
+    )
+    model.fit(y=y, X=x, offset=offset)
+    return model
+
+
+def linked_gwr(
+    family: str,
+    xy: np.ndarray,
+    y: np.ndarray,
+    x: np.ndarray,
+    offset: np.ndarray,
+    places: np.ndarray,
+) -> np.ndarray:
+    """The coefficients of Poisson or logistic GWR at new places. `x` starts with the intercept.
+
+    mgwr chooses the bandwidth. Its `predict` takes no exposure, so each place is fitted here.
+    """
+    law, exposure = {"poisson": Poisson, "bernoulli": Binomial}[family](), np.exp(offset)[:, None]
+    options = {"family": law, "constant": False, "n_jobs": 1}
+    options |= {"offset": exposure} if family == "poisson" else {}
+    # A bandwidth counts rows, and must span enough places for the terms to vary.
+    sites = len(np.unique(xy, axis=0))
+    least = round(len(xy) / sites * min(40 + 2 * x.shape[1], sites / 2))
+    bandwidth = Sel_BW(xy, y[:, None], x, **options).search(bw_min=least, bw_max=len(xy))
+    weights = (Kernel(i, xy, bandwidth, False, points=places).kernel for i in range(len(places)))
+    fits = (iwls(y[:, None], x, law, exposure, None, wi=w[:, None]) for w in weights)
+    return np.array([fit[0].ravel() for fit in fits])
 
 
 def skater(data: gpd.GeoDataFrame, y: np.ndarray, x: np.ndarray, clusters: int) -> np.ndarray:

@@ -22,6 +22,7 @@ DEFECT_DESIGNS = [
     *(("none", "two_slopes", defect) for defect in DEFECTS),
     *(("regional", "two_slopes", defect) for defect in DEFECTS[:-1]),
 ]
+COUNT_DESIGNS = [("regional", "counts"), ("none", "counts", "overdispersion")]
 STUDIES = {
     "paper_priors": {"replicates": 100, "priors": sdp.Priors.paper(), **SHORT},
     "default_priors": {"replicates": 20, **SHORT},
@@ -44,6 +45,17 @@ STUDIES = {
             **SHORT,
         }
         for name in ("regions", "spatial", "dp", "mfm")
+    },
+    **{
+        f"counts_{family}": {
+            "designs": COUNT_DESIGNS,
+            "replicates": 20,
+            "formula": "y ~ x1 + x2",
+            "clustering": "regions",
+            "family": family,
+            **SHORT,
+        }
+        for family in ("poisson", "negativebinomial")
     },
     "mfm_159": {"designs": ONE_DESIGN, "replicates": 20, "clustering": "mfm", **SHORT},
     **{

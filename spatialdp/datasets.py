@@ -12,7 +12,7 @@ import rdata
 from spatialdp.errors import InputError
 from spatialdp.inputs.files.vector import read_layer
 
-__all__ = ["fetch_georgia_housing", "load_georgia", "load_us_income"]
+__all__ = ["fetch_georgia_housing", "load_georgia", "load_north_carolina", "load_us_income"]
 
 _HOUSING_NAME = "GA_data.Rdata"
 _HOUSING_URL = (
@@ -43,6 +43,31 @@ def load_georgia() -> gpd.GeoDataFrame:
     counties["fips"] = counties["AreaKey"].astype(int).astype(str)
     figures = ["TotPop90", "PctRural", "PctBach", "PctEld", "PctFB", "PctPov", "PctBlack"]
     return counties[["fips", *figures, "geometry"]].sort_values("fips", ignore_index=True)
+
+
+def load_north_carolina() -> gpd.GeoDataFrame:
+    """Sudden infant deaths in North Carolina's 100 counties, in two periods (Cressie 1993).
+
+    The columns are `fips`, `county`, `period` (1974 for 1974 to 1978, and 1979 for 1979 to 1984),
+    `deaths`, `births`, and `nonwhite`, the share of births that were not white. The figures are as
+    libpysal ships them, in EPSG:4267. It needs no network.
+    """
+    counties = read_layer(_libpysal_file("sids2", "sids2.shp"), None, None).set_crs("EPSG:4267")
+    periods = [
+        gpd.GeoDataFrame(
+            {
+                "fips": counties["FIPS"].astype(str),
+                "county": counties["NAME"],
+                "period": 1900 + year,
+                "deaths": counties[f"SID{year}"].astype(int),
+                "births": counties[f"BIR{year}"].astype(int),
+                "nonwhite": counties[f"NWBIR{year}"] / counties[f"BIR{year}"],
+            },
+            geometry=counties.geometry,
+        )
+        for year in (74, 79)
+    ]
+    return pd.concat(periods).sort_values(["fips", "period"], ignore_index=True)
 
 
 def load_us_income() -> gpd.GeoDataFrame:

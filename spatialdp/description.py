@@ -7,6 +7,7 @@ from typing import Any
 from spatialdp._types import Array
 from spatialdp.covariance.interface import Covariance
 from spatialdp.families.interface import Family
+from spatialdp.families.link import LinkFamily
 from spatialdp.inputs.dataset import Dataset
 from spatialdp.inputs.scaling import Scaling
 from spatialdp.inputs.sites import Sites
@@ -63,6 +64,11 @@ class Description:
     partition: PartitionPrior | None
     pymc_model: Callable[[], Any]
     """Declares it on first use."""
+
+    @property
+    def linked(self) -> bool:
+        """Whether its family is one of counts or of yes-or-no outcomes."""
+        return isinstance(self.family, LinkFamily)
 
     @property
     def scattered(self) -> bool:

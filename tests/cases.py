@@ -6,10 +6,12 @@ import arviz as az
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+from scipy import special
 
 import spatialdp as sdp
 from spatialdp.inputs import dataset
 
+LINKED = ["poisson", "negativebinomial", "bernoulli", "binomial"]
 PLANAR = {"coords": ("u", "v"), "crs": "planar"}
 
 
@@ -32,6 +34,19 @@ def make_tiny(sites=5, repeats=0, seed=3):
     y = np.where(site % 2, 2, -1) * x + 0.5 * z + 0.5 * rng.normal(size=len(site))
     weight = rng.lognormal(sigma=1.2, size=len(site))
     return pd.DataFrame({"y": y, "x": x, "z": z, "u": u, "v": v, "site": site, "weight": weight})
+
+
+def with_counts(data, family, seed=0, size=4.0):
+    """The data with a response of a family with a link, and that family's arguments."""
+    rng, predictor = np.random.default_rng(seed), data["y"].to_numpy() / 3
+    sizes = np.ceil(size * rng.uniform(0.2, 2, len(data)))
+    if family in ("poisson", "negativebinomial"):
+        factors = 1 if family == "poisson" else rng.gamma(4, 1 / 4, len(data))
+        y, options = rng.poisson(sizes * factors * np.exp(predictor)), {"exposure": "n"}
+    else:
+        options = {"trials": "n"} if family == "binomial" else {}
+        y = rng.binomial(sizes.astype(int) if options else 1, special.expit(predictor))
+    return data.assign(y=y, n=sizes), options | {"family": family}
 
 
 def working_x(model):

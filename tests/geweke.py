@@ -12,8 +12,9 @@ import pymc as pm
 
 from spatialdp.priors.calibration import Calibration
 from spatialdp.sampling.base import draw_empty_components
+from spatialdp.sampling.linked.target import LinkedTarget
 
-LIMIT = 4.5  # For some 1,500 z-scores in all, a false alarm in about one run of a hundred.
+LIMIT = 4.5  # For some 3,000 z-scores in all, a false alarm in about one run of fifty.
 
 
 def prior_points(model, count, seed=0):
@@ -35,9 +36,10 @@ def prior_points(model, count, seed=0):
 def observe(model, y):
     """Give the sampler a new response."""
     family = model.description.family
-    data = replace(family.data, design=replace(family.data.design, y=y))
+    data = replace(family.data, design=replace(family.data.design, y=y.astype(float)))
     target = model._sampler.target
     target.family = type(family)(data, Calibration(family.scaling, family.priors))
+    target.reset()  # A surrogate then follows the data, and not the state.
 
 
 def prepared(model, count=1500):
@@ -63,6 +65,15 @@ def features(target, state):
         residual.sites @ factor.solve(residual.sites) + residual.within @ residual.within / noise
     )
     found = [*state.theta, *state.theta**2, *state.shared, *state.shared**2, np.log(misfit)]
+    if isinstance(target, LinkedTarget):
+        family, predictor = target.family, target.predictor(state)
+        at = family.data.observations, family.scaling.y_shift + predictor
+        left = family.residuals(*at, family.report(state.latent))
+        misfit = 1 + left @ left
+        found += [np.log(misfit), np.arcsinh(left.sum()), np.tanh(left[0]), predictor[-1]]
+        if target.has_effect:
+            innovations = factor.conditionals(state.effect).innovations
+            found += [innovations @ innovations, innovations[0], innovations[-1] ** 2]
     for values in state.latent.values():
         found += [values.mean(), (values**2).mean(), values.flat[0], values.mean() * np.log(misfit)]
     if target.partition is not None:

@@ -9,7 +9,9 @@ from typing import NoReturn
 from spatialdp._version import __version__
 from spatialdp.errors import InputError
 
-EXAMPLES = {"example:georgia": "load_georgia", "example:us_income": "load_us_income"}
+EXAMPLES = {
+    f"example:{name}": f"load_{name}" for name in ("georgia", "north_carolina", "us_income")
+}
 """The function of `datasets` for each name that stands for a file."""
 
 
@@ -60,7 +62,9 @@ def _fit(command: argparse.ArgumentParser) -> None:
     add("--shared", metavar="TERMS", help="terms with one coefficient everywhere")
     add("--site", metavar="COLUMN", help="rows with equal values share a cluster and an effect")
     add("--weights", metavar="COLUMN", help="known precisions, such as the number of people")
-    add("--family", help="the law of the noise: gaussian (default) or t")
+    add("--family", help="gaussian (default), t, poisson, negativebinomial, bernoulli or binomial")
+    add("--exposure", metavar="COLUMN", help="for counts: the expected cases, people or time")
+    add("--trials", metavar="COLUMN", help="for the binomial family")
     add("--noise", metavar="TERMS", help="terms that the log of the noise's scale follows")
     add("--approximation", help="auto (default), exact or vecchia")
     add("--neighbors", type=int, metavar="N", help="for the Vecchia approximation")
@@ -81,6 +85,9 @@ def _predict(command: argparse.ArgumentParser) -> None:
         "--out", type=Path, metavar="FILE", help=".csv or .gpkg; by default, print"
     )
     command.add_argument("--prob", type=float, default=0.95, help="of the interval")
+    command.add_argument(
+        "--kind", choices=["observation", "mean"], default="observation", help="what to predict"
+    )
     _common(command)
 
 

@@ -34,6 +34,8 @@ _PICTURES = (
     "coefficients",
     "local_coefficients",
     "spatial_effect",
+    "relative_risk",
+    "exceedance",
     "similarity",
     "cluster_count",
 )
@@ -48,6 +50,8 @@ _MODEL_OPTIONS = (
     "weights",
     "family",
     "noise",
+    "exposure",
+    "trials",
     "approximation",
     "neighbors",
     "coords",
@@ -101,7 +105,8 @@ def predict(arguments: Namespace) -> None:
         name = export.distinct([*map(str, new.columns), "geometry"])[-1]
         new = gpd.GeoDataFrame(new.assign(**{name: geometry}), geometry=name)
         crs = None if geometry.crs else arguments.crs
-    columns = {name: c.array for name, c in result.predict(new, arguments.prob, crs=crs).items()}
+    found = result.predict(new, arguments.prob, crs=crs, kind=arguments.kind)
+    columns = {name: column.array for name, column in found.items()}
     table = export.layer(_attributes(data), columns, geometry)
     if out is None:
         print_table(export.as_csv(_attributes(table)))
@@ -134,7 +139,7 @@ def _locate(
 
 def _complete_rows(result: Fit, new: pd.DataFrame, absent: dict[str, Array]) -> Array:
     fitted = result.model.description.data
-    columns = {} if fitted.weights_column is None else {fitted.weights_column: False}
+    columns = dict.fromkeys(fitted.number_columns, False)
     for design in fitted.designs:
         factors = {*design.levels, *design.formula.factor_columns}
         columns |= {name: name in factors for name in design.formula.term_columns}
@@ -233,6 +238,7 @@ def _write_results(result: Fit, data: pd.DataFrame, folder: Path, chosen: dict[s
     if geometry is not None:
         export.write_geopackage(rows, folder / "results.gpkg", len(by_row))
         pictures += ["spatial_effect"] if result.model.kernel else []
+        pictures += ["relative_risk", "exceedance"] if result.model.description.linked else []
         pictures += ["local_coefficients"] if varies else []
     matplotlib.use("Agg")
     for name in pictures:

@@ -3,6 +3,7 @@
 from spatialdp import thresholds
 from spatialdp._memory import check_memory, gigabytes
 from spatialdp.covariance.dense import Dense
+from spatialdp.covariance.explicit import ExplicitDense
 from spatialdp.covariance.interface import Covariance, kept_factors
 from spatialdp.covariance.kernels import Kernel
 from spatialdp.covariance.vecchia import Vecchia
@@ -13,9 +14,12 @@ APPROXIMATIONS = ("auto", "exact", "vecchia")
 
 
 def choose_covariance(
-    sites: Sites, kernel: Kernel, approximation: str, neighbors: int | None
+    sites: Sites, kernel: Kernel, approximation: str, neighbors: int | None, explicit: bool = False
 ) -> Covariance:
-    """Build the form asked for, after checking that it will fit."""
+    """Build the form asked for, after checking that it will fit.
+
+    If the spatial effect is to be `explicit`, its factors are `ExplicitFactor`s.
+    """
     size = len(sites)
     if approximation == "vecchia" and sites.matrix is not None:
         raise InputError(
@@ -31,7 +35,7 @@ def choose_covariance(
         needed = vecchia_bytes(size, min(neighbors, size))
         check_memory(needed, f"A map of {size:,} sites", "Lower neighbors=, or fit fewer sites.")
         return Vecchia(sites, kernel, neighbors)
-    task, needed = f"The exact covariance of {size:,} sites", dense_bytes(size)
+    task, needed = f"The exact covariance of {size:,} sites", dense_bytes(size, explicit)
     remedy = "Use approximation='vecchia', with coordinates."
     if size > thresholds.MOST_EXACT_SITES:
         raise InputError(
@@ -39,19 +43,19 @@ def choose_covariance(
             f"{thresholds.MOST_EXACT_SITES:,} sites. {remedy}"
         )
     check_memory(needed, task, remedy)
-    return Dense(sites, kernel)
+    return (ExplicitDense if explicit else Dense)(sites, kernel)
 
 
 def working_bytes(covariance: Covariance) -> float:
     """About how much memory one running chain needs for a covariance."""
     if isinstance(covariance, Vecchia):
         return vecchia_bytes(covariance.size, covariance.neighbors)
-    return dense_bytes(covariance.size) if isinstance(covariance, Dense) else 0.0
+    return dense_bytes(covariance.size, covariance.latent) if isinstance(covariance, Dense) else 0.0
 
 
-def dense_bytes(size: int) -> float:
-    """Each kept factor has a correlation, a Cholesky factor and an inverse."""
-    return 8.0 * size**2 * (3 * kept_factors(size) + 4)
+def dense_bytes(size: int, explicit: bool = False) -> float:
+    """Each kept factor has a correlation, a Cholesky factor and an inverse, and perhaps a root."""
+    return 8.0 * size**2 * ((5 if explicit else 3) * kept_factors(size) + 4)
 
 
 def vecchia_bytes(size: int, neighbors: int) -> float:

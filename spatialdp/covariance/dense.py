@@ -27,6 +27,8 @@ class DenseFactor(MarginalFactor):
     def __init__(self, form: "Dense", parameters: Parameters) -> None:
         self._form, self._parameters = form, parameters
         self.correlation = form.kernel.correlation(form.distances, parameters.phi)
+        if form.jitter:
+            self.correlation.ravel()[:: form.size + 1] += form.jitter
         matrix = parameters.amplitude * self.correlation
         matrix.ravel()[:: form.size + 1] += parameters.noise
         # The transpose is the same matrix in Fortran order, which LAPACK takes without a copy.
@@ -37,7 +39,7 @@ class DenseFactor(MarginalFactor):
 
     @cached_property
     def inverse(self) -> Array:
-        inverse = lapack.dlauum(_invert_lower(self.lower), lower=1, overwrite_c=1)[0].T
+        inverse = lapack.dlauum(invert_lower(self.lower), lower=1, overwrite_c=1)[0].T
         _mirror(inverse)
         return inverse
 
@@ -72,6 +74,9 @@ class DenseFactor(MarginalFactor):
 class Dense(Covariance):
     """`S = amplitude * H(phi) + diag(noise)`, at a cost that is cubic in the sites."""
 
+    jitter = 0.0
+    """What is added to the diagonal of `H`."""
+
     def __init__(self, sites: Sites, kernel: Kernel) -> None:
         self.sites, self.kernel, self.size = sites, kernel, len(sites)
         self.width = self.size
@@ -98,8 +103,9 @@ class Dense(Covariance):
 
     def _check_kernel(self) -> None:
         """Distances from no flat space can make a kernel's matrix indefinite."""
+        padding = self.jitter or 0.01  # Without jitter there is noise, which is seldom less.
         for phi in np.geomspace(self.sites.spacing, 10, 6):
-            padded = self.kernel.correlation(self.distances, phi) + 0.01 * np.eye(self.size)
+            padded = self.kernel.correlation(self.distances, phi) + padding * np.eye(self.size)
             if lapack.dpotrf(padded, lower=1)[1]:
                 raise InputError(
                     f"With this distance= matrix the {self.kernel.name} kernel is not a valid "
@@ -116,14 +122,14 @@ def square_root(matrix: Array) -> Array:
     return root
 
 
-def _invert_lower(lower: Array) -> Array:
+def invert_lower(lower: Array) -> Array:
     """Invert a lower triangle by halves: OpenBLAS's own routine is slow on small matrices."""
     size = len(lower)
     least, most = thresholds.HALVED_INVERSE_SITES
     if not least < size < most:
         return lapack.dtrtri(lower, lower=1)[0]
     half = size // 2
-    first, second = _invert_lower(lower[:half, :half]), _invert_lower(lower[half:, half:])
+    first, second = invert_lower(lower[:half, :half]), invert_lower(lower[half:, half:])
     corner = blas.dtrmm(-1.0, first, lower[half:, :half], side=1, lower=1)
     inverse = np.empty((size, size), order="F")
     inverse[:half, :half], inverse[half:, half:] = first, second

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spatialdp import thresholds
-from spatialdp._jit import inlined
+from spatialdp._jit import compiled, inlined
 from spatialdp._types import Array, Generator
 
 
@@ -38,7 +38,8 @@ class Effect(NamedTuple):
     start: Array
     rows: Array
     entries: Array
-    """Site `s` has `entries[start[s]:start[s + 1]]` in those `rows` of `U`."""
+    """Site `s` has `entries[start[s]:start[s + 1]]` in those `rows` of `U`. If none are
+    listed, they run down from the diagonal."""
     variance: Array
     """Each site's prior variance given the effect at all others."""
 
@@ -128,6 +129,44 @@ class ScaledFactor(MarginalFactor):
         return Parameters(noise / self._c, amplitude / self._c, phi)
 
 
+class EffectDensity(NamedTuple):
+    """The log prior density of a spatial effect, and its derivatives."""
+
+    value: float
+    by_effect: Array
+    by_amplitude: float
+    by_phi: float
+
+
+class ExplicitFactor(Factor):
+    """A factor for a chain that holds the spatial effect, because it cannot be integrated out.
+
+    A *probe* stands for the effect, and has about the same law whatever the parameters.
+    """
+
+    @abstractmethod
+    def draw_effect(self, residual: Array, rng: Generator) -> Array:
+        """An exact joint draw of the effect, given the residuals."""
+
+    @abstractmethod
+    def guide(self, residual: Array) -> Array:
+        """A linear function of the residuals that is close to the effect's mean given them."""
+
+    @abstractmethod
+    def probe_for(self, residual: Array, effect: Array, rng: Generator) -> Array:
+        """A draw of the probe, given that `effect_at` is to give this effect."""
+
+    @abstractmethod
+    def effect_at(self, residual: Array, probe: Array) -> Array: ...
+
+    @abstractmethod
+    def conditionals(self, effect: Array) -> Effect:
+        """The effect with its prior, for sweeps that move it in place."""
+
+    @abstractmethod
+    def prior_density(self, effect: Array) -> EffectDensity: ...
+
+
 class Given(NamedTuple):
     """What a posterior draw tells of the spatial effect, on the working scale."""
 
@@ -176,6 +215,8 @@ class Covariance(ABC):
 
     def effect_at_sites(self, given: Given) -> tuple[Array, Array]:
         """The mean and variance of the effect at each site, in a posterior draw."""
+        if given.effect is not None:
+            return given.effect, np.zeros(self.size)
         factor = self.factor(given.parameters)
         assert isinstance(factor, MarginalFactor)
         return factor.effect(given.residual, given.parameters.noise)
@@ -199,14 +240,40 @@ def add_column(precision: Precision, site: int, scale: float, vector: Array) -> 
 @inlined
 def effect_given_others(effect: Effect, site: int) -> float:
     """How far the effect's prior mean at a site, given all others, lies from its value there."""
-    total = 0.0
-    for entry in range(effect.start[site], effect.start[site + 1]):
-        total += effect.entries[entry] * effect.innovations[effect.rows[entry]]
+    entries, total = effect.entries[effect.start[site] : effect.start[site + 1]], 0.0
+    if effect.rows.size:
+        for i in range(entries.size):
+            total += entries[i] * effect.innovations[effect.rows[effect.start[site] + i]]
+    else:
+        below = effect.innovations[site:]
+        for i in range(entries.size):
+            total += entries[i] * below[i]
     return -total * effect.variance[site]
+
+
+@inlined
+def add_innovations(effect: Effect, site: int, scale: float, vector: Array) -> None:
+    """`vector += scale * U[:, site]`."""
+    entries = effect.entries[effect.start[site] : effect.start[site + 1]]
+    if effect.rows.size:
+        for i in range(entries.size):
+            vector[effect.rows[effect.start[site] + i]] += scale * entries[i]
+    else:
+        below = vector[site:]
+        for i in range(entries.size):
+            below[i] += scale * entries[i]
 
 
 @inlined
 def move_effect(effect: Effect, site: int, change: float) -> None:
     effect.values[site] += change
-    for entry in range(effect.start[site], effect.start[site + 1]):
-        effect.innovations[effect.rows[entry]] += change * effect.entries[entry]
+    add_innovations(effect, site, change, effect.innovations)
+
+
+@compiled
+def effect_means(effect: Effect) -> Array:
+    """The effect's prior mean at each site, given all others."""
+    means = effect.values.copy()
+    for site in range(means.size):
+        means[site] += effect_given_others(effect, site)
+    return means

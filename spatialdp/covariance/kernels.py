@@ -7,6 +7,10 @@ import numpy as np
 
 from spatialdp._types import Array
 
+JITTER = 1e-6
+"""Added to the diagonal of `H` wherever it is factorised without noise, for sites that coincide and
+for the smoothest kernels."""
+
 
 @dataclass(frozen=True)
 class Kernel:

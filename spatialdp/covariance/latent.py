@@ -23,7 +23,13 @@ from scipy.sparse.linalg import splu
 from spatialdp._types import Array, Generator
 from spatialdp.covariance import triangular
 from spatialdp.covariance.diagonal import DiagonalFactor
-from spatialdp.covariance.interface import Effect, Factor, Parameters, Precision
+from spatialdp.covariance.interface import (
+    Effect,
+    EffectDensity,
+    ExplicitFactor,
+    Parameters,
+    Precision,
+)
 
 _TOLERANCE = 1e-5
 """Conjugate gradients stop when the whole vector is within about this many posterior sds."""
@@ -62,7 +68,7 @@ class Prior(Protocol):
     def slope(self) -> Array: ...
 
 
-class LatentFactor(Factor):
+class LatentFactor(ExplicitFactor):
     """`S = (U' U)⁻¹ + D⁻¹`, whose inverse is not sparse."""
 
     def __init__(self, layout: Layout, prior: Prior, parameters: Parameters) -> None:
@@ -98,12 +104,35 @@ class LatentFactor(Factor):
         return self._solve(self._d * r + self._perturbation(rng))[self._layout.row_of_site]
 
     def condition_on_effect(self, residual: Array, rng: Generator) -> Effect:
-        effect, layout = self.draw_effect(residual, rng), self._layout
+        return self.conditionals(self.draw_effect(residual, rng))
+
+    def conditionals(self, effect: Array) -> Effect:
+        layout = self._layout
         innovations = triangular.multiply(self._members, self._u, effect[layout.site_of_row])
         return Effect(effect, innovations, layout.start, layout.rows, *self._columns)
 
     def draw_probe(self, rng: Generator) -> Array:
         return triangular.multiply(self._members, self._v, self._solve(self._perturbation(rng)))
+
+    def probe_for(self, residual: Array, effect: Array, rng: Generator) -> Array:
+        order = self._layout.site_of_row
+        departure = effect[order] - self._mean(residual[order])
+        return triangular.multiply(self._members, self._v, departure)
+
+    def effect_at(self, residual: Array, probe: Array) -> Array:
+        departure = triangular.solve(self._members, self._v, probe)
+        return (self._mean(residual[self._layout.site_of_row]) + departure)[
+            self._layout.row_of_site
+        ]
+
+    def prior_density(self, effect: Array) -> EffectDensity:
+        members, u, w = self._members, self._u, effect[self._layout.site_of_row]
+        innovations = triangular.multiply(members, u, w)
+        value = np.log(u[:, -1] / math.sqrt(2 * math.pi)).sum() - innovations @ innovations / 2
+        by_effect = -triangular.multiply_transposed(members, u, innovations)
+        by_u = -innovations[:, None] * w[members]
+        by_u[:, -1] += 1 / u[:, -1]
+        return EffectDensity(value, by_effect[self._layout.row_of_site], *self._through_u(by_u))
 
     def log_density(self, residual: Array, probe: Array | None = None) -> float:
         """`log p(r, w) - log |V|` at the `w` of a probe. Without one, `log N(r; 0, S)`, slowly."""
@@ -137,12 +166,7 @@ class LatentFactor(Factor):
         by_v[:, -1] -= 1 / v[:, -1]
         by_d += triangular.pull_back_cholesky(self._layout.pattern, u, v, self._forgot, by_u, by_v)
         by_d -= delta**2 / 2
-        amplitude = self._parameters.amplitude
-        return Parameters(
-            (-by_d * d * d)[self._layout.row_of_site],
-            -float(np.vdot(by_u, u)) / (2 * amplitude),
-            float(np.vdot(by_u, self._prior.slope)) / math.sqrt(amplitude),
-        )
+        return Parameters((-by_d * d * d)[self._layout.row_of_site], *self._through_u(by_u))
 
     def whiten(self, columns: Array, effect: Array) -> Array:
         """`[√D (x - e); U e]` for each column `x`, where `e = (V' V)⁻¹ D x` is its guided effect.
@@ -162,10 +186,16 @@ class LatentFactor(Factor):
         triangular.multiply_columns(self._members, self._u, guided)
         return out
 
-    def draw_departure(self, residual: Array, rng: Generator) -> Array:
-        """A draw of the effect, less the guided effect `(V' V)⁻¹ D r` of the residuals."""
+    def guide(self, residual: Array) -> Array:
+        """The guided effect, `(V' V)⁻¹ D r`."""
         guided = self._precondition(self._d * residual[self._layout.site_of_row])
-        return self.draw_effect(residual, rng) - guided[self._layout.row_of_site]
+        return guided[self._layout.row_of_site]
+
+    def _through_u(self, by_u: Array) -> tuple[float, float]:
+        """Derivatives in the amplitude and the range, from those in the entries of `U`."""
+        amplitude = self._parameters.amplitude
+        by_phi = float(np.vdot(by_u, self._prior.slope)) / math.sqrt(amplitude)
+        return -float(np.vdot(by_u, self._u)) / (2 * amplitude), by_phi
 
     @cached_property
     def _columns(self) -> tuple[Array, Array]:

@@ -14,13 +14,10 @@ from scipy.spatial import KDTree
 from spatialdp._types import Array, Generator
 from spatialdp.covariance import conditionals, triangular
 from spatialdp.covariance.interface import Covariance, Factor, Given, Kriging, Parameters
-from spatialdp.covariance.kernels import Kernel
+from spatialdp.covariance.kernels import JITTER, Kernel
 from spatialdp.covariance.latent import LatentFactor, Layout, lay_out
 from spatialdp.inputs.ordering import order_sites
 from spatialdp.inputs.sites import Sites
-
-JITTER = 1e-6
-"""Added to the kernel's diagonal, for sites that coincide and for the smoothest kernels."""
 
 
 class Conditionals:
@@ -93,10 +90,6 @@ class Vecchia(Covariance):
 
     def draw_posterior(self, given: Given, factor: Factor, rng: Generator) -> Array:
         return factor.condition_on_effect(given.residual, rng).values
-
-    def effect_at_sites(self, given: Given) -> tuple[Array, Array]:
-        assert given.effect is not None
-        return given.effect, np.zeros(self.size)
 
     def kriging(self, places: Array, x: Array) -> Kriging:
         """Each new place comes last in the order, and has one neighbour more than a site.

@@ -1,11 +1,12 @@
 """What the model, the sampler and the results ask of any law for the response.
 
-Given its latent variables, every family is a normal model on the working scale:
+Given its latent variables, a continuous family is a normal model on the working scale:
 
     response[i] ~ N(predictor[i], noise / row_weights[i]),
 
 where the predictor is the regression plus the spatial effect, and `noise` is the square of the
 family's `scale`, or 1 if it has none. So one sampler of labels and coefficients serves them all.
+For counts, that normal model is a surrogate which guides the sampler: see `link.py`.
 """
 
 from abc import ABC, abstractmethod
@@ -13,7 +14,7 @@ from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias
 
 from spatialdp._types import Array, Generator, Point
-from spatialdp.inputs.dataset import Dataset, Observations
+from spatialdp.inputs.dataset import Dataset, Observations, Response
 from spatialdp.priors.calibration import Calibration, calibrate
 from spatialdp.priors.specification import Priors
 
@@ -28,13 +29,16 @@ class WorkingRows(NamedTuple):
     row_weights: Array
 
 
-class Marginal(Protocol):
-    """The working normal model in PyMC, with the spatial effect integrated out."""
+class Statement(Protocol):
+    """The regression and the covariance in PyMC. A family calls one of these methods."""
 
-    def declare(self, name: str, row_weights: Any, observed: Array | None = None) -> Any:
+    def predictor(self) -> Any:
+        """Add the spatial effect, and return each row's linear predictor in the user's units."""
+
+    def marginal(self, name: str, row_weights: Any, observed: Array | None = None) -> Any:
         """Add the working response in the user's units, as data or else as a latent variable.
 
-        The weights may be PyMC variables.
+        The spatial effect is integrated out. The weights may be PyMC variables.
         """
 
 
@@ -63,6 +67,12 @@ class Family(ABC):
     keys: tuple[str, ...] = ()
     """The value variables of the PyMC model that hold its latent variables and other parameters."""
 
+    response: ClassVar[Response] = "real"
+    """How its column is read."""
+    arguments: ClassVar[tuple[str, ...]]
+    """Which it takes of `weights`, `noise`, `exposure` and `trials`."""
+    prior_names: ClassVar[tuple[str, ...]] = ()
+    """The arguments of `Priors` that are its own."""
     has_latent_rows: ClassVar[bool] = False
     """Whether each row has a latent variable that `log_kernel` and `update` integrate out."""
 
@@ -71,13 +81,13 @@ class Family(ABC):
 
     # The model.
 
-    @staticmethod
-    def calibrate(priors: Priors, data: Dataset, varying: Array) -> Calibration:
+    @classmethod
+    def calibrate(cls, priors: Priors, data: Dataset, varying: Array) -> Calibration:
         """The working scale and its priors: by default, from least squares on the response."""
         return calibrate(priors, data, varying)
 
     @abstractmethod
-    def declare(self, marginal: Marginal) -> None:
+    def declare(self, statement: Statement) -> None:
         """Add the latent variables and `y` to the open PyMC model."""
 
     # The sampler. `latent` is the part of a PyMC point under `keys`.
@@ -125,16 +135,20 @@ class Family(ABC):
         """Rows × (mean, sd, lower, upper) of new responses, from the forecast's `draws`."""
 
     @abstractmethod
-    def residuals(self, rows: Observations, predictor: Array) -> Array:
+    def describe_mean(self, rows: Observations, forecast: Forecast, prob: float) -> Array:
+        """The same of their expected values."""
+
+    @abstractmethod
+    def residuals(self, rows: Observations, predictor: Array, draw: Draw) -> Array:
         """What the linear predictor leaves of each response."""
 
     @abstractmethod
     def standardise(self, rows: Observations, predictor: Array, draw: Draw) -> Array:
         """The residuals in units of each row's scale of noise."""
 
-    def normal_scores(self, standardised: Array, draw: Draw) -> Array:
-        """Standardised residuals, made standard normal if the family is right."""
-        return standardised
+    def normal_scores(self, rows: Observations, predictor: Array, draw: Draw) -> Array:
+        """The residuals, made standard normal if the family is right."""
+        return self.standardise(rows, predictor, draw)
 
     def problems(self, draws: Draw) -> list[str]:
         """Ways in which the data do not suit the family, each with its remedy."""

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from spatialdp._types import Array, Generator, Point
-from spatialdp.families.interface import Draw, Family, Forecast, Marginal, WorkingRows
+from spatialdp.families.interface import Draw, Family, Forecast, Statement, WorkingRows
 from spatialdp.families.noise import NoiseRegression
 from spatialdp.inputs.dataset import Dataset, Observations
 from spatialdp.inputs.ties import Ties, find_ties
@@ -14,12 +14,14 @@ from spatialdp.summaries.mixtures import normal_mixture_quantiles
 
 _FEW_TIES, _MANY_TIES = 5, 0.15
 """Ties are worth a warning from this number of rows, and this share of them."""
+_FEW_CASES = 25
 
 
 class Normal(Family):
     """The working response is the response. Its only variables are those of `noise=`."""
 
     name, scale = "normal noise", "sigma_y"
+    arguments, prior_names = ("weights", "noise"), ("sigma_y",)
 
     def __init__(self, data: Dataset, calibration: Calibration) -> None:
         super().__init__(data, calibration)
@@ -28,8 +30,8 @@ class Normal(Family):
         self._rows = WorkingRows(scaling.response(data.design.y), scaling.row_weights(data.weights))
         self.keys += self._noise.keys
 
-    def declare(self, marginal: Marginal) -> None:
-        marginal.declare("y", self._rows.row_weights * self._noise.declare(), self.data.design.y)
+    def declare(self, statement: Statement) -> None:
+        statement.marginal("y", self._rows.row_weights * self._noise.declare(), self.data.design.y)
 
     def start(self, rng: Generator) -> Point:
         return self._noise.start(rng)
@@ -61,13 +63,35 @@ class Normal(Family):
         noise = self._noise.scale(rows, draws).T ** 2
         return describe_mixture(forecast, noise, noise[:, :, None], prob)
 
-    def residuals(self, rows: Observations, predictor: Array) -> Array:
+    def describe_mean(self, rows: Observations, forecast: Forecast, prob: float) -> Array:
+        none = np.zeros_like(forecast.mean)  # The quantiles need a trace of noise.
+        return describe_mixture(
+            forecast, none, none[:, :, None] + 1e-14 * self.scaling.y_scale**2, prob
+        )
+
+    def residuals(self, rows: Observations, predictor: Array, draw: Draw) -> Array:
         return rows.y - predictor
 
     def standardise(self, rows: Observations, predictor: Array, draw: Draw) -> Array:
         return (rows.y - predictor) / self._noise.scale(rows, draw)
 
     def problems(self, draws: Draw) -> list[str]:
+        return self._tie_problems(draws) + self._discreteness()
+
+    def _discreteness(self) -> list[str]:
+        """Whole numbers that come near 0 are likely to be counts. Prices and ages seldom do."""
+        y, name = self.data.design.y, self.data.design.response
+        if np.isin(y, (0, 1)).all():
+            return [f"The response {name!r} is 0 or 1 in every row. Pass family='bernoulli'."]
+        if (y == np.round(y)).all() and 0 <= y.min() <= max(_FEW_CASES, y.max() / 100):
+            return [
+                f"The response {name!r} holds whole numbers from {y.min():,.0f} to {y.max():,.0f}. "
+                "If they are counts, pass family='negativebinomial' or 'poisson' with exposure=, "
+                "or 'binomial' with trials=."
+            ]
+        return []
+
+    def _tie_problems(self, draws: Draw) -> list[str]:
         design, ties = self.data.design, self._ties()
         floor, share = self.priors.sigma_y.bounds[0], ties.rows / len(design.y)
         floor *= self.scaling.noise_unit
@@ -84,8 +108,7 @@ class Normal(Family):
             return [
                 f"The response has ties: {design.response!r} is {ties.value:.6g} in {ties.rows:,} "
                 f"of {len(design.y):,} rows. Continuous noise gives no ties, so {harm}.{held} If "
-                "that value is a limit or a code, fit the other rows alone. Counts and yes-or-no "
-                "outcomes need a model of their own, or totals over larger places."
+                "that value is a limit or a code, fit the other rows alone."
             ]
         if binds:
             return [

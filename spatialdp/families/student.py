@@ -16,7 +16,7 @@ from scipy import special
 
 from spatialdp._jit import compiled
 from spatialdp._types import Array, Generator, Point
-from spatialdp.families.interface import Draw, Forecast, Marginal, WorkingRows
+from spatialdp.families.interface import Draw, Forecast, Statement, WorkingRows
 from spatialdp.families.normal import Normal, describe_mixture
 from spatialdp.families.slices import draw_by_slice
 from spatialdp.inputs.dataset import Dataset, Observations
@@ -36,16 +36,16 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 class StudentT(Normal):
     name, keys, has_latent_rows = "Student t noise", (_EXCESS, _TAILS), True
 
-    @staticmethod
-    def calibrate(priors: Priors, data: Dataset, varying: Array) -> Calibration:
+    @classmethod
+    def calibrate(cls, priors: Priors, data: Dataset, varying: Array) -> Calibration:
         """Gross outliers must not set the scale of the priors."""
         return calibrate(priors, _tamed(data), varying)
 
-    def declare(self, marginal: Marginal) -> None:
+    def declare(self, statement: Statement) -> None:
         nu = pm.Deterministic("nu", _LEAST_NU + _EXCESS_PRIOR.declare("nu"))
         tails = pm.Gamma("tails", nu / 2, nu / 2, dims="row")
         row_weights = self._rows.row_weights * self._noise.declare() * tails
-        marginal.declare("y", row_weights, self.data.design.y)
+        statement.marginal("y", row_weights, self.data.design.y)
 
     def start(self, rng: Generator) -> Point:
         """Gross outliers start with little weight, or the first draws would be on their scale."""
@@ -109,7 +109,8 @@ class StudentT(Normal):
         noise = squares * (nu / (nu - 2)).T
         return describe_mixture(forecast, noise, squares[:, :, None] / tails, prob)
 
-    def normal_scores(self, standardised: Array, draw: Draw) -> Array:
+    def normal_scores(self, rows: Observations, predictor: Array, draw: Draw) -> Array:
+        standardised = self.standardise(rows, predictor, draw)
         tail = np.maximum(special.stdtr(draw["nu"], -np.abs(standardised)), 1e-300)
         return -np.sign(standardised) * special.ndtri(tail)
 

@@ -1,7 +1,7 @@
 """Everything that a model takes from the user's table, checked and aligned row by row."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import geopandas as gpd
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 from spatialdp._types import Array
 from spatialdp.errors import InputError, check_choice
 from spatialdp.inputs import table
+from spatialdp.inputs.counts import Sizes, code_event, read_sizes
 from spatialdp.inputs.design import Design, build_design, check_rank
 from spatialdp.inputs.formulas.columns import (
     column_labels,
@@ -23,6 +24,8 @@ from spatialdp.inputs.placement import first_rows, place_rows
 from spatialdp.inputs.sites import Sites
 from spatialdp.inputs.weights import check_range, read_weights
 
+Response: TypeAlias = Literal["real", "count", "binary"]
+
 
 class Observations(NamedTuple):
     """What a family needs to know of some rows, in the user's units. New rows' `y` is NaN."""
@@ -31,6 +34,9 @@ class Observations(NamedTuple):
     weights: Array
     noise_x: Array
     """Rows × the terms of `noise=`, if any."""
+    size: Array
+    """The exposure or the number of trials, which is 1 if no column was named."""
+    offset: Array
 
     def take(self, rows: Any) -> "Observations":
         return Observations(*(column[rows] for column in self))
@@ -56,16 +62,24 @@ class Dataset:
     """Each row's known precision, which is 1 if no column was named."""
     noise: Design | None
     """The terms of `noise=`, after an intercept."""
+    sizes: Sizes | None = None
 
     @property
     def observations(self) -> Observations:
         noise_x = self.design.x[:, :0] if self.noise is None else self.noise.x[:, 1:]
-        return Observations(self.design.y, self.weights, noise_x)
+        size = np.ones(len(self.weights)) if self.sizes is None else self.sizes.values
+        return Observations(self.design.y, self.weights, noise_x, size, self.design.offset)
 
     @property
     def designs(self) -> list[Design]:
         """That of the mean, and that of the noise if it has one."""
         return [self.design] if self.noise is None else [self.design, self.noise]
+
+    @property
+    def number_columns(self) -> list[str]:
+        """Those that arguments name, and that new rows need."""
+        names = self.weights_column, self.sizes and self.sizes.column
+        return [name for name in names if name is not None]
 
     @property
     def index(self) -> pd.Index:
@@ -88,21 +102,33 @@ class Arguments(NamedTuple):
     missing: str = "raise"
     weights: str | None = None
     noise: str | None = None
+    exposure: str | None = None
+    trials: str | None = None
 
 
 def prepare(
-    formula: str, data: pd.DataFrame, arguments: Arguments, needs_locations: bool = True
+    formula: str,
+    data: pd.DataFrame,
+    arguments: Arguments,
+    needs_locations: bool = True,
+    response: Response = "real",
 ) -> Dataset:
     """Check a user's inputs, and gather them into a `Dataset`."""
-    coords, crs, distance, site, missing, weights_column, noise_terms = arguments
+    coords, crs, distance, site, missing, weights_column, noise_terms, *_ = arguments
     check_choice("missing", missing, ("raise", "drop"))
     mean = parse_formula(formula)
+    if mean.offsets and response == "real":
+        raise InputError(
+            f"The formula {formula!r} has an offset, which is for counts and yes-or-no outcomes. "
+            "Pass their family=, or subtract it from the response, as in 'I(y - z) ~ x'."
+        )
     noise = None if noise_terms is None else parse_noise(mean, noise_terms)
     formulas, parsed = [mean] if noise is None else [mean, noise], with_noise(mean, noise)
     data = table.as_frame(data)
     if len(data) == 0:
         raise InputError("The data have no rows. Check the filter or join that made them.")
-    columns = formula_columns(parsed, data)
+    columns = formula_columns(parsed, data, response == "binary")
+    notes = [code_event(mean.response, columns)] if response == "binary" else []
     gaps: dict[str, Array] = {}
     for name, column in columns.items():
         gaps |= table.gaps(column, codes=name not in parsed.factor_columns)
@@ -113,10 +139,10 @@ def prepare(
         gaps |= table.gaps(data[site], codes=False)
     placement = place_rows(data, coords, crs, distance, needs_locations)
     weights, unweighted = read_weights(data, weights_column)
-    gaps |= placement.gaps | unweighted
+    sizes, unsized = _sizes(data, arguments)
+    gaps |= placement.gaps | unweighted | unsized
 
     designs, rows = _designs(formulas, columns, gaps, data.index)
-    notes = []
     if gaps:
         found = table.describe_gaps(gaps, data.index)
         if missing == "raise":
@@ -131,7 +157,7 @@ def prepare(
         check_rank(design)
     check_range(weights[rows], weights_column)
 
-    frame = _frame(parsed, data, columns, (site, weights_column), rows)
+    frame = _frame(parsed, data, columns, (site, weights_column, sizes and sizes.column), rows)
     if site is None:
         site_of_row, site_names = np.arange(len(frame)), pd.RangeIndex(len(frame))
     else:
@@ -150,6 +176,7 @@ def prepare(
         weights=weights[rows],
         weights_column=weights_column,
         noise=None if noise is None else designs[1],
+        sizes=sizes and sizes._replace(values=sizes.values[rows]),
     )
 
 
@@ -169,6 +196,13 @@ def restore(
         frame = frame if site in frame else frame.rename(columns={str(site): site})
         names = pd.Index(np.asarray(frame[site].iloc[first_rows(site_of_row)]))
     return Dataset(frame, design, site=site, site_of_row=site_of_row, site_names=names, **rest)
+
+
+def _sizes(data: pd.DataFrame, arguments: Arguments) -> tuple[Sizes | None, dict[str, Array]]:
+    for argument in "exposure", "trials":
+        if (name := getattr(arguments, argument)) is not None:
+            return read_sizes(data, argument, name)
+    return None, {}
 
 
 def _designs(

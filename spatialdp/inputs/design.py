@@ -33,6 +33,8 @@ class Design:
     terms: tuple[str, ...]
     y: Array
     x: Array
+    offset: Array
+    """Rows: the sum of the formula's offsets."""
     spans: tuple[slice, ...]
     """The columns of `x` that each of `formula.terms` makes."""
     encoder: Encoder | None
@@ -55,7 +57,7 @@ class Design:
 
     def gaps(self) -> dict[str, Array]:
         """Masks of the rows that a transform made infinite or undefined."""
-        return _not_finite([(self.response, self.y[:, None])]) | self._gaps_in(self.x)
+        return _not_finite([(self.response, self.y[:, None])]) | self._gaps_in(self.x, self.offset)
 
     def columns_of(self, shared: str) -> Array:
         """A mask of the columns that belong to the terms named in `shared`."""
@@ -69,6 +71,9 @@ class Design:
 
     def encode(self, new: pd.DataFrame) -> Array:
         """The design matrix of new rows, under the fitted levels, knots and centring."""
+        return self.encode_with_offset(new)[0]
+
+    def encode_with_offset(self, new: pd.DataFrame) -> tuple[Array, Array]:
         if self.encoder is None:
             raise InputError(
                 "Cannot predict: this fit's formula does not give its stored terms. "
@@ -80,13 +85,14 @@ class Design:
             found |= {cause: mask for cause, mask in gaps.items() if mask.any()}
         if not found:
             x = self.encoder.matrix(columns, new.index)
-            found = self._gaps_in(x)
+            offset = _offset(self.formula, self.encoder, columns, len(x))
+            found = self._gaps_in(x, offset)
         if found:
             raise InputError(
                 f"Cannot predict: {table.describe_gaps(found, new.index)}. "
                 "Fill in those values or leave those rows out."
             )
-        return x
+        return x, offset
 
     def _new_column(self, name: str, column: pd.Series) -> tuple[pd.Series, dict[str, Array]]:
         """A fitted level is never a gap, however like a mark of one it looks."""
@@ -98,9 +104,11 @@ class Design:
         fitted = np.isin(column.to_numpy(dtype=float, na_value=np.nan), self.codes.get(name, ()))
         return column, {cause: mask & ~fitted for cause, mask in table.gaps(column).items()}
 
-    def _gaps_in(self, x: Array) -> dict[str, Array]:
+    def _gaps_in(self, x: Array, offset: Array) -> dict[str, Array]:
         pairs = zip(self.formula.terms, self.spans, strict=True)
-        return _not_finite((term_label(term), x[:, span]) for term, span in pairs)
+        blocks = [(term_label(term), x[:, span]) for term, span in pairs]
+        name = " + ".join(f"offset({part.label})" for part in self.formula.offsets)
+        return _not_finite([*blocks, (name, offset[:, None])])
 
 
 def build_design(
@@ -127,13 +135,15 @@ def build_design(
             "column or the level that has that name."
         )
     x, spans = encoder.matrix(columns, index), _spans(map(len, encoder.names))
-    return Design(formula, response, names, y, x, spans, encoder, *_seen(formula, columns))
+    offset = _offset(formula, encoder, columns, len(x))
+    return Design(formula, response, names, y, x, offset, spans, encoder, *_seen(formula, columns))
 
 
 def restore_design(
     formula: str, dialect: int, frame: pd.DataFrame, y: Array, x: Array, terms: tuple[str, ...]
 ) -> Design:
     """The design of a saved fit, from its formula, its columns, and what was fitted."""
+    offset = np.zeros(len(x))
     if dialect == 1:
         parsed = dialect1.parse_formula(formula)
         encoder, widths = dialect1.recover(parsed, frame, x, terms)
@@ -143,12 +153,13 @@ def restore_design(
         columns = stored_columns(parsed, frame)
         encoder, seen = _learn(parsed, columns, len(frame)), _seen(parsed, columns)
         widths = [len(names) for names in encoder.names]
+        offset = _offset(parsed, encoder, columns, len(x))
         if not encoder.reproduces(columns, x):
             raise InputError("Its formula does not give its stored terms. Fit the model again.")
     else:
         raise InputError("Its formula follows rules that are newer than these. Upgrade spatialdp.")
     response = parsed.response.label
-    return Design(parsed, response, terms, y, x, _spans(widths), encoder, *seen, dialect)
+    return Design(parsed, response, terms, y, x, offset, _spans(widths), encoder, *seen, dialect)
 
 
 def check_rank(design: Design) -> None:
@@ -172,6 +183,18 @@ def _response(formula: ParsedFormula, columns: dict[str, pd.Series]) -> Array:
     if isinstance(y, Basis | Factor):
         raise InputError(f"The response of {formula.text!r} must be one column of numbers.")
     return y.astype(float)
+
+
+def _offset(
+    formula: ParsedFormula, encoder: Encoder, columns: dict[str, pd.Series], rows: int
+) -> Array:
+    total = np.zeros(rows)
+    for part in formula.offsets:
+        if isinstance(values := encoder.evaluator.value(part, columns), Basis | Factor):
+            raise InputError(f"offset({part.label}) must be one column of numbers. Convert it.")
+        with np.errstate(invalid="ignore"):
+            total += values
+    return total
 
 
 def _learn(formula: ParsedFormula, columns: dict[str, pd.Series], rows: int) -> Encoder:

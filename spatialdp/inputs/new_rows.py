@@ -8,6 +8,7 @@ import pandas as pd
 from spatialdp._types import Array
 from spatialdp.errors import InputError
 from spatialdp.inputs import table
+from spatialdp.inputs.counts import read_sizes
 from spatialdp.inputs.dataset import Dataset, Observations
 from spatialdp.inputs.distances import Items, distances_to_sites
 from spatialdp.inputs.join import comparable
@@ -40,8 +41,9 @@ class NewRows(NamedTuple):
 
 def prepare_new(data: Dataset, new: pd.DataFrame, crs: Any, distance: Any, placed: bool) -> NewRows:
     """Encode and place new rows. If `placed`, those at no fitted site need a location."""
-    x = data.design.encode(new) if len(new) else np.empty((0, len(data.design.terms)))
-    site, observations = np.full(len(new), -1), _observations(data, new)
+    design = data.design
+    x, offset = design.encode_with_offset(new) if len(new) else (design.x[:0], design.offset[:0])
+    site, observations = np.full(len(new), -1), _observations(data, new, offset)
     if data.site is not None and data.site in new:
         site = _known_sites(data.site_names, new[data.site])
     unknown = site < 0
@@ -66,23 +68,31 @@ def prepare_new(data: Dataset, new: pd.DataFrame, crs: Any, distance: Any, place
     return NewRows(x, site, places, observations)
 
 
-def _observations(data: Dataset, new: pd.DataFrame) -> Observations:
+def _observations(data: Dataset, new: pd.DataFrame, offset: Array) -> Observations:
     name = data.weights_column
     if name is not None and name not in new.columns:
         raise InputError(
             f"The fit has weights, so the new rows need the column {name!r}: a new observation's "
             "noise variance is sigma_y² / weight. The predicted mean does not depend on it."
         )
-    weights, gaps = read_weights(new, name)
+    (weights, gaps), size = read_weights(new, name), np.ones(len(new))
+    if (fitted := data.sizes) is not None:
+        if fitted.column not in new.columns:
+            raise InputError(
+                f"The fit has {fitted.argument}=, so the new rows need the column "
+                f"{fitted.column!r}. Set it to 1 for the rate or the chance."
+            )
+        sizes, gaps = read_sizes(new, fitted.argument, fitted.column)
+        size = sizes.values
     if gaps:
         raise InputError(
             f"Cannot predict: {table.describe_gaps(gaps, new.index)}. "
-            "Fill in those weights or leave those rows out."
+            "Fill in those values or leave those rows out."
         )
     noise_x = data.observations.noise_x[:0] if len(new) == 0 else np.empty((len(new), 0))
     if data.noise is not None and len(new):
         noise_x = data.noise.encode(new)[:, 1:]
-    return Observations(np.full(len(new), np.nan), weights, noise_x)
+    return Observations(np.full(len(new), np.nan), weights, noise_x, size, offset)
 
 
 def _known_sites(names: pd.Index, keys: pd.Series) -> Array:

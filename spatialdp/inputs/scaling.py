@@ -65,38 +65,41 @@ def unscaled(design: Design) -> Scaling:
     return Scaling(0.0, 1.0, np.eye(terms), np.zeros(terms), standardised=False)
 
 
-def standardised(design: Design, weights: Array, varying: Array) -> Scaling:
-    """Orthonormal covariates, and a response whose least-squares residuals have unit sd.
+def orthonormal(design: Design, varying: Array, level: float) -> Scaling:
+    """Orthonormal covariates, and a predictor of 0 at `level` if the terms can make a constant.
 
     A prior that is round on this scale depends only on the space that the terms span, and so on
     no covariate's unit or origin. The terms of the mask `varying` are mixed only with each other,
     so that the rest keep one coefficient everywhere.
     """
-    x, y, intercept = design.x, design.y, design.intercept
+    x, intercept = design.x, design.intercept
     basis = np.eye(x.shape[1])
     if intercept is not None:  # Centring first keeps each working term close to the user's.
         centred = (varying[intercept] | ~varying) & (np.arange(len(varying)) != intercept)
         basis[intercept] -= centred * x.mean(axis=0)
     for block, earlier in (varying, np.zeros_like(varying)), (~varying, varying):
-        overlap = (x @ basis[:, earlier]).T @ (x @ basis[:, block]) / len(y)
+        overlap = (x @ basis[:, earlier]).T @ (x @ basis[:, block]) / len(x)
         basis[:, block] -= basis[:, earlier] @ overlap
         basis[:, block] = basis[:, block] @ nearest_orthonormal(x @ basis[:, block])
 
     constant = basis @ (x @ basis).mean(axis=0)
     if intercept is not None:
         constant = np.eye(len(basis))[intercept]
-    shift = (
-        float(np.average(y, weights=capped(weights)))
-        if np.allclose(x @ constant, 1, rtol=0, atol=1e-7)
-        else 0.0
-    )
-    scale = residual_sd(x @ basis, y - shift, weights)
+    shift = level if np.allclose(x @ constant, 1, rtol=0, atol=1e-7) else 0.0
+    return Scaling(shift, 1.0, basis, shift * constant, standardised=True)
+
+
+def standardised(design: Design, weights: Array, varying: Array) -> Scaling:
+    """`orthonormal` covariates, and a response whose least-squares residuals have unit sd."""
+    y = design.y
+    scaling = orthonormal(design, varying, float(np.average(y, weights=capped(weights))))
+    scale = residual_sd(design.x @ scaling.basis, y - scaling.y_shift, weights)
     if scale <= 1e-11 * np.abs(y).max():
         raise InputError(
             f"The response {design.response!r} is constant or an exact function of the terms, "
             "which leaves nothing to model. Check that no term is a copy of it."
         )
-    return Scaling(shift, scale, basis, shift * constant, True, float(np.median(weights)))
+    return replace(scaling, y_scale=scale, weight_unit=float(np.median(weights)))
 
 
 def capped(weights: Array) -> Array:

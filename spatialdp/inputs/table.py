@@ -80,6 +80,34 @@ def as_numbers(column: pd.Series, remedy: str = "") -> pd.Series:
     return numbers
 
 
+def named_numbers(
+    data: pd.DataFrame, argument: str, name: str
+) -> tuple[Array, dict[str, Array], Array]:
+    """The numbers in the column that an argument names, their `gaps`, and a mask of the rest."""
+    if not types.is_hashable(name):
+        raise InputError(
+            f"{argument}= must be the name of a column, not a {type(name).__name__}. "
+            f"Add the {argument} to the data as a column."
+        )
+    require_columns(data, [name])
+    column = as_numbers(data[name])
+    found = gaps(column)
+    usable = ~np.any([np.zeros(len(data), dtype=bool), *found.values()], axis=0)
+    return column.to_numpy(dtype=float, na_value=np.nan), found, usable
+
+
+def as_outcome(column: pd.Series) -> pd.Series:
+    """A yes-or-no response: a factor if it holds words, and else numbers."""
+    values = column.dropna().astype(object)
+    if _are_flags(values):
+        return column.astype(object).astype("boolean")
+    if not all(isinstance(value, str) for value in values) or _holds_numbers(values):
+        return as_numbers(column)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column
+    return column.astype(pd.CategoricalDtype(sorted(set(values), key=lambda v: (v.casefold(), v))))
+
+
 def as_covariate(column: pd.Series, declared_factor: bool) -> pd.Series:
     """A column as numbers or as a factor. Numbers never become a factor for the text among them."""
     remedy = f", or write C({column.name}) if it is a factor"
@@ -95,7 +123,7 @@ def as_covariate(column: pd.Series, declared_factor: bool) -> pd.Series:
                 f"the year, or write C({column.name}) for a factor."
             )
         values = column.dropna()
-        if len(values) and all(isinstance(value, bool | np.bool_) for value in values):
+        if _are_flags(values):
             return column.astype("boolean")
         if _holds_numbers(values):
             numbers = as_numbers(column, remedy)
@@ -150,6 +178,10 @@ def _numbers_as_text(column: pd.Series, example: str, remedy: str) -> InputError
         f"Column {column.name!r} holds numbers as text, such as {example!r}. "
         f"Convert it with pandas.to_numeric{remedy}."
     )
+
+
+def _are_flags(values: pd.Series) -> bool:
+    return len(values) > 0 and all(isinstance(value, bool | np.bool_) for value in values)
 
 
 def _sort_entries(values: pd.Series) -> tuple[pd.Series, pd.Series, pd.Series]:

@@ -15,15 +15,7 @@ def read_weights(data: pd.DataFrame, name: str | None) -> tuple[Array, dict[str,
     """Each row's weight, 1 if no column is named, and masks of the rows that have none."""
     if name is None:
         return np.ones(len(data)), {}
-    if not pd.api.types.is_hashable(name):
-        raise InputError(
-            f"weights= must be the name of a column, not a {type(name).__name__}. "
-            "Add the weights to the data as a column."
-        )
-    table.require_columns(data, [name])
-    column = table.as_numbers(data[name])
-    weights, gaps = column.to_numpy(dtype=float, na_value=np.nan), table.gaps(column)
-    usable = ~np.any([np.zeros(len(data), dtype=bool), *gaps.values()], axis=0)
+    weights, gaps, usable = table.named_numbers(data, "weights", name)
     if (wrong := usable & (weights <= 0)).any():
         raise InputError(
             f"The weights in {name!r} are zero or negative in rows {listing(data.index[wrong])}. "

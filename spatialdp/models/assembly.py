@@ -11,6 +11,7 @@ from spatialdp._memory import check_memory
 from spatialdp._types import Array
 from spatialdp.covariance.choice import APPROXIMATIONS, choose_covariance, dense_bytes
 from spatialdp.covariance.diagonal import Diagonal
+from spatialdp.covariance.explicit import ExplicitDiagonal
 from spatialdp.covariance.interface import Covariance
 from spatialdp.covariance.kernels import KERNEL_NAMES, KERNELS, UNITY
 from spatialdp.covariance.varying import Varying
@@ -19,7 +20,8 @@ from spatialdp.description import Choices, Description
 from spatialdp.errors import InputError, InputWarning, check_choice, check_count, listing
 from spatialdp.families import FAMILIES
 from spatialdp.families.interface import Family
-from spatialdp.inputs.dataset import Dataset
+from spatialdp.families.link import LinkFamily
+from spatialdp.inputs.dataset import Arguments, Dataset, prepare
 from spatialdp.inputs.sites import Sites
 from spatialdp.priors.calibration import Calibration
 from spatialdp.priors.catalogue import CLUSTERINGS, name_of
@@ -27,7 +29,28 @@ from spatialdp.priors.coregional import Coregional
 from spatialdp.priors.hyperparameters import Hyperparameters
 from spatialdp.priors.normal_base import NormalBase
 from spatialdp.priors.specification import Priors, overrides, restricted
+from spatialdp.sampling.linked.target import LinkedTarget
 from spatialdp.sampling.target import Target, WorkingDesign
+
+
+def read_data(formula: str, data: Any, arguments: Arguments, choices: Choices) -> Dataset:
+    """The user's table, read as the chosen family needs it."""
+    check_choice("family", choices.family, FAMILIES)
+    family = FAMILIES[choices.family]
+    for argument in "weights", "noise", "exposure", "trials":
+        if getattr(arguments, argument) is not None and argument not in family.arguments:
+            takers = [name for name, other in FAMILIES.items() if argument in other.arguments]
+            instead = "".join(f" It takes {name}=." for name in family.arguments[:1])
+            raise InputError(
+                f"{argument}= is for the families {listing(takers)}, and not for "
+                f"{choices.family!r}.{instead} Change family=, or leave {argument}= out."
+            )
+    if choices.kind == "varying" and issubclass(family, LinkFamily):
+        raise InputError(
+            f"VaryingRegression takes a continuous response, and not family={choices.family!r}. "
+            "Use ClusteredRegression, whose local_coefficients() also vary, or SpatialRegression."
+        )
+    return prepare(formula, data, arguments, choices.kind != "linear", family.response)
 
 
 def assemble(
@@ -52,7 +75,7 @@ def assemble(
     unit_of_row = np.arange(len(x)) if choices.kind == "varying" else data.site_of_row
 
     family = FAMILIES[choices.family](data, calibration)
-    covariance = _covariance(choices, data, sites, x)
+    covariance = _covariance(choices, data, sites, x, isinstance(family, LinkFamily))
     hyperparameters = _hyperparameters(choices, calibration, family, sites)
     partition, needs_places = None, choices.kernel in KERNELS
     if choices.clustering is not None:
@@ -88,7 +111,10 @@ def assemble(
         partition=partition,
         pymc_model=pymc_model,
     )
-    return description, Target(design, family, covariance, hyperparameters, base, partition)
+    rest = covariance, hyperparameters, base, partition
+    if isinstance(family, LinkFamily):
+        return description, LinkedTarget(design, family, *rest)
+    return description, Target(design, family, *rest)
 
 
 def varying_terms(choices: Choices, data: Dataset) -> Array:
@@ -127,7 +153,7 @@ def _prior_names(choices: Choices) -> list[str]:
     clustering = choices.clustering
     bears = {
         "mu": True,
-        "sigma_y": FAMILIES[choices.family].scale == "sigma_y",
+        **dict.fromkeys(FAMILIES[choices.family].prior_names, True),
         "sigma_w": choices.kernel is not None,
         "phi": choices.kernel in KERNELS,
         "sigma_beta": clustering is not None,
@@ -136,7 +162,9 @@ def _prior_names(choices: Choices) -> list[str]:
     return [name for name, used in bears.items() if used]
 
 
-def _covariance(choices: Choices, data: Dataset, sites: Sites | None, x: Array) -> Covariance:
+def _covariance(
+    choices: Choices, data: Dataset, sites: Sites | None, x: Array, explicit: bool
+) -> Covariance:
     kernel, count = KERNELS.get(choices.kernel or ""), len(data.site_names)
     if choices.kind == "varying":
         check_memory(
@@ -146,8 +174,10 @@ def _covariance(choices: Choices, data: Dataset, sites: Sites | None, x: Array) 
             return Varying(Sites(1.0, matrix=1 - np.eye(count)), UNITY, x, data.site_of_row)
         return Varying(sites or data.sites, kernel, x, data.site_of_row)
     if kernel is None:
-        return Diagonal(count)
-    return choose_covariance(sites or data.sites, kernel, choices.approximation, choices.neighbors)
+        return (ExplicitDiagonal if explicit else Diagonal)(count)
+    return choose_covariance(
+        sites or data.sites, kernel, choices.approximation, choices.neighbors, explicit
+    )
 
 
 def _hyperparameters(

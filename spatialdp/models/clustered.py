@@ -6,7 +6,8 @@ import pandas as pd
 
 from spatialdp.description import Choices
 from spatialdp.errors import InputError, check_choice
-from spatialdp.inputs.dataset import Arguments, prepare
+from spatialdp.inputs.dataset import Arguments
+from spatialdp.models.assembly import read_data
 from spatialdp.models.base import Regression
 from spatialdp.models.chains import Sampler
 from spatialdp.priors.catalogue import CLUSTERINGS
@@ -57,9 +58,15 @@ class ClusteredRegression(Regression):
         over people, that is their number.
     family
         The law of the noise: `"gaussian"`, or `"t"`, whose tails are learned and which sets
-        outliers aside.
+        outliers aside. For counts, `"poisson"` or `"negativebinomial"`, in which the regression and
+        `w` make up the log of the rate; for yes-or-no outcomes `"bernoulli"`, and for their sums
+        `"binomial"`, in which they make up the log odds. These four take an `offset(...)`.
     noise
         Terms of a regression for the log of the noise's scale, such as `"log(population)"`.
+    exposure
+        For counts, a column that multiplies the rate: the expected cases, people or time.
+    trials
+        For `"binomial"`, the column with each row's number of trials.
     """
 
     def __init__(
@@ -81,6 +88,8 @@ class ClusteredRegression(Regression):
         weights: str | None = None,
         family: str = "gaussian",
         noise: str | None = None,
+        exposure: str | None = None,
+        trials: str | None = None,
     ) -> None:
         if not isinstance(clustering, Clustering):
             check_choice("clustering", clustering, CLUSTERINGS)
@@ -90,8 +99,9 @@ class ClusteredRegression(Regression):
                 "The finite mixture has no alpha. Leave that prior out, and set the number of "
                 "clusters that you expect with FiniteMixture(rate=...)."
             )
-        arguments = Arguments(coords, crs, distance, site, missing, weights, noise)
-        dataset = prepare(formula, data, arguments)
+        arguments = Arguments(
+            coords, crs, distance, site, missing, weights, noise, exposure, trials
+        )
         choices = Choices(
             "clustered",
             priors or Priors(),
@@ -102,7 +112,7 @@ class ClusteredRegression(Regression):
             neighbors,
             family,
         )
-        self._adopt(Sampler(choices, dataset, None))
+        self._adopt(Sampler(choices, read_data(formula, data, arguments, choices), None))
 
     def _adopt(self, sampler: Sampler) -> None:
         super()._adopt(sampler)

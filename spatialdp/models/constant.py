@@ -5,7 +5,8 @@ from typing import Any
 import pandas as pd
 
 from spatialdp.description import Choices
-from spatialdp.inputs.dataset import Arguments, prepare
+from spatialdp.inputs.dataset import Arguments
+from spatialdp.models.assembly import read_data
 from spatialdp.models.base import Regression
 from spatialdp.models.chains import Sampler
 from spatialdp.priors.specification import Priors
@@ -34,13 +35,16 @@ class SpatialRegression(Regression):
         weights: str | None = None,
         family: str = "gaussian",
         noise: str | None = None,
+        exposure: str | None = None,
+        trials: str | None = None,
     ) -> None:
-        arguments = Arguments(coords, crs, distance, site, missing, weights, noise)
-        dataset = prepare(formula, data, arguments)
+        arguments = Arguments(
+            coords, crs, distance, site, missing, weights, noise, exposure, trials
+        )
         choices = Choices(
             "spatial", priors or Priors(), kernel, None, None, approximation, neighbors, family
         )
-        self._adopt(Sampler(choices, dataset, None))
+        self._adopt(Sampler(choices, read_data(formula, data, arguments, choices), None))
 
 
 class LinearRegression(Regression):
@@ -61,8 +65,9 @@ class LinearRegression(Regression):
         weights: str | None = None,
         family: str = "gaussian",
         noise: str | None = None,
+        exposure: str | None = None,
+        trials: str | None = None,
     ) -> None:
-        arguments = Arguments(coords, crs, missing=missing, weights=weights, noise=noise)
-        dataset = prepare(formula, data, arguments, needs_locations=False)
+        arguments = Arguments(coords, crs, None, None, missing, weights, noise, exposure, trials)
         choices = Choices("linear", priors or Priors(), family=family)
-        self._adopt(Sampler(choices, dataset, None))
+        self._adopt(Sampler(choices, read_data(formula, data, arguments, choices), None))

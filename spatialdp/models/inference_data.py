@@ -47,6 +47,10 @@ def arrange(
         constants["row_weights"] = ("row",), data.weights
     if data.noise is not None:
         constants["noise_x"] = ("row", "noise_term"), data.observations.noise_x
+    if data.sizes is not None:
+        constants[data.sizes.argument] = ("row",), data.sizes.values
+    if data.design.formula.offsets:
+        constants["offset"] = ("row",), data.design.offset
     return container(
         {
             "posterior": group(sampled),

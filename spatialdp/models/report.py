@@ -11,7 +11,11 @@ from spatialdp.covariance.varying import Varying
 from spatialdp.description import Description
 from spatialdp.models.assembly import component_bytes
 from spatialdp.sampling.leave_one_out import predictor_given_others
+from spatialdp.sampling.linked.leave_one_out import log_chances_given_others
+from spatialdp.sampling.linked.target import EFFECT, LinkedTarget
 from spatialdp.sampling.target import State, Target
+
+_SCALARS = "alpha", "sigma_beta", "sigma_w", "dispersion"
 
 
 class Reporter:
@@ -20,7 +24,7 @@ class Reporter:
     def __init__(self, description: Description, target: Target) -> None:
         self._description, self._target = description, target
         priors = description.working_priors
-        scalars = {name: getattr(priors, name) for name in ("alpha", "sigma_beta", "sigma_w")}
+        scalars = {name: getattr(priors, name) for name in _SCALARS}
         scalars |= target.hyperparameters.priors
         self._bounded = {prior.key(name): prior for name, prior in scalars.items()}
         many = len(description.data.index) >= thresholds.SINGLE_PRECISION_ROWS
@@ -39,6 +43,7 @@ class Reporter:
         """Numbers for each row, an effect and a label for each site, and coefficients."""
         description, (rows, terms) = self._description, self._target.design.x.shape
         latent = sum(v.size for v in description.family.start(np.random.default_rng(0)).values())
+        latent += description.linked * description.covariance.size
         size = self._stored_float.itemsize * (rows + latent) + 5 * description.covariance.size
         if description.partition is not None:
             size += component_bytes(description.partition.size, terms)
@@ -55,6 +60,9 @@ class Reporter:
     def leave_one_out(self, state: State, draw: dict[str, Any], rng: Generator) -> Array:
         """Each row's log density given all other rows and the `draw`'s parameters."""
         description, scaling = self._description, self._description.scaling
+        if isinstance(target := self._target, LinkedTarget):
+            constants = target.family.log_constant(description.data.observations, draw)
+            return log_chances_given_others(target, state, rng) + constants
         log_weights, mean, variance = predictor_given_others(self._target, state, rng)
         mean, variance = scaling.y_shift + scaling.y_scale * mean, scaling.y_scale**2 * variance
         density = description.family.log_density(
@@ -71,7 +79,10 @@ class Reporter:
                 value = np.reshape(quantities, value.shape)
             elif key.endswith("_log__"):
                 value = np.exp(value)
-            if key in self._target.family.keys and value.shape == self._target.design.x.shape[:1]:
+            by_row = (
+                key in self._target.family.keys and value.shape == self._target.design.x.shape[:1]
+            )
+            if by_row or key == EFFECT:
                 value = value.astype(self._stored_float)
             found[key.removesuffix("_interval__").removesuffix("_log__")] = value
         return found
@@ -79,6 +90,8 @@ class Reporter:
     def _effect(self, state: State, rng: Generator) -> Array:
         """Right site by site and, under a latent covariance, jointly."""
         target, description = self._target, self._description
+        if isinstance(target, LinkedTarget):
+            return state.effect
         factor, residual = target.factor(state.theta), target.residual(state).sites
         if isinstance(factor, MarginalFactor):
             noise = target.hyperparameters.noise(state.theta) / target.likelihood.site_weights

@@ -1,13 +1,17 @@
 """The model as PyMC states it. Every update of the sampler is tested against this."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from spatialdp._types import Array
+from spatialdp.covariance.interface import Parameters
 from spatialdp.description import Description
-from spatialdp.models.marginal import MarginalNormal
+from spatialdp.models.effect import declare_effect
+from spatialdp.models.marginal import declare_marginal
 from spatialdp.sampling.target import Target
 
 
@@ -16,8 +20,28 @@ def declare(description: Description, target: Target) -> pm.Model:
     with pm.Model(coords=_coords(description)) as model:
         mean = _declare_regression(description, target)
         parameters = target.hyperparameters.declare()
-        target.family.declare(MarginalNormal(description, mean, parameters))
+        target.family.declare(_Statement(description, mean, parameters))
     return model
+
+
+@dataclass(frozen=True)
+class _Statement:
+    """Each row's working `mean` and the covariance's `parameters`, as PyMC variables."""
+
+    description: Description
+    mean: Any
+    parameters: Parameters
+
+    def marginal(self, name: str, row_weights: Any, observed: Array | None = None) -> Any:
+        parts = self.description, self.mean, self.parameters
+        return declare_marginal(*parts, name, row_weights, observed)
+
+    def predictor(self) -> Any:
+        description, working = self.description, self.mean
+        if description.choices.kernel is not None:
+            effect = declare_effect(description.covariance, self.parameters)
+            working += effect[pt.constant(description.unit_of_row)]
+        return description.scaling.y_shift + working
 
 
 def _coords(description: Description) -> dict[str, Any]:

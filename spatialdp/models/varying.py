@@ -6,7 +6,8 @@ import pandas as pd
 
 from spatialdp.description import Choices
 from spatialdp.errors import InputError, check_choice
-from spatialdp.inputs.dataset import Arguments, prepare
+from spatialdp.inputs.dataset import Arguments
+from spatialdp.models.assembly import read_data
 from spatialdp.models.base import Regression
 from spatialdp.models.chains import Sampler
 from spatialdp.priors.specification import Priors
@@ -18,7 +19,8 @@ class VaryingRegression(Regression):
 
     `y[i] = x[i] @ beta(s) + noise`, where `beta(s)` is a Gaussian process with a constant mean and
     covariance `H(phi) ⊗ T`. The posterior has that mean as `beta`, and the surface as `beta_local`.
-    The arguments are those of `ClusteredRegression`. It takes at most 2,500 rows.
+    The arguments are those of `ClusteredRegression`. It takes at most 2,500 rows, and
+    refuses counts and yes-or-no outcomes.
     """
 
     def __init__(
@@ -37,15 +39,19 @@ class VaryingRegression(Regression):
         weights: str | None = None,
         family: str = "gaussian",
         noise: str | None = None,
+        exposure: str | None = None,
+        trials: str | None = None,
     ) -> None:
         check_choice("approximation", approximation, ("auto", "exact"))
-        arguments = Arguments(coords, crs, distance, site, missing, weights, noise)
-        dataset = prepare(formula, data, arguments)
+        arguments = Arguments(
+            coords, crs, distance, site, missing, weights, noise, exposure, trials
+        )
+        choices = Choices("varying", priors or Priors(), kernel, family=family)
+        dataset = read_data(formula, data, arguments, choices)
         if len(dataset.index) > MOST_VARYING_ROWS:
             raise InputError(
                 f"VaryingRegression takes at most {MOST_VARYING_ROWS:,} rows, and these data have "
                 f"{len(dataset.index):,}. Fit a sample of them, or use ClusteredRegression or "
                 "SpatialRegression, which take large maps."
             )
-        choices = Choices("varying", priors or Priors(), kernel, family=family)
         self._adopt(Sampler(choices, dataset, None))

@@ -13,18 +13,26 @@ from spatialdp._types import Array
 from spatialdp.plots import style
 
 
-def plot_coefficients(table: pd.DataFrame, prob: float, ax: Any, grey: Collection[int] = ()) -> Any:
-    """A panel for each term, since their units differ; or all of them on the one Axes given."""
+def plot_coefficients(
+    table: pd.DataFrame, prob: float, ax: Any, grey: Collection[int] = (), ratio: str = ""
+) -> Any:
+    """A panel for each term, since their units differ; or all of them on the one Axes given.
+
+    If the table holds ratios, `ratio` names them.
+    """
     clustered = table.index.nlevels == 2
     if not clustered:
         table = pd.concat({1: table}, names=["cluster"])
     terms, clusters = table.index.unique("term"), table.index.unique("cluster")
     looks = {k: k * (k not in grey) for k in clusters}
     label = f"Mean and {100 * prob:g}% HPD interval"
+    if ratio:
+        label = f"{ratio.capitalize()}, with its {100 * prob:g}% interval"
+    neutral = float(bool(ratio))
     if isinstance(ax, Axes):
         for place, term in enumerate(terms):
             shifts = 0.8 * ((np.arange(len(clusters)) + 0.5) / len(clusters) - 0.5)
-            _intervals(ax, table.xs(term, level="term"), place + shifts, looks)
+            _intervals(ax, table.xs(term, level="term"), place + shifts, looks, neutral)
         ax.set_yticks(range(len(terms)), [style.plain(term) for term in terms])
         ax.set(ylim=(len(terms) - 0.5, -0.5), xlabel=label)
         if clustered:
@@ -43,7 +51,7 @@ def plot_coefficients(table: pd.DataFrame, prob: float, ax: Any, grey: Collectio
         return ax
     panels = style.panels(ax, len(terms), (2.8, 1.0 + 0.26 * len(clusters)), columns=4)
     for panel, term in zip(panels, terms, strict=True):
-        _intervals(panel, table.xs(term, level="term"), clusters.to_numpy(), looks)
+        _intervals(panel, table.xs(term, level="term"), clusters.to_numpy(), looks, neutral)
         panel.set_yticks(clusters if clustered else [])
         panel.set(title=style.plain(term), ylim=(len(clusters) + 0.6, 0.4))
         panel.xaxis.set_major_locator(MaxNLocator(4))
@@ -53,9 +61,11 @@ def plot_coefficients(table: pd.DataFrame, prob: float, ax: Any, grey: Collectio
     return panels
 
 
-def _intervals(ax: Axes, table: pd.DataFrame, places: Any, looks: dict[int, int]) -> None:
+def _intervals(
+    ax: Axes, table: pd.DataFrame, places: Any, looks: dict[int, int], neutral: float
+) -> None:
     """`looks` gives the cluster whose colour and marker each one takes."""
-    ax.axvline(0, color="0.75", linewidth=1, zorder=0)
+    ax.axvline(neutral, color="0.75", linewidth=1, zorder=0)
     for (cluster, row), place in zip(table.iterrows(), places, strict=True):
         colour, marker = style.colour(looks[cluster]), style.marker(looks[cluster])
         ax.plot([row["lower"], row["upper"]], [place, place], color=colour, linewidth=2)

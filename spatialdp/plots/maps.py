@@ -6,9 +6,10 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
+from matplotlib.colors import BoundaryNorm, ListedColormap, Normalize
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
@@ -65,6 +66,35 @@ def plot_values(
     )
 
 
+def plot_risk(
+    geometry: gpd.GeoSeries | None, risk: pd.Series, title: str, label: str, ax: Axes | None
+) -> Axes:
+    """Ratios, on a log scale that diverges from 1."""
+    shapes, logs = _shapes(geometry), np.log2(np.maximum(risk.to_numpy(), 1e-300))
+    reach = np.quantile(np.abs(logs), 0.99 if len(logs) > thresholds.OUTLINED_SHAPES else 1)
+    reach = float(np.clip(reach, 0.05, 4))
+    ax = style.axes(ax, _figure_size(shapes, legend=1.2))
+    bar = _shade(ax, shapes, logs, ScalarMappable(Normalize(-reach, reach), "RdBu_r"), label)
+    ticks = [
+        float(f"{2 ** (share * reach):.{2 + (reach < 0.5)}g}")
+        for share in (-0.9, -0.45, 0, 0.45, 0.9)
+    ]
+    bar.set_ticks(np.log2(ticks).tolist(), labels=[f"{tick:g}" for tick in ticks])
+    return _finish(ax, shapes, title)
+
+
+def plot_chances(
+    geometry: gpd.GeoSeries | None, chances: pd.Series, title: str, ax: Axes | None
+) -> Axes:
+    """Probabilities in five classes, of which only the outer ones are strong colours."""
+    shapes = _shapes(geometry)
+    ax = style.axes(ax, _figure_size(shapes, legend=1.2))
+    colours = ListedColormap(colormaps["RdBu_r"]([0.1, 0.35, 0.5, 0.65, 0.9]))
+    scale = ScalarMappable(BoundaryNorm([0, 0.05, 0.2, 0.8, 0.95, 1], 5, clip=True), colours)
+    _shade(ax, shapes, chances.to_numpy(), scale, "Posterior probability")
+    return _finish(ax, shapes, title)
+
+
 def plot_columns(geometry: gpd.GeoSeries | None, table: pd.DataFrame, stat: str, ax: Any) -> Array:
     """A panel for each column of a table of rows."""
     shapes = _shapes(geometry)
@@ -89,14 +119,20 @@ def _choropleth(ax: Axes, shapes: gpd.GeoSeries, column: pd.Series, title: str, 
         low, high = min(low, -high), max(high, -low)
     elif high - low <= 1e-9 * abs(high):
         low, high = low - (0.05 * abs(low) or 1), high + (0.05 * abs(high) or 1)
-    scale = ScalarMappable(Normalize(low, high), colours)
-    shapes.plot(ax=ax, color=scale.to_rgba(values), aspect=None, **_look(shapes))
-    beyond = ("neither", "min", "max", "both")[
-        int(values.min() < low) + 2 * int(values.max() > high)
-    ]
-    label = f"Posterior {stat}" if stat in ("mean", "sd") else f"{stat.title()} end of 95% interval"
-    ax.figure.colorbar(scale, ax=ax, shrink=0.7, label=label, extend=beyond)
+    _shade(ax, shapes, values, ScalarMappable(Normalize(low, high), colours), stat_label(stat))
     return _finish(ax, shapes, title)
+
+
+def stat_label(stat: str) -> str:
+    return f"Posterior {stat}" if stat in ("mean", "sd") else f"{stat.title()} end of 95% interval"
+
+
+def _shade(ax: Axes, shapes: gpd.GeoSeries, values: Array, scale: Any, label: str) -> Any:
+    """Colour the shapes, and return their colour bar."""
+    shapes.plot(ax=ax, color=scale.to_rgba(values), aspect=None, **_look(shapes))
+    below, above = values.min() < scale.norm.vmin, values.max() > scale.norm.vmax
+    beyond = ("neither", "min", "max", "both")[int(below) + 2 * int(above)]
+    return ax.figure.colorbar(scale, ax=ax, shrink=0.7, label=label, extend=beyond)
 
 
 def _shapes(geometry: gpd.GeoSeries | None) -> gpd.GeoSeries:

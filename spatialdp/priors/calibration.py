@@ -8,10 +8,13 @@ import numpy as np
 
 from spatialdp._types import Array
 from spatialdp.inputs.dataset import Dataset
-from spatialdp.inputs.scaling import Scaling, capped, standardised, unscaled
+from spatialdp.inputs.scaling import Scaling, capped, orthonormal, standardised, unscaled
 from spatialdp.inputs.ties import find_ties
 from spatialdp.priors.scalars import ScalarPrior
 from spatialdp.priors.specification import Priors, overrides
+
+_DISPERSION = ScalarPrior("Gamma", (0.5, 0.5))
+"""Its root, the relative sd of a row's own rate, is standard half-normal."""
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,7 @@ class WorkingPriors:
     common_mean: Array
     common_sd: Array
     """For each term, the normal prior on its shared coefficient or on its clusters' mean."""
+    dispersion: ScalarPrior = _DISPERSION
 
 
 class Calibration(NamedTuple):
@@ -40,24 +44,44 @@ def calibrate(priors: Priors, data: Dataset, varying: Array) -> Calibration:
 
     `varying` is a mask of the terms whose coefficients differ between sites.
     """
-    scaling = (
-        standardised(data.design, data.weights, varying)
-        if priors.standardize
-        else unscaled(data.design)
-    )
-    scalars = _defaults(scaling, data) if priors.standardize else _papers()
+    design, scaling, scalars = data.design, unscaled(data.design), _papers()
+    if priors.standardize:
+        scaling = standardised(design, data.weights, varying)
+        size = math.sqrt(np.mean(capped(data.weights) * scaling.response(design.y) ** 2))
+        scalars = _defaults(scaling, data, size, 1.0)
     # Single precision drops the last digits, which depend on the units.
-    floor = float(np.float32(find_ties(data.design, data.weights).floor / scaling.noise_unit))
+    floor = float(np.float32(find_ties(design, data.weights).floor / scaling.noise_unit))
     if priors.standardize:
         scalars["sigma_y"] = replace(scalars["sigma_y"], floor=floor)
+    scaling, working = _override(priors, data, varying, scaling, scalars)
+    if priors.sigma_y is not None and working.sigma_y.power == 1:
+        working = replace(working, sigma_y=working.sigma_y.above(floor))
+    return Calibration(scaling, working)
 
+
+def calibrate_link(
+    priors: Priors, data: Dataset, varying: Array, level: float, typical: float
+) -> Calibration:
+    """The same on the scale of a link, which has no unit.
+
+    The predictor is `level` over all rows, and usually differs between places by about `typical`.
+    """
+    if not priors.standardize:
+        return _override(priors, data, varying, unscaled(data.design), _papers())
+    scaling = orthonormal(data.design, varying, level)
+    size = math.hypot(1.0, scaling.round(np.array(level - scaling.y_shift)))
+    return _override(priors, data, varying, scaling, _defaults(scaling, data, size, typical))
+
+
+def _override(
+    priors: Priors, data: Dataset, varying: Array, scaling: Scaling, scalars: dict[str, ScalarPrior]
+) -> Calibration:
+    """Put the user's priors in the place of those in `scalars`."""
     given = overrides(priors)
     units = {"phi": 1.0 if data.located is None else data.located.extent, "alpha": 1.0}
-    units["sigma_y"] = scaling.noise_unit
+    units |= {"sigma_y": scaling.noise_unit, "dispersion": 1.0}
     for name, prior in given.items():
         scalars[name] = prior.in_units_of(units.get(name, scaling.y_scale))
-    if "sigma_y" in given and scalars["sigma_y"].power == 1:
-        scalars["sigma_y"] = scalars["sigma_y"].above(floor)
 
     mean, sd = (np.full(len(varying), value) for value in scalars.pop("mu").parameters)
     if priors.standardize and given.keys() & {"mu", "sigma_beta"}:
@@ -71,21 +95,23 @@ def calibrate(priors: Priors, data: Dataset, varying: Array) -> Calibration:
     return Calibration(scaling, WorkingPriors(common_mean=mean, common_sd=sd, **scalars))
 
 
-def _defaults(scaling: Scaling, data: Dataset) -> dict[str, ScalarPrior]:
+def _defaults(
+    scaling: Scaling, data: Dataset, size: float, typical: float
+) -> dict[str, ScalarPrior]:
+    """`size` is that of the working predictor, and `typical` that of what the terms leave of it."""
     spacing = 1.0 if data.located is None else scaling.sites(data.located).spacing
-    size = math.sqrt(np.mean(capped(data.weights) * scaling.response(data.design.y) ** 2))
     return {
         # Either may be as small as the data say, but neither piles up at 0, where every row could
         # be fitted exactly by giving it a cluster of its own.
         "sigma_y": ScalarPrior("Gamma", (4.0, 6.0)),
-        "sigma_w": ScalarPrior("Gamma", (2.0, 2.0)),
+        "sigma_w": ScalarPrior("Gamma", (2.0, 2.0 / typical)),
         "phi": ScalarPrior(
             "LogNormal", (math.log(2 * math.sqrt(spacing)), max(-math.log(spacing) / 4, 0.5))
         ),
         "alpha": ScalarPrior("Gamma", (1.0, 1.0)),
         "mu": ScalarPrior("Normal", (0.0, 2.5 * size)),
         # Clusters with all but equal coefficients are no clusters, so this stays away from 0.
-        "sigma_beta": ScalarPrior("Gamma", (2.0, 0.5), power=-2),
+        "sigma_beta": ScalarPrior("Gamma", (2.0, 0.5 * typical**2), power=-2),
     }
 
 

@@ -17,7 +17,8 @@ class Priors:
     ----------
     sigma_y, sigma_w
         Standard deviations of the noise and the spatial effect, in the response's units. With
-        `weights=`, `sigma_y` is that of a row of weight 1.
+        `weights=`, `sigma_y` is that of a row of weight 1. For counts and yes-or-no outcomes,
+        `sigma_w` and the coefficients are on the scale of the link.
     phi
         The kernel's range, in the units of distance (km for longitude and latitude).
     alpha
@@ -27,6 +28,8 @@ class Priors:
         coefficients. It is the same for every term, the intercept included.
     sigma_beta
         The standard deviation of each term's coefficient between clusters.
+    dispersion
+        That of the negative binomial, whose variance is `mean + dispersion * mean²`.
     standardize
         Whether the defaults follow the data. `Priors.paper()` turns this off. Either way,
         overrides are in the units of the data.
@@ -38,6 +41,7 @@ class Priors:
     alpha: Any = None
     mu: Any = None
     sigma_beta: Any = None
+    dispersion: Any = None
     standardize: bool = True
 
     def __post_init__(self) -> None:

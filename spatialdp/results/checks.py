@@ -8,18 +8,18 @@ from scipy import linalg, stats
 
 from spatialdp._types import Array
 from spatialdp.errors import listing
+from spatialdp.families.link import LinkFamily
 from spatialdp.inputs.formulas.expressions import Call, columns_in
 from spatialdp.inputs.formulas.terms import column_text, term_text
 from spatialdp.results.clusters import Clusters
+from spatialdp.results.count_checks import CountEvidence
 from spatialdp.results.posterior import Posterior
+from spatialdp.results.verdicts import MATTERS, UNTESTED, Outcome, judge
 from spatialdp.summaries import residuals
 from spatialdp.summaries.draws import evenly
 from spatialdp.summaries.residuals import Test
 
-_LEVEL, _LEAST_ROWS = 0.01, 20
-"""Each test's chance of a false alarm, and the fewest rows that it takes."""
-_MATTERS = {"kurtosis": 0.5, "skew": 0.3, "correlation": 0.1, "leverage": 0.05, "kappa": 0.1}
-"""A large data set fails any test, so a figure must also exceed these."""
+_LEAST_ROWS = 20
 _FAR_OUT, _NEIGHBORS = 6, 8
 """Robust sds from a covariate's median; how many neighbours' clusters are compared."""
 _REGIONAL = 0.7
@@ -42,16 +42,6 @@ class _Fitted(NamedTuple):
     """The reported partition, if there is one."""
 
 
-class Outcome(NamedTuple):
-    figure: float
-    verdict: str
-    finding: str = ""
-    remedy: str = ""
-
-
-_UNTESTED = Outcome(np.nan, "untested")
-
-
 def check(posterior: Posterior, clusters: Clusters | None = None) -> pd.DataFrame:
     """One row for each check."""
     draws, rows = evenly(posterior.draws, _DRAWS), len(posterior.data.index)
@@ -65,12 +55,17 @@ def check(posterior: Posterior, clusters: Clusters | None = None) -> pd.DataFram
         "heavy tails": evidence.tails,
         "skew": evidence.skew,
         "unequal variance": evidence.variance,
+    }
+    if isinstance(family := posterior.description.family, LinkFamily):
+        counts = CountEvidence(posterior, family, draws, evidence.predictors)
+        checks = {"overdispersion": counts.overdispersion, "excess zeros": counts.zeros}
+    checks |= {
         "curvature": evidence.curvature,
         "leverage": evidence.leverage,
         "clusters follow a covariate": evidence.clusters,
     }
     testable = len(evidence.z) >= _LEAST_ROWS and np.ptp(evidence.z) > 0
-    outcomes = [run() if testable else _UNTESTED for run in checks.values()]
+    outcomes = [run() if testable else UNTESTED for run in checks.values()]
     return pd.DataFrame(outcomes, pd.Index(checks, name="check"))
 
 
@@ -94,10 +89,9 @@ class _Evidence:
 
     def __init__(self, posterior: Posterior, fitted: _Fitted) -> None:
         family, self._data = posterior.description.family, posterior.data
-        predictors = fitted.trends + posterior.effect(slice(None), fitted.draws)
-        parameters, self._predictor = posterior.parameters(fitted.draws), predictors.mean(axis=0)
-        standardised = family.standardise(self._data.observations, predictors, parameters)
-        self.draws = family.normal_scores(standardised, parameters)
+        self.predictors = fitted.trends + posterior.effect(slice(None), fitted.draws)
+        parameters = posterior.parameters(fitted.draws)
+        self.draws = family.normal_scores(self._data.observations, self.predictors, parameters)
         self.z, self._fitted, self._robust = self.draws.mean(axis=0), fitted, "nu" in posterior
         design = self._data.design
         self._columns: list[tuple[str, Array]] = []
@@ -122,22 +116,22 @@ class _Evidence:
             "weights= or noise=."
         )
         finding = f"The residuals have heavy tails or outliers (excess kurtosis {test.figure:.1f})."
-        return _judge(test, "kurtosis", finding, remedy)
+        return judge(test, "kurtosis", finding, remedy)
 
     def skew(self) -> Outcome:
         test = residuals.skew(self.z)
         side = "right" if test.figure > 0 else "left"
         finding = f"The residuals are skewed to the {side} (skewness {test.figure:.1f})."
-        return _judge(test, "skew", finding, self._transform(test.figure > 0))
+        return judge(test, "skew", finding, self._transform(test.figure > 0))
 
     def variance(self) -> Outcome:
         data, fitted = self._data, "the fitted value"
-        candidates = [*self._columns, (fitted, self._predictor)]
+        candidates = [*self._columns, (fitted, self.predictors.mean(axis=0))]
         if data.weights_column is not None:
             candidates.append((f"log({column_text(str(data.weights_column))})", data.weights))
         candidates = [(name, values) for name, values in candidates if np.ptp(values) > 0]
         if not candidates:
-            return _UNTESTED
+            return UNTESTED
         names, columns = zip(*candidates, strict=True)
         tests = list(zip(names, residuals.spread_along(self.draws, list(columns)), strict=True))
         name, test = _strongest(tests)
@@ -150,17 +144,17 @@ class _Evidence:
             f"The noise {'grows' if test.figure > 0 else 'shrinks'} with {name} "
             f"(rank correlation {test.figure:.2f})."
         )
-        return _judge(test, "correlation", finding, remedy)
+        return judge(test, "correlation", finding, remedy)
 
     def curvature(self) -> Outcome:
         if not self._continuous:
-            return _UNTESTED
+            return UNTESTED
         x, group = self._data.design.x, self._fitted.group
         x = np.column_stack([np.ones(len(x)), x / np.linalg.norm(x, axis=0)])
         basis = linalg.block_diag(*(linalg.orth(x[group == k]) for k in np.unique(group)))
         order = np.argsort(group, kind="stable")
         if basis.shape[1] > len(x) - 5:
-            return _UNTESTED
+            return UNTESTED
         name, test = _strongest(
             [
                 (name, residuals.curvature(self.z[order], values[order], basis))
@@ -168,7 +162,7 @@ class _Evidence:
             ]
         )
         finding = f"The residuals curve with {name} (partial correlation {test.figure:.2f})."
-        return _judge(test, "correlation", finding, _curve(name))
+        return judge(test, "correlation", finding, _curve(name))
 
     def leverage(self) -> Outcome:
         """Rows that are far out in a covariate, and have the weight to turn its slope."""
@@ -178,7 +172,7 @@ class _Evidence:
         for name, values in self._continuous.items():
             low, middle, high = np.quantile(values, [0.1, 0.5, 0.9])
             far = np.abs(values - middle) > _FAR_OUT * (high - low) / (2 * stats.norm.ppf(0.9))
-            far &= hat > _MATTERS["leverage"]
+            far &= hat > MATTERS["leverage"]
             if far.any() and (worst is None or hat[far].max() > worst[0]):
                 worst = hat[far].max(), name, far
         if worst is None:
@@ -195,9 +189,9 @@ class _Evidence:
         """Whether sites with like values share a cluster more often than nearby sites do."""
         labels, data = self._fitted.by_site, self._data
         if labels is None or len(labels) < _LEAST_ROWS or not self._continuous:
-            return _UNTESTED
+            return UNTESTED
         if len(labels) - np.bincount(labels).max() < _NEIGHBORS:  # A few strays show no pattern.
-            return _UNTESTED
+            return UNTESTED
         by_place = residuals.agreement_of_neighbors(labels, data.sites.nearest(_NEIGHBORS))
         by_value = {}
         for name, values in self._continuous.items():
@@ -206,7 +200,7 @@ class _Evidence:
             by_value[name] = residuals.agreement_of_neighbors(labels, near)
         name = max(by_value, key=by_value.__getitem__)
         by_chance = 4 / np.sqrt(len(labels) * _NEIGHBORS / 2)
-        if by_place > _REGIONAL or by_value[name] <= max(by_place + _MATTERS["kappa"], by_chance):
+        if by_place > _REGIONAL or by_value[name] <= max(by_place + MATTERS["kappa"], by_chance):
             return Outcome(by_value[name] - by_place, "pass")
         finding = (
             f"The value of {name} tells a site's cluster better than its location does "
@@ -242,12 +236,6 @@ def _strongest(tests: list[tuple[str, Test]]) -> tuple[str, Test]:
     """The most telling of several tests, with Bonferroni's correction."""
     name, test = min(tests, key=lambda entry: (entry[1].p_value, -abs(entry[1].figure)))
     return name, test._replace(p_value=test.p_value * len(tests))
-
-
-def _judge(test: Test, measure: str, finding: str, remedy: str) -> Outcome:
-    if test.p_value < _LEVEL and abs(test.figure) > _MATTERS[measure]:
-        return Outcome(test.figure, "fail", finding, remedy)
-    return Outcome(test.figure, "pass")
 
 
 def _curve(name: str) -> str:

@@ -17,9 +17,9 @@ from spatialdp.results.checks import check
 from spatialdp.results.clusters import Clusters, CredibleBall, Partitions
 from spatialdp.results.finding import finding
 from spatialdp.results.fit import Fit
-from spatialdp.results.summary import Sections, Summary, failed_checks
+from spatialdp.results.summary import Sections, Summary, failed_checks, with_ratios
 from spatialdp.summaries.draws import evenly
-from spatialdp.summaries.intervals import STATISTICS, describe
+from spatialdp.summaries.intervals import STATISTICS
 from spatialdp.summaries.partitions import similarity
 
 Partition: TypeAlias = str | pd.Series
@@ -110,13 +110,16 @@ class ClusteredFit(Fit):
         counts = pd.Series(self._posterior["n_clusters"], name="n_clusters")
         return counts.value_counts(normalize=True).sort_index().rename("probability")
 
-    def coefficients(self, prob: float = 0.95, *, partition: Partition = "dahl") -> pd.DataFrame:
+    def coefficients(
+        self, prob: float = 0.95, *, partition: Partition = "dahl", ratios: bool = False
+    ) -> pd.DataFrame:
         """For each (cluster, term), the `mean`, `sd`, and `lower` and `upper` HPD ends.
 
         In each draw, a cluster takes the coefficients of the component that matches it best.
+        With `ratios`, they are shown as rate ratios or odds ratios.
         """
         clusters = self._partitions.resolve(partition)
-        values = describe(clusters.coefficients.transpose(1, 2, 0), prob)
+        values = self._describe(clusters.coefficients.transpose(1, 2, 0), prob, ratios)
         values = values.reshape(-1, len(STATISTICS))
         terms = pd.Index(self._data.design.terms, name="term")
         index = pd.MultiIndex.from_product([clusters.numbers, terms])
@@ -165,14 +168,20 @@ class ClusteredFit(Fit):
         return maps.plot_clusters(self._data.geometry, shown, clusters.certainty, title, ax)
 
     def plot_coefficients(
-        self, prob: float = 0.95, *, partition: Partition = "dahl", ax: Any = None
+        self,
+        prob: float = 0.95,
+        *,
+        partition: Partition = "dahl",
+        ax: Any = None,
+        ratios: bool = False,
     ) -> Any:
         """Each cluster's intervals, grey unless supported: an Axes a term, or the one given."""
         table, supported = (
-            self.coefficients(prob, partition=partition),
+            self.coefficients(prob, partition=partition, ratios=ratios),
             self.clusters(partition=partition)["supported"],
         )
-        return charts.plot_coefficients(table, prob, ax, grey=set(supported.index[~supported]))
+        grey = set(supported.index[~supported])
+        return charts.plot_coefficients(table, prob, ax, grey, self._ratio(ratios))
 
     def plot_similarity(self, *, partition: Partition = "dahl", ax: Axes | None = None) -> Axes:
         """The similarity matrix in cluster order, of at most 600 evenly spread rows."""
@@ -205,7 +214,7 @@ class ClusteredFit(Fit):
         shown = (
             clusters.numbers[clusters.supported] if clusters.supported.any() else clusters.numbers
         )
-        shown, notes = shown[:_MOST_SHOWN], []
+        shown, notes, table = shown[:_MOST_SHOWN], [], with_ratios(self._posterior, table)
         unidentified = clusters.unidentified(self._description.clustered)
         if (starred := shown[unidentified[shown - 1].any(axis=1)]).size:
             table[""] = np.where(unidentified.ravel(), "*", "")

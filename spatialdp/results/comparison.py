@@ -29,6 +29,12 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     ):
         raise InputError("Pass fits by name, as compare({'a': first.fit(), 'b': second.fit()}).")
     _check_same_data(fits)
+    discrete = {fit._description.linked: name for name, fit in fits.items()}
+    if len(discrete) > 1:
+        raise InputError(
+            f"{discrete[True]!r} gives each row a probability and {discrete[False]!r} a density, "
+            "so their LPML cannot be compared. Give every model a family of the same kind."
+        )
     pointwise = {name: fit._log_cpo("integrated") for name, fit in fits.items()}
     order = sorted(fits, key=lambda name: -pointwise[name].sum())
     rows = []

@@ -16,7 +16,7 @@ from spatialdp.errors import check_choice, check_count, check_probability
 from spatialdp.inputs.new_rows import NewRows, prepare_new
 from spatialdp.inputs.table import as_frame
 from spatialdp.plots import charts, maps
-from spatialdp.results import diagnostics, export, prediction, replicas, summary
+from spatialdp.results import diagnostics, export, prediction, replicas, risk, summary
 from spatialdp.results.checks import check, outlier_chances
 from spatialdp.results.criteria import Conditional, conditional_criteria
 from spatialdp.results.moran import moran
@@ -48,9 +48,13 @@ class Fit:
     def __repr__(self) -> str:
         return f"<Fit of {self.model!r}; summary() describes it>"
 
-    def coefficients(self, prob: float = 0.95) -> pd.DataFrame:
-        """Each term's `mean`, `sd`, and the `lower` and `upper` ends of its HPD interval."""
-        values = describe(self._posterior["beta"].T, prob)
+    def coefficients(self, prob: float = 0.95, *, ratios: bool = False) -> pd.DataFrame:
+        """Each term's `mean`, `sd`, and the `lower` and `upper` ends of its HPD interval.
+
+        With `ratios`, they are of its exponential: a rate ratio or an odds ratio. The interval is
+        then the exponential of the coefficient's.
+        """
+        values = self._describe(self._posterior["beta"].T, prob, ratios)
         return _statistics(values, pd.Index(self._data.design.terms, name="term"))
 
     def local_coefficients(self, stat: str = "mean", prob: float = 0.95) -> pd.DataFrame:
@@ -82,6 +86,18 @@ class Fit:
         values = replicas.effect_draws(self._posterior, chosen, np.random.default_rng(random_seed))
         return xr.DataArray(values, {"sample": chosen}, ("sample", "row"), name="w")
 
+    def relative_risk(
+        self, threshold: float = 1.0, prob: float = 0.95, *, reference: float | None = None
+    ) -> pd.DataFrame:
+        """Each row's fitted rate or chance over the `reference`, which by default is all rows'.
+
+        The columns are its `mean`, `sd`, `lower` and `upper`, and `p_exceeds`: the probability that
+        it is above the `threshold`. If the exposure is the cases expected at some standard's
+        rates, `reference=1` gives the risk relative to that standard.
+        """
+        values = risk.relative_risk(self._posterior, threshold, prob, reference)
+        return pd.DataFrame(values, self._data.index, [*STATISTICS, "p_exceeds"])
+
     def predict(
         self,
         new: pd.DataFrame,
@@ -90,6 +106,7 @@ class Fit:
         crs: Any = None,
         distance: Any = None,
         draws: int = 500,
+        kind: str = "observation",
     ) -> pd.DataFrame:
         """The `mean`, `sd`, and equal-tailed `lower` and `upper` of a new observation of each row.
 
@@ -100,18 +117,24 @@ class Fit:
         Parameters
         ----------
         new
-            The covariates and any weights, with geometry in any CRS or with the fitted `coords`.
+            The covariates and any weights, exposure or trials, with geometry in any CRS or with
+            the fitted `coords`.
         crs
             The CRS of `new`, if it has none. Columns of coordinates default to the fitted one.
         distance
             For a model fitted to distances: new rows × fitted sites.
         draws
             The most posterior draws to use, evenly spaced.
+        kind
+            `"observation"`, or `"mean"` for its expected value, which has no noise.
         """
         check_probability(prob)
+        check_choice("kind", kind, ("observation", "mean"))
         new = as_frame(new, "new")
         rows, chosen = self._new_rows(new, crs, distance, draws)
-        return _statistics(prediction.summarise(self._posterior, rows, chosen, prob), new.index)
+        return _statistics(
+            prediction.summarise(self._posterior, rows, chosen, prob, kind), new.index
+        )
 
     def predict_draws(
         self,
@@ -142,9 +165,12 @@ class Fit:
         return self.idata
 
     def residuals(self) -> pd.Series:
-        """The response less the posterior mean of the regression and the spatial effect."""
+        """The response less the posterior mean of the regression and the spatial effect.
+
+        For counts and yes-or-no outcomes, the deviance residuals at that mean.
+        """
         left = self._description.family.residuals(
-            self._data.observations, self._conditional.predictor
+            self._data.observations, self._conditional.predictor, self._posterior.mean_parameters()
         )
         return pd.Series(left, self._data.index, name="residual")
 
@@ -158,7 +184,8 @@ class Fit:
     def outliers(self) -> pd.Series:
         """Each row's probability that its noise is over three times the noise's scale.
 
-        Use it with `family="t"`: normal noise widens, or gives the row a cluster, to fit it.
+        Use it with `family="t"`: normal noise widens, or gives the row a cluster, to fit it. For
+        counts, the noise is the deviance residual.
         """
         return pd.Series(outlier_chances(self._posterior), self._data.index, name="p_outlier")
 
@@ -199,7 +226,8 @@ class Fit:
         """The main results, which print as text and display as HTML in a notebook."""
         heading = f"Coefficients, with {100 * prob:g}% HPD intervals"
         opening = summary.failed_checks(self.checks())
-        return self._summary(opening, [], {heading: self.coefficients(prob)}, prob)
+        table = summary.with_ratios(self._posterior, self.coefficients(prob))
+        return self._summary(opening, [], {heading: table}, prob)
 
     def to_geodataframe(self) -> gpd.GeoDataFrame:
         """The model's columns and every result for each row, with the geometry."""
@@ -209,9 +237,10 @@ class Fit:
         """Write the fit, with the model's columns and geometry, to one netCDF file."""
         write_fit(self._description, self.idata, path)
 
-    def plot_coefficients(self, prob: float = 0.95, *, ax: Any = None) -> Any:
+    def plot_coefficients(self, prob: float = 0.95, *, ax: Any = None, ratios: bool = False) -> Any:
         """Each term's intervals: an array of Axes, one a term, or the single Axes given."""
-        return charts.plot_coefficients(self.coefficients(prob), prob, ax)
+        table = self.coefficients(prob, ratios=ratios)
+        return charts.plot_coefficients(table, prob, ax, ratio=self._ratio(ratios))
 
     def plot_local_coefficients(
         self, term: str | None = None, stat: str = "mean", *, ax: Any = None
@@ -236,6 +265,34 @@ class Fit:
         title = f"Spatial effect on {self._data.design.response}"
         return maps.plot_values(self._data.geometry, self.spatial_effect()[stat], title, stat, ax)
 
+    def plot_relative_risk(
+        self, stat: str = "mean", *, reference: float | None = None, ax: Axes | None = None
+    ) -> Axes:
+        """Map the `"mean"`, `"lower"` or `"upper"` of `relative_risk()`."""
+        check_choice("stat", stat, ("mean", "lower", "upper"))
+        values, label = self.relative_risk(reference=reference)[stat], maps.stat_label(stat)
+        title = f"Relative risk of {self._data.design.response}"
+        return maps.plot_risk(self._data.geometry, values, title, label, ax)
+
+    def plot_exceedance(
+        self, threshold: float = 1.0, *, reference: float | None = None, ax: Axes | None = None
+    ) -> Axes:
+        """Map the probability that the relative risk is above a threshold."""
+        chances = self.relative_risk(threshold, reference=reference)["p_exceeds"]
+        title = f"Is the relative risk of {self._data.design.response} above {threshold:g}?"
+        return maps.plot_chances(self._data.geometry, chances, title, ax)
+
+    def _ratio(self, ratios: bool) -> str:
+        """What the exponential of a coefficient is called, if it is asked for."""
+        return risk.link_family(self._posterior, "ratios=True").ratio if ratios else ""
+
+    def _describe(self, draws: Array, prob: float, ratios: bool) -> Array:
+        values = describe(draws, prob)
+        if self._ratio(ratios):
+            moments = describe(np.exp(np.minimum(draws, 300)), prob)[..., :2]
+            values = np.concatenate([moments, np.exp(np.minimum(values[..., 2:], 300))], axis=-1)
+        return values
+
     def _by_row(self) -> dict[str, Any]:
         """Every result that has one value a row."""
         tables = {stat: self.local_coefficients(stat) for stat in STATISTICS}
@@ -246,6 +303,8 @@ class Fit:
         }
         if self._description.choices.kernel is not None:
             columns |= {f"w_{stat}": column for stat, column in self.spatial_effect().items()}
+        if self._description.linked:
+            columns |= {f"risk_{stat}": column for stat, column in self.relative_risk().items()}
         columns |= {"residual": self.residuals(), "p_outlier": self.outliers()}
         arrays = {name: column.to_numpy() for name, column in columns.items()}
         return arrays | {"log_cpo": self._log_cpo("integrated")}

@@ -114,6 +114,8 @@ class Posterior:
         return Given(parameters, self._grouping.split(response - trend).sites, effect)
 
     def draw_effect(self, draw: int, rng: Generator) -> Array:
-        """A new joint draw of the spatial effect given a posterior draw, on the working scale."""
+        """A joint draw of the spatial effect given a posterior draw, on the working scale."""
+        if self.description.linked:  # There the effect is a variable, and the draw has it.
+            return self._effects[draw].astype(float)
         covariance, given = self.description.covariance, self.given(draw)
         return covariance.draw_posterior(given, covariance.factor(given.parameters), rng)

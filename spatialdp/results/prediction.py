@@ -84,10 +84,10 @@ def mixtures(posterior: Posterior, new: NewRows, draws: Array) -> Iterator[Predi
         )
 
 
-def summarise(posterior: Posterior, new: NewRows, draws: Array, prob: float) -> Array:
+def summarise(posterior: Posterior, new: NewRows, draws: Array, prob: float, kind: str) -> Array:
     """Rows × (mean, sd, lower, upper). Nothing is random, so a row's result is its own.
 
-    The moments are exact sums over components. For the interval, each draw's mixture is
+    The predictor's moments are exact sums over components. For all else, each draw's mixture is
     represented by a few of its components, taken at evenly spread quantiles of the weights.
     """
     description, strata = posterior.description, _STRATA if "labels" in posterior else 1
@@ -106,9 +106,11 @@ def summarise(posterior: Posterior, new: NewRows, draws: Array, prob: float) -> 
                 for stratum in range(strata):
                     level = (stratum + (i + 1) * _GOLDEN % 1) / strata
                     forecast.centres[:, i, stratum] = mixture.pick(level)
-        result[rows] = description.family.describe(
-            some.observations, forecast, posterior.parameters(draws), prob
-        )
+        family, parameters = description.family, posterior.parameters(draws)
+        if kind == "mean":
+            result[rows] = family.describe_mean(some.observations, forecast, prob)
+        else:
+            result[rows] = family.describe(some.observations, forecast, parameters, prob)
     return result
 
 

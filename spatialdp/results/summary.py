@@ -7,6 +7,7 @@ from html import escape
 import numpy as np
 import pandas as pd
 
+from spatialdp.families.link import LinkFamily
 from spatialdp.priors.specification import in_words
 from spatialdp.results import diagnostics
 from spatialdp.results.posterior import Posterior
@@ -55,6 +56,14 @@ def failed_checks(checks: pd.DataFrame) -> Sections:
     return {"Failed checks": (failed["finding"] + " " + failed["remedy"]).tolist()}
 
 
+def with_ratios(posterior: Posterior, table: pd.DataFrame) -> pd.DataFrame:
+    """A table of coefficients, with the exponential of each slope's mean if there is a link."""
+    if not posterior.description.linked:
+        return table
+    slopes = table["mean"].where(table.index.get_level_values("term") != "Intercept")
+    return table.assign(ratio=np.exp(slopes.clip(upper=700)))
+
+
 def describe_model(posterior: Posterior, details: list[str]) -> list[str]:
     """What was fitted to what."""
     description, data = posterior.description, posterior.data
@@ -76,6 +85,16 @@ def describe_model(posterior: Posterior, details: list[str]) -> list[str]:
         lines[0] += (
             f" The log of the noise's scale follows {data.noise.formula.text}, with the slopes "
             "noise_beta, and sigma_y is at the mean of those terms."
+        )
+    if isinstance(family := description.family, LinkFamily):
+        sizes = (
+            ""
+            if data.sizes is None
+            else f", with {data.sizes.column!r} as the {data.sizes.argument}"
+        )
+        lines[0] += (
+            f" Coefficients are on the {family.link}{sizes}; the column `ratio` has each slope's "
+            f"{family.ratio}."
         )
     return [*lines, *data.notes]
 

@@ -36,18 +36,25 @@ def cluster_memory(mixture: Mixture) -> ClusterMemory:
 
 
 @compiled_in_place
+def sort_by_label(mixture: Mixture, sites: Array, end: Array) -> None:
+    """Fill in all `sites` by label, and where each component's `end` among them."""
+    filled = 0
+    for k in range(mixture.counts.size):
+        end[k] = filled
+        filled += mixture.counts[k]
+    for site in range(mixture.labels.size):
+        sites[end[mixture.labels[site]]] = site
+        end[mixture.labels[site]] += 1
+
+
+@compiled_in_place
 def draw_clusters(model: Model, memory: ClusterMemory, rng: Generator) -> None:
     """Draw each cluster's `p` coefficients in turn, given the labels, the others' and the base.
 
     The spatial effect is integrated out, unless it was drawn.
     """
-    labels, counts, filled = model.mixture.labels, model.mixture.counts, 0
-    for k in range(counts.size):
-        memory.end[k] = filled
-        filled += counts[k]
-    for site in range(labels.size):
-        memory.sites[memory.end[labels[site]]] = site
-        memory.end[labels[site]] += 1
+    counts = model.mixture.counts
+    sort_by_label(model.mixture, memory.sites, memory.end)
     for k in range(counts.size):
         if counts[k] > 0:
             members = memory.sites[memory.end[k] - counts[k] : memory.end[k]]

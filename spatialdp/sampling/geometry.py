@@ -109,11 +109,11 @@ class Geometry:
         ratio = (_DEGREES_OF_FREEDOM + new[1:] @ new[1:]) / (
             _DEGREES_OF_FREEDOM + old[1:] @ old[1:]
         )
-        theta, posterior = self.bend(centre + scale @ new), ThetaPosterior(self.target, state, rng)
+        theta, posterior = self.bend(centre + scale @ new), self.target.theta_posterior(state, rng)
         gain = (_DEGREES_OF_FREEDOM + len(centre) - 1) / 2 * math.log(ratio)
         gain -= posterior.log_density(state.theta)
         if -rng.standard_exponential() < gain + posterior.log_density(theta):
-            state.theta = theta
+            posterior.move(state, theta)
 
     def _shear(self, theta: Array) -> tuple[float, float]:
         """The shear, which depends on the value of `phi` alone, and its derivative in it."""

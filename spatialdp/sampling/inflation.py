@@ -50,10 +50,7 @@ def _log_prior(sds: InflatedSds, inflation: float) -> float:
 
 @compiled_in_place
 def draw_inflation(model: Model, sds: InflatedSds, rng: Generator) -> None:
-    """Draw the inflation given the labels and the coefficients, and the effect if it was drawn.
-
-    The proposal is its likelihood, `squares / chi-square(rows)`, so the prior alone accepts it.
-    """
+    """Draw the inflation given the labels and the coefficients, and the effect if it was drawn."""
     rows, mixture, residuals = model.rows, model.mixture, model.residuals
     if sds.sd.size == 0:
         return
@@ -63,7 +60,18 @@ def draw_inflation(model: Model, sds: InflatedSds, rng: Generator) -> None:
         squares += (rows.y[site] - dot(rows.x, site, mixture.beta, k)) * residuals.score[site]
         for row in range(rows.start[site], rows.start[site + 1]):
             squares += (rows.within_y[row] - dot(rows.within_x, row, mixture.beta, k)) ** 2
-    proposed = squares / (2 * rng.standard_gamma(max(rows.y.size, rows.within_y.size) / 2))
-    gain = _log_prior(sds, proposed) - _log_prior(sds, residuals.inflation[0])
-    if -rng.standard_exponential() < gain:
-        residuals.inflation[0] = proposed
+    count = max(rows.y.size, rows.within_y.size)
+    residuals.inflation[0] = next_inflation(residuals.inflation[0], squares, count, sds, rng)
+
+
+@compiled_in_place
+def next_inflation(
+    inflation: float, squares: float, count: int, sds: InflatedSds, rng: Generator
+) -> float:
+    """A move of the variance of `count` normals, given their sum of `squares`.
+
+    The proposal is its likelihood, `squares / chi-square(count)`, so the prior alone accepts it.
+    """
+    proposed = squares / (2 * rng.standard_gamma(count / 2))
+    gain = _log_prior(sds, proposed) - _log_prior(sds, inflation)
+    return proposed if -rng.standard_exponential() < gain else inflation

@@ -29,7 +29,8 @@ class NormalEquations:
         self._factor, self._p = target.factor(state.theta), state.beta.shape[1]
         self.free, held = np.ones(len(state.labels), dtype=bool), None
         if isinstance(self._factor, LatentFactor):
-            self._departure = self._factor.draw_departure(target.residual(state).sites, rng)
+            guided = self._factor.guide(target.residual(state).sites)
+            self._departure = target.draw_effect(state, rng) - guided
             if free is not None:
                 self.free, held = free, np.where(free[:, None], np.nan, state.beta[state.labels])
         self._columns = target.likelihood.columns(target.hyperparameters.noise(state.theta), held)

@@ -96,7 +96,7 @@ def weigh_labels(
 
 
 @compiled_in_place
-def _draw_empty_component(mixture: Mixture, log_rest: float, rng: Generator) -> int:
+def draw_empty_component(mixture: Mixture, log_rest: float, rng: Generator) -> int:
     u, chosen = rng.random(), -1
     for k in range(mixture.counts.size):
         if mixture.counts[k] == 0 and mixture.log_weights[k] > -700 and u >= 0:
@@ -119,6 +119,18 @@ def choose_option(odds: Array, count: int, current: int, rng: Generator) -> int:
                 back = others - odds[option] + odds[current]
                 return option if -u * back < odds[option] * others else current
     return current
+
+
+@inlined
+def choose_label(memory: LabelMemory, listed: int, best: float, label: int, rng: Generator) -> int:
+    """One of the `listed` components or, after them, a new one. The highest log odds are `best`."""
+    current = listed
+    for option in range(listed + 1):
+        gap = memory.log_odds[option] - best
+        memory.odds[option] = math.exp(gap) if gap > -40 else 0.0  # Less is lost in rounding.
+        if option < listed and memory.components[option] == label:
+            current = option
+    return choose_option(memory.odds, listed + 1, current, rng)
 
 
 @inlined
@@ -145,7 +157,7 @@ def sweep_labels(model: Model, memory: LabelMemory, collapse: bool, rng: Generat
     components, which are stale afterwards; a cluster that is born draws its own given its site.
     """
     rows, residuals, mixture = model.rows, model.residuals, model.mixture
-    labels, counts, odds = mixture.labels, mixture.counts, memory.odds
+    labels, counts = mixture.labels, mixture.counts
     offer = list_components(mixture, memory.components, collapse)
     for site in range(labels.size):
         before = dot(rows.x, site, mixture.beta, labels[site])
@@ -153,16 +165,11 @@ def sweep_labels(model: Model, memory: LabelMemory, collapse: bool, rng: Generat
         counts[labels[site]] -= 1
         if collapse and counts[labels[site]] == 0:
             offer = list_components(mixture, memory.components, collapse)
-        best, current = weigh_labels(site, seen, model, memory, offer), offer.listed
-        for option in range(offer.listed + 1):
-            gap = memory.log_odds[option] - best
-            odds[option] = math.exp(gap) if gap > -40 else 0.0  # Less is lost in rounding.
-            if option < offer.listed and memory.components[option] == labels[site]:
-                current = option
-        option = choose_option(odds, offer.listed + 1, current, rng)
+        best, old = weigh_labels(site, seen, model, memory, offer), labels[site]
+        option = choose_label(memory, offer.listed, best, old, rng)
         born, after = option == offer.listed, before
         if born:
-            labels[site] = _draw_empty_component(mixture, offer.log_rest, rng)
+            labels[site] = draw_empty_component(mixture, offer.log_rest, rng)
             beliefs.reset(memory.belief, model.base)
             beliefs.absorb_site(memory.belief, rows, site, seen)
             beliefs.draw(memory.belief, mixture.beta, labels[site], rng)
@@ -171,7 +178,7 @@ def sweep_labels(model: Model, memory: LabelMemory, collapse: bool, rng: Generat
         counts[labels[site]] += 1
         if born:
             offer = list_components(mixture, memory.components, collapse)
-        if born or option != current:
+        if born or labels[site] != old:
             after = dot(rows.x, site, mixture.beta, labels[site])
             add_column(residuals.precision, site, before - after, residuals.score)
         if residuals.effect.values.size:

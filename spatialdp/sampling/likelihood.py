@@ -44,15 +44,16 @@ class Grouping:
         self.shares = row_weights / self.site_weights[site_of_row]
         self.order = np.argsort(site_of_row, kind="stable")
         self.spare_rows = len(site_of_row) - len(self.site_weights)
-        self._first = np.concatenate([[0], np.cumsum(np.bincount(site_of_row))])
-        self.start = self._first * bool(self.spare_rows)
+        self.first = np.concatenate([[0], np.cumsum(np.bincount(site_of_row))])
+        """Site `s` has the rows `order[first[s]:first[s + 1]]`."""
+        self.start = self.first * bool(self.spare_rows)
         self.deviating = self.order[: self.start[-1]]
         """The rows of `Rows.within_y`."""
 
     def split(self, values: Array) -> Residual:
         """Values by row (rows, or rows × columns) as means by site, and deviations."""
         weighted = (values.T * self.shares).T[self.order]
-        means, rows = np.add.reduceat(weighted, self._first[:-1]), self.deviating
+        means, rows = np.add.reduceat(weighted, self.first[:-1]), self.deviating
         deviations = values[rows] - means[self.site_of_row[rows]]
         return Residual(means, (deviations.T * np.sqrt(self.row_weights[rows])).T)
 

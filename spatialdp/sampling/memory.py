@@ -69,11 +69,17 @@ def unpack(target: Target, state: State, rng: Generator) -> tuple[Model, LabelMe
         score = factor.precision.diagonal * (residual - effect.values)
     else:
         score = factor.solve(residual)
-    (size, p), log_weights = state.beta.shape, state.partition.log_weights
-    mixture = Mixture(
-        state.labels, state.beta, log_weights, np.bincount(state.labels, minlength=size)
+    residuals, (mixture, memory) = (
+        Residuals(factor.precision, score, np.ones(1), effect),
+        mix(state),
     )
-    residuals = Residuals(factor.precision, score, np.ones(1), effect)
-    model = Model(rows, residuals, mixture, state.base, target.partition.votes(state.partition))
+    votes = target.partition.votes(state.partition)
+    return Model(rows, residuals, mixture, state.base, votes), memory
+
+
+def mix(state: State) -> tuple[Mixture, LabelMemory]:
+    (size, p), log_weights = state.beta.shape, state.partition.log_weights
+    counts = np.bincount(state.labels, minlength=size)
     options = np.empty(size, np.int64), np.empty(size + 1), np.empty(size + 1)
-    return model, LabelMemory(*options, belief_for(p), tally_for(log_weights))
+    memory = LabelMemory(*options, belief_for(p), tally_for(log_weights))
+    return Mixture(state.labels, state.beta, log_weights, counts), memory

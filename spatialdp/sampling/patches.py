@@ -1,10 +1,4 @@
-"""Move a whole patch of sites to another cluster, under a prior in which neighbours vote.
-
-A site that comes early in the vote is held in place by the many later ones that follow it, so one
-label at a time moves a long border very slowly. Here one site changes its label, and each later
-site follows by `follow_change`. Their prior then cancels against the proposal, whatever the size of
-the patch. A change to an empty component founds a region, and its reverse dissolves one.
-"""
+"""Move whole patches of sites between clusters, with the coefficients integrated out."""
 
 import math
 from typing import NamedTuple
@@ -13,12 +7,11 @@ import numpy as np
 
 from spatialdp._jit import compiled_in_place, inlined
 from spatialdp._types import Array, Generator
-from spatialdp.priors.votes import Tally, Votes, chance_of_label, follow_change, tally_for
+from spatialdp.priors.votes import Tally, Votes, tally_for
 from spatialdp.sampling.beliefs import cholesky
+from spatialdp.sampling.following import Patch, follow, patch_for, propose_label, settle
 from spatialdp.sampling.likelihood import Rows
 from spatialdp.sampling.target import State, Target
-
-_BLOCK = 64
 
 
 class Sums(NamedTuple):
@@ -28,15 +21,6 @@ class Sums(NamedTuple):
     """Components × (p + 1) × (p + 1): the lower triangle of `[X y]' [X y]`, plus the precisions."""
     counts: Array
     log_evidence: Array
-
-
-class Queue(NamedTuple):
-    """The sites that have yet to follow, in the `order` of the vote."""
-
-    order: Array
-    waiting: Array
-    blocks: Array
-    """A mask by rank, and how many of each `_BLOCK` ranks it has."""
 
 
 class Clustered(NamedTuple):
@@ -49,14 +33,10 @@ class Clustered(NamedTuple):
     rows: Rows
 
 
-class Patch(NamedTuple):
-    """Working memory for a proposal. Between proposals, it equals the state."""
+class Trial(NamedTuple):
+    """Working memory for a proposal's sums. Between proposals, they equal the state's."""
 
-    labels: Array
     sums: Sums
-    queue: Queue
-    moved: Array
-    """The sites whose labels differ from the state's, in its leading entries."""
     touched: Array
     """A mask of the components whose sums differ."""
     lower: Array
@@ -72,12 +52,11 @@ def move_patches(target: Target, state: State, founders: Array, rng: Generator) 
     rows, (size, p) = _independent_rows(target, state, rng), state.beta.shape
     prior = np.diag(np.append(state.base.precision, 0.0))
     sums = Sums(np.tile(prior, (size, 1, 1)), np.zeros(size, np.int64), np.zeros(size))
-    copy, sites = Sums(*(part.copy() for part in sums)), len(state.labels)
+    copy = Sums(*(part.copy() for part in sums))
+    trial = Trial(copy, np.zeros(size, bool), np.empty((p + 1, p + 1)))
     votes, tally = target.partition.votes(state.partition), tally_for(state.partition.log_weights)
-    queue = Queue(np.argsort(votes.rank), np.zeros(sites, bool), np.zeros(sites // _BLOCK + 1, int))
-    changes = np.empty(sites, np.int64), np.zeros(size, bool)
-    patch = Patch(state.labels.copy(), copy, queue, *changes, np.empty((p + 1, p + 1)))
-    _move(Clustered(state.labels, sums, prior, rows), patch, founders, votes, tally, rng)
+    mixture, patch = Clustered(state.labels, sums, prior, rows), patch_for(state.labels, votes)
+    _move(mixture, patch, trial, founders, votes, tally, rng)
 
     occupied = sums.counts > 0
     lower = np.linalg.cholesky(sums.system[occupied, :p, :p])
@@ -98,82 +77,35 @@ def _independent_rows(target: Target, state: State, rng: Generator) -> Rows:
 
 @compiled_in_place
 def _move(
-    mixture: Clustered, patch: Patch, founders: Array, votes: Votes, tally: Tally, rng: Generator
+    mixture: Clustered,
+    patch: Patch,
+    trial: Trial,
+    founders: Array,
+    votes: Votes,
+    tally: Tally,
+    rng: Generator,
 ) -> None:
-    labels, width = mixture.labels, votes.neighbors.shape[1]
+    labels = mixture.labels
     for site in range(labels.size):
-        _add_site(patch, mixture.rows, site, labels[site], 1)
-    _settle(mixture, patch, 0, _gain_in_evidence(mixture, patch) > -np.inf)
+        _add_site(trial, mixture.rows, site, labels[site], 1)
+    _settle_sums(mixture, trial, _gain_in_evidence(mixture, trial) > -np.inf)
     for founder in founders:
-        gain = _propose_label(labels, patch.labels, founder, votes, tally, rng)
-        moved, site = 0, founder if patch.labels[founder] != labels[founder] else -1
-        while site >= 0:
-            if patch.labels[site] != labels[site]:
-                patch.moved[moved], moved = site, moved + 1
-                _add_site(patch, mixture.rows, site, labels[site], -1)
-                _add_site(patch, mixture.rows, site, patch.labels[site], 1)
-                for link in range(votes.start[site], votes.start[site + 1]):
-                    _enqueue(patch.queue, votes.rank[votes.links[link] // width])
-            site = _take_earliest(patch.queue, votes.rank[site])
-            if site >= 0:
-                patch.labels[site] = follow_change(labels, patch.labels, votes, site, tally, rng)
+        gain = propose_label(labels, patch.labels, founder, votes, tally, rng)
+        moved = follow(labels, patch, founder, votes, tally, rng)
+        for site in patch.moved[:moved]:
+            _add_site(trial, mixture.rows, site, labels[site], -1)
+            _add_site(trial, mixture.rows, site, patch.labels[site], 1)
         if moved:
-            gain += _gain_in_evidence(mixture, patch)
-            _settle(mixture, patch, moved, -rng.standard_exponential() < gain)
+            accepted = -rng.standard_exponential() < gain + _gain_in_evidence(mixture, trial)
+            settle(labels, patch, moved, accepted)
+            _settle_sums(mixture, trial, accepted)
 
 
 @inlined
-def _enqueue(queue: Queue, rank: int) -> None:
-    queue.blocks[rank // _BLOCK] += not queue.waiting[rank]
-    queue.waiting[rank] = True
-
-
-@inlined
-def _take_earliest(queue: Queue, after: int) -> int:
-    """The first waiting site, or -1. All come `after` a rank."""
-    for block in range(after // _BLOCK, queue.blocks.size):
-        if queue.blocks[block]:
-            rank = max(block * _BLOCK, after)
-            while not queue.waiting[rank]:
-                rank += 1
-            queue.waiting[rank] = False
-            queue.blocks[block] -= 1
-            return queue.order[rank]
-    return -1
-
-
-@inlined
-def _propose_label(
-    labels: Array, proposal: Array, site: int, votes: Votes, tally: Tally, rng: Generator
-) -> float:
-    """Offer a site an earlier neighbour's label, or one from the weights.
-
-    Returns the log of its prior ratio over the proposal's ratio.
-    """
-    near, fresh = min(votes.rank[site], votes.neighbors.shape[1]), votes.fresh[site] ** (1 / 3)
-    fresh = min(max(fresh, 0.02), 0.7) if near else 1.0
-    if rng.random() < fresh:
-        u = rng.random()
-        for k in range(tally.weights.size):
-            if u >= 0:
-                proposal[site], u = k, u - tally.weights[k]
-    else:
-        proposal[site] = labels[votes.neighbors[site, int(near * rng.random())]]
-    if proposal[site] == labels[site]:
-        return 0.0
-    there, back = fresh * tally.weights[proposal[site]], fresh * tally.weights[labels[site]]
-    for a in range(near):
-        there += (1 - fresh) / near * (labels[votes.neighbors[site, a]] == proposal[site])
-        back += (1 - fresh) / near * (labels[votes.neighbors[site, a]] == labels[site])
-    old = chance_of_label(labels, votes, site, tally)
-    return math.log(chance_of_label(proposal, votes, site, tally) / there * back / old)
-
-
-@inlined
-def _add_site(patch: Patch, rows: Rows, site: int, k: int, sign: int) -> None:
-    system = patch.sums.system
-    patch.sums.counts[k] += sign
-    patch.touched[k] = True
+def _add_site(trial: Trial, rows: Rows, site: int, k: int, sign: int) -> None:
+    system = trial.sums.system
+    trial.sums.counts[k] += sign
+    trial.touched[k] = True
     for a in range(system.shape[1]):
         for b in range(a + 1):
             product = rows.x[site, a] * rows.x[site, b]
@@ -183,11 +115,11 @@ def _add_site(patch: Patch, rows: Rows, site: int, k: int, sign: int) -> None:
 
 
 @compiled_in_place
-def _gain_in_evidence(mixture: Clustered, patch: Patch) -> float:
+def _gain_in_evidence(mixture: Clustered, trial: Trial) -> float:
     """With `A = X' X + precision`, a cluster has `(y' X A⁻¹ X' y + log |precision / A|) / 2`."""
-    sums, lower, gain, p = patch.sums, patch.lower, 0.0, len(patch.lower) - 1
+    sums, lower, gain, p = trial.sums, trial.lower, 0.0, len(trial.lower) - 1
     for k in range(sums.counts.size):
-        if patch.touched[k]:
+        if trial.touched[k]:
             for a in range(p + 1):
                 for b in range(a + 1):
                     if sums.counts[k] == 0:  # Clears what rounding has left.
@@ -203,16 +135,13 @@ def _gain_in_evidence(mixture: Clustered, patch: Patch) -> float:
 
 
 @compiled_in_place
-def _settle(mixture: Clustered, patch: Patch, moved: int, accepted: bool) -> None:
-    """Make the state and the proposal equal again."""
-    won, lost = (patch.sums, mixture.sums) if accepted else (mixture.sums, patch.sums)
-    for site in patch.moved[:moved]:
-        label = patch.labels[site] if accepted else mixture.labels[site]
-        patch.labels[site] = mixture.labels[site] = label
+def _settle_sums(mixture: Clustered, trial: Trial, accepted: bool) -> None:
+    """Make the state's sums and the proposal's equal again."""
+    won, lost = (trial.sums, mixture.sums) if accepted else (mixture.sums, trial.sums)
     for k in range(won.counts.size):
-        if patch.touched[k]:
+        if trial.touched[k]:
             lost.counts[k], lost.log_evidence[k] = won.counts[k], won.log_evidence[k]
-            patch.touched[k] = False
-            for a in range(len(patch.lower)):
+            trial.touched[k] = False
+            for a in range(len(trial.lower)):
                 for b in range(a + 1):
                     lost.system[k, a, b] = won.system[k, a, b]

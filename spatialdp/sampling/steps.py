@@ -14,9 +14,8 @@ from spatialdp import thresholds
 from spatialdp._compat import ChainStart, nuts_density
 from spatialdp._types import Array, Generator, Point
 from spatialdp.sampling.geometry import Geometry
-from spatialdp.sampling.rounds import sweep_labels_alone
-from spatialdp.sampling.target import State, Target, ThetaPosterior
-from spatialdp.sampling.transition import advance, default_schedule
+from spatialdp.sampling.target import State, Target
+from spatialdp.sampling.transition import advance, default_schedule, moves_for
 
 Report = Callable[[State, Generator], dict[str, Any]]
 REPORT = "report"
@@ -55,7 +54,7 @@ class CovarianceNUTS(ChainStart, pm.NUTS):
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         target = self.geometry.target
         state = target.read(point)
-        self._posterior, self._start = ThetaPosterior(target, state, self.rng), state.theta
+        self._posterior, self._start = target.theta_posterior(state, self.rng), state.theta
         self._origin = self.geometry.straighten(state.theta)
         size = len(state.theta)
         layout = (("move", (size,), size, np.dtype(float)),)
@@ -64,7 +63,8 @@ class CovarianceNUTS(ChainStart, pm.NUTS):
         theta = self._theta(move.data)
         if self.tune and self.geometry.learn(theta, self._posterior):
             self.step_adapt.reset()
-        return {**point, **target.hyperparameters.write(theta)}, stats
+        self._posterior.move(state, theta)
+        return {**point, **target.write_covariance(state)}, stats
 
     def _theta(self, move: Array) -> Array:
         # The start is kept to the last bit, so that its factorisation is found again.
@@ -102,6 +102,7 @@ class Gibbs(BlockedStep):
 
     def set_rng(self, rng: Generator) -> None:
         self.rng, self._draws_begun = rng, False
+        self.target.reset()
 
     def setup_chain(self, rng: Generator, tune: int, draws: int) -> None:
         self.set_rng(rng)
@@ -111,10 +112,12 @@ class Gibbs(BlockedStep):
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         state = self.target.read(point)
+        if not self._draws_begun:
+            self.target.learn(state)
         if self.geometry is not None:
             advance(self.geometry, state, self.schedule, self.rng)
         elif self.target.partition is not None:
-            sweep_labels_alone(self.target, state, self.rng)
+            moves_for(self.target).sweep(self.target, state, self.rng)
             self.target.partition.update_discrete(state.labels, state.partition, self.rng)
         stats = {}
         if self.report is not None and self._draws_begun:

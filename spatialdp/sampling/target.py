@@ -30,6 +30,8 @@ class State:
     theta: Array
     latent: Point
     """The family's own variables."""
+    effect: Array = field(default_factory=lambda: np.empty(0))
+    """Sites: the spatial effect, if the family has a link. No update changes it in place."""
 
     def relabel(self, new_label: Array) -> None:
         """Give each component a new label."""
@@ -64,7 +66,7 @@ class Target:
 
     def condition_on(self, latent: Point) -> None:
         """Make `likelihood` that of the family's latent variables. New weights need new factors."""
-        old, new = self._rows, self.family.working_rows(latent)
+        old, new = self._rows, self._working_rows(latent)
         if old is new or (old is not None and all(map(np.array_equal, old, new))):
             return
         if old is not None and not np.array_equal(old.row_weights, new.row_weights):
@@ -72,6 +74,18 @@ class Target:
         x, clustered, site_of_row = self.design
         self._rows = new
         self.likelihood = Likelihood(x, new.response, site_of_row, new.row_weights, clustered)
+
+    def _working_rows(self, latent: Point) -> WorkingRows:
+        return self.family.working_rows(latent)
+
+    def learn(self, state: State) -> None:
+        """Take note of a tuning draw."""
+
+    def reset(self) -> None:
+        """Forget what an earlier chain has taught."""
+
+    def theta_posterior(self, state: State, rng: Generator) -> "ThetaPosterior":
+        return ThetaPosterior(self, state, self.factor(state.theta).draw_probe(rng))
 
     def factor(self, theta: Array) -> Factor:
         """The covariance at `theta`. The latest few are kept, so that steps share their work."""
@@ -135,9 +149,13 @@ class Target:
         theta = self.hyperparameters.read(point)
         return State(labels, beta, shared, self.base.read(point), partition, theta, latent)
 
+    def write_covariance(self, state: State) -> Point:
+        """The part of a point that a move of `theta` changes."""
+        return self.hyperparameters.write(state.theta)
+
     def write(self, state: State) -> Point:
         """The inverse of `read`."""
-        point = self.hyperparameters.write(state.theta) | self.base.write(state.base) | state.latent
+        point = self.write_covariance(state) | self.base.write(state.base) | state.latent
         if len(state.shared):
             point["shared_scaled"] = state.shared
         if self.partition is not None:
@@ -152,15 +170,17 @@ class ThetaPosterior:
     The spatial effect is integrated out, or under a latent covariance its probe is drawn and held.
     """
 
-    def __init__(self, target: Target, state: State, rng: Generator) -> None:
-        self._target, self._residual = target, target.residual(state)
-        self._probe = target.factor(state.theta).draw_probe(rng)
+    def __init__(self, target: Target, state: State, probe: Array | None) -> None:
+        self._target, self._residual, self._probe = target, target.residual(state), probe
+
+    def move(self, state: State, theta: Array) -> None:
+        """Put a new `theta` into the state."""
+        state.theta = theta
 
     def log_density(self, theta: Array) -> float:
         """Minus infinity wherever the arithmetic fails."""
         try:
-            density = self._target.hyperparameters.log_prior(theta)[0]
-            density += self._target.likelihood.log_density(*self._arguments(theta))
+            density = self._target.hyperparameters.log_prior(theta)[0] + self._log_likelihood(theta)
         except (np.linalg.LinAlgError, ArithmeticError):
             return -np.inf
         return density if np.isfinite(density) else -np.inf
@@ -170,6 +190,9 @@ class ThetaPosterior:
         natural = self._target.likelihood.gradient(*self._arguments(theta))
         hyperparameters = self._target.hyperparameters
         return hyperparameters.log_prior(theta)[1] + hyperparameters.pullback(theta, natural)
+
+    def _log_likelihood(self, theta: Array) -> float:
+        return self._target.likelihood.log_density(*self._arguments(theta))
 
     def _arguments(self, theta: Array) -> tuple[Residual, Factor, float, Array | None]:
         noise = self._target.hyperparameters.noise(theta)

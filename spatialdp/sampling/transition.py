@@ -1,5 +1,6 @@
 """One draw's worth of updates to everything that NUTS does not move."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +12,12 @@ from spatialdp.sampling.base import draw_empty_components
 from spatialdp.sampling.geometry import Geometry
 from spatialdp.sampling.joint import draw_jointly
 from spatialdp.sampling.latent_rows import draw_latent_variables
+from spatialdp.sampling.linked import corrected, effect
+from spatialdp.sampling.linked import rounds as linked_rounds
+from spatialdp.sampling.linked.start import settle_start
+from spatialdp.sampling.linked.target import LinkedTarget
 from spatialdp.sampling.patches import move_patches
-from spatialdp.sampling.rounds import run_rounds
+from spatialdp.sampling.rounds import run_rounds, sweep_labels_alone
 from spatialdp.sampling.split_merge import split_or_merge
 from spatialdp.sampling.target import State, Target
 
@@ -34,11 +39,52 @@ class Schedule(NamedTuple):
         return cycle * times % self.cycles < times
 
 
+class Moves(NamedTuple):
+    """The updates that depend on the kind of family."""
+
+    latent: Callable[..., None]
+    rounds: Callable[..., None]
+    patches: Callable[..., None]
+    split_merge: Callable[..., Array]
+    joint: Callable[..., None]
+    sweep: Callable[..., None]
+    start: Callable[..., None]
+
+
+_NORMAL = Moves(
+    lambda geometry, state, share, rng: draw_latent_variables(geometry.target, state, rng),
+    run_rounds,
+    move_patches,
+    split_or_merge,
+    draw_jointly,
+    sweep_labels_alone,
+    draw_jointly,
+)
+_LINKED = Moves(
+    effect.move_effect_and_family,
+    linked_rounds.run_rounds,
+    corrected.move_patches,
+    corrected.split_or_merge,
+    corrected.draw_jointly,
+    linked_rounds.sweep_labels_alone,
+    settle_start,
+)
+
+
+def moves_for(target: Target) -> Moves:
+    return _LINKED if isinstance(target, LinkedTarget) else _NORMAL
+
+
 def default_schedule(target: Target) -> Schedule:
     """About as much time on the labels as on the covariance."""
     prior, small = target.partition, target.covariance.size <= thresholds.FULL_SCHEDULE_SITES
     if prior is None:
         return Schedule(cycles=0, rounds=0, jumps=1, split_merges=0, latent_draws=1 + 2 * small)
+    if small and isinstance(target, LinkedTarget):
+        # With the effect in the state, it and the labels must alternate more often.
+        cycles = 2 * prior.cycles if prior.scattered else prior.cycles + 1
+        rounds = 3 * prior.rounds // (4 * prior.cycles)
+        return Schedule(cycles, rounds, cycles, prior.split_merges, latent_draws=cycles)
     if small:
         return Schedule(
             prior.cycles, prior.rounds // prior.cycles, 3, prior.split_merges, latent_draws=3
@@ -53,28 +99,29 @@ def default_schedule(target: Target) -> Schedule:
 
 def advance(geometry: Geometry, state: State, schedule: Schedule, rng: Generator) -> None:
     """Update a state in place, leaving the posterior invariant and nothing stale."""
-    target = geometry.target
+    target, moves = geometry.target, moves_for(geometry.target)
+    share = 1 / max(schedule.latent_draws, 1)
     if target.partition is None:
         for _ in range(schedule.latent_draws):
-            draw_latent_variables(target, state, rng)
+            moves.latent(geometry, state, share, rng)
         geometry.jump(state, rng)
-        draw_jointly(target, state, rng)
+        moves.joint(target, state, rng)
         return
     for cycle in range(schedule.cycles):
         if schedule.is_due(cycle, schedule.latent_draws):
-            draw_latent_variables(target, state, rng)
+            moves.latent(geometry, state, share, rng)
         if schedule.is_due(cycle, schedule.jumps):
             geometry.jump(state, rng)
-        run_rounds(target, state, schedule.rounds, rng)
+        moves.rounds(target, state, schedule.rounds, rng)
         if len(founders := target.partition.founders(rng)):
-            move_patches(target, state, founders, rng)
+            moves.patches(target, state, founders, rng)
         counts = target.partition.counts(state.labels, state.partition, rng)
         attempted = rng.random() * schedule.cycles < schedule.split_merges
         if attempted:
-            counts = split_or_merge(target, state, counts, rng)
+            counts = moves.split_merge(target, state, counts, rng)
         # An attempt ends with a joint draw, which under a latent covariance has two clusters only.
         if (cycle == 0 or len(state.shared)) and (target.covariance.latent or not attempted):
-            draw_jointly(target, state, rng)
+            moves.joint(target, state, rng)
         draw_partition_prior(target, state, counts, rng)
     update_base_measure(target, state, rng)
     draw_empty_components(state, rng)
@@ -95,12 +142,15 @@ def update_base_measure(target: Target, state: State, rng: Generator) -> None:
 def starting_state(target: Target, labels: Array, rng: Generator) -> State:
     """A dispersed start from given labels, with coefficients that suit them."""
     latent = target.family.start(rng)
+    target.reset()
     target.condition_on(latent)
     likelihood, prior, p = target.likelihood, target.partition, target.design.clustered
     root = np.sqrt(np.minimum(likelihood.site_weights / np.median(likelihood.site_weights), 1))
     x, y = root[:, None] * likelihood.means[:, :-1], root * likelihood.means[:, -1]
     fitted = np.linalg.lstsq(x, y)[0]
     scale = float(np.std(y - x @ fitted)) + 0.01 * float(np.std(y)) or 1.0
+    if isinstance(target, LinkedTarget):  # The working response of a rare event lies far out.
+        fitted, scale = np.zeros_like(fitted), target.family.typical
     partition = PartitionState(np.zeros(1), {})
     if prior is not None:
         partition = prior.start(np.bincount(labels, minlength=prior.size), rng)
@@ -113,6 +163,6 @@ def starting_state(target: Target, labels: Array, rng: Generator) -> State:
         theta=target.hyperparameters.start(scale, rng),
         latent=latent,
     )
-    draw_jointly(target, state, rng)
+    moves_for(target).start(target, state, rng)
     draw_empty_components(state, rng)
     return state

@@ -9,7 +9,7 @@ import pandas as pd
 from spatialdp._types import Array, Generator
 
 Defect = Callable[[pd.DataFrame, Array, Generator], None]
-"""Changes a clean data set in place, given its standard normal noise."""
+"""Changes a clean data set in place, given its noise: the response less its mean."""
 
 
 def _heavy_tails(data: pd.DataFrame, noise: Array, rng: Generator) -> None:
@@ -39,6 +39,10 @@ def _curvature(data: pd.DataFrame, noise: Array, rng: Generator) -> None:
     data["y"] += 0.7 * (data["x1"] ** 2 - 1)
 
 
+def _overdispersion(data: pd.DataFrame, noise: Array, rng: Generator) -> None:
+    data["y"] = rng.poisson((data["y"] - noise) * rng.gamma(5, 0.2, len(data)))
+
+
 def _some(count: int, share: float, rng: Generator) -> Array:
     return rng.permutation(count) < max(1, round(share * count))
 
@@ -51,4 +55,5 @@ DEFECTS: dict[str, Defect] = {
     "skew": _skew,
     "mistyped": _mistyped,
     "curvature": _curvature,
+    "overdispersion": _overdispersion,
 }

@@ -25,6 +25,7 @@ SIGNALS = {
     "moderate": ((2, 0, 1, 0, 4, 2), (1, 0, 3, 2, 0, 3), (4, 1, 0, 3, 0, 1)),
     "strong": ((9, 0, -4, 0, 2, 5), (1, 7, 3, 6, 0, -1), (2, 0, 6, 1, 7, 0)),
     "two_slopes": ((1, 2, 0, 0, 0, 0), (3.5, 2, 0, 0, 0, 0), (1, -0.5, 0, 0, 0, 0)),
+    "counts": ((0, 0.3, 0, 0, 0, 0), (0.5, 0.3, 0, 0, 0, 0), (0, -0.2, 0, 0, 0, 0)),
 }
 PAPER_SIGNALS = ("weak", "moderate", "strong")
 _RANDOM_SIZES = (51, 49, 59)
@@ -54,13 +55,16 @@ def simulate(
         A layout depends on the sites alone, so replicates share their true coefficients.
     signal
         The paper's `"weak"`, `"moderate"` or `"strong"`; or `"two_slopes"`, in which only `x1` and
-        `x2` matter, and each differs by 2.5 in one cluster.
+        `x2` matter, and each differs by 2.5 in one cluster. Under `"counts"` those differ by 0.5,
+        and `y` is Poisson: its mean is a column `expected`, of about 20, times the exponential of
+        the regression and of a spatial effect whose sd is 0.2.
     defect
         What spoils the data set that the same seed gives without it. Noise of variance 1 that has
         `"heavy_tails"` (t with 3 degrees of freedom), `"skew"` (log-normal), or
         `"unequal_variances"` (inverse to a column `population`); `"outliers"` of about 10 in 3% of
         the rows; `x1` `"mistyped"` as ten times its value in 2%; or `"curvature"`, a term
-        `0.7 x1²`. A column `spoilt` marks the outliers and the mistyped rows.
+        `0.7 x1²`. A column `spoilt` marks the outliers and the mistyped rows. Counts can be
+        mistyped, or have `"overdispersion"`: a gamma factor of variance 0.2 on each row's mean.
     sites
         A GeoDataFrame, or a number of points to scatter over a square. By default, Georgia's
         counties.
@@ -81,9 +85,14 @@ def simulate(
     w = choose_covariance(places, KERNELS["exponential"], form, None).draw_effect(
         Parameters(0.0, 1.0, 0.4), rng
     )
-    noise = rng.standard_normal(count)
+    noise, trend = rng.standard_normal(count), (x * beta).sum(axis=1)
+    response = {"y": trend + w + noise}
+    if signal == "counts":
+        w, expected = 0.2 * w, 20 * np.exp(0.5 * noise - 0.5**2 / 2)
+        response = {"y": rng.poisson(mean := expected * np.exp(trend + w)), "expected": expected}
+        noise = response["y"] - mean
     columns = {
-        "y": (x * beta).sum(axis=1) + w + noise,
+        **response,
         **dict(zip(TERMS, x.T, strict=True)),
         "cluster": cluster,
         "w": w,
@@ -104,6 +113,12 @@ def check_design(*design: str) -> None:
     known = {"layout": LAYOUTS, "signal": SIGNALS, "defect": DEFECTS}
     for (name, choices), value in zip(known.items(), design, strict=False):
         check_choice(name, value, choices)
+    counts, defect = design[1] == "counts", (*design, "none")[2]
+    if defect not in ("none", "mistyped") and counts != (defect == "overdispersion"):
+        raise InputError(
+            f"The defect {defect!r} does not suit the signal {design[1]!r}. Counts can have "
+            "'overdispersion' or 'mistyped', and only they can have the first."
+        )
 
 
 @cache

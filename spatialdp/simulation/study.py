@@ -14,7 +14,8 @@ import geopandas as gpd
 from rich.progress import track
 
 from spatialdp._sources import fingerprint
-from spatialdp.errors import FitWarning, InputError, check_count
+from spatialdp.errors import FitWarning, InputError, check_choice, check_count
+from spatialdp.families import FAMILIES
 from spatialdp.models.clustered import ClusteredRegression
 from spatialdp.priors.partition import Clustering
 from spatialdp.priors.specification import Priors, in_words
@@ -76,7 +77,13 @@ def run_study(
     model_options: dict[str, Any] = {"priors": priors, "clustering": clustering, "family": family}
     fit_options = {"draws": draws, "tune": tune, "chains": chains}
     # A mistake in the options is refused once, here, and not by every replicate.
-    model = ClusteredRegression(formula, simulate(sites=sites, random_seed=0), **model_options)
+    check_choice("family", family, FAMILIES)
+    counts_only = "exposure" in FAMILIES[family].arguments
+    model_options |= {"exposure": "expected"} if counts_only else {}
+    if counts_only and any(signal != "counts" for _, signal, _ in chosen):
+        raise InputError(f"family={family!r} needs designs whose signal is 'counts'. Name them.")
+    example = simulate(signal="counts" if counts_only else "strong", sites=sites, random_seed=0)
+    model = ClusteredRegression(formula, example, **model_options)
     if not (terms := scored_terms(model)):
         raise InputError(
             f"The formula {formula!r} has none of x1 to x6 as a term to score. Add one."

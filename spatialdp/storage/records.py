@@ -19,6 +19,7 @@ import xarray as xr
 from spatialdp._types import Array
 from spatialdp._version import __version__
 from spatialdp.description import Choices, Description
+from spatialdp.inputs.counts import Sizes
 from spatialdp.inputs.dataset import Dataset, restore
 from spatialdp.inputs.design import restore_design
 from spatialdp.inputs.noise import restore_noise
@@ -31,7 +32,7 @@ from spatialdp.priors.scalars import ScalarPrior
 from spatialdp.priors.specification import Priors
 from spatialdp.storage import table as stored_table
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _CHOICES = "kernel", "shared", "approximation", "neighbors", "family"
 
 
@@ -48,6 +49,8 @@ def write_record(description: Description) -> xr.Dataset:
     options = {name: getattr(choices, name) for name in _CHOICES}
     options |= {"site": data.site, "weights": data.weights_column}
     options["noise"] = None if data.noise is None else data.noise.formula.text
+    if data.sizes is not None:
+        options[data.sizes.argument] = data.sizes.column
     if choices.clustering is not None:
         options["clustering"] = {"name": name_of(choices.clustering), **asdict(choices.clustering)}
     crs = None if data.geometry is None else data.geometry.crs
@@ -120,6 +123,9 @@ def _dataset(own: xr.Dataset, settings: dict[str, Any], groups: dict[str, xr.Dat
     )
     if (noise := settings["options"].get("noise")) is not None:
         noise = restore_noise(design, noise, pd.DataFrame(frame), constants["noise_x"].to_numpy())
+    sizes = None
+    for argument in {"exposure", "trials"} & settings["options"].keys():
+        sizes = Sizes(argument, settings["options"][argument], constants[argument].to_numpy())
     return restore(
         design,
         frame,
@@ -132,6 +138,7 @@ def _dataset(own: xr.Dataset, settings: dict[str, Any], groups: dict[str, xr.Dat
         weights=np.asarray(constants.get("row_weights", np.ones(len(frame)))),
         weights_column=settings["options"].get("weights"),
         noise=noise,
+        sizes=sizes,
     )
 
 

@@ -14,8 +14,8 @@ from spatialdp import _memory
 from spatialdp._compat import groups
 from spatialdp.covariance import latent, triangular
 from spatialdp.covariance.interface import Given, Parameters
-from spatialdp.covariance.kernels import KERNELS
-from spatialdp.covariance.vecchia import JITTER, Vecchia
+from spatialdp.covariance.kernels import JITTER, KERNELS
+from spatialdp.covariance.vecchia import Vecchia
 from spatialdp.inputs.ordering import order_sites
 from spatialdp.inputs.sites import sites_from_matrix, sites_from_points
 from spatialdp.sampling.joint import JointPosterior, NormalEquations

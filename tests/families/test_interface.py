@@ -19,12 +19,12 @@ class Probit(Normal):
 
     scale, keys = None, ("z",)
 
-    @staticmethod
-    def calibrate(priors, data, varying):
+    @classmethod
+    def calibrate(cls, priors, data, varying):
         return calibrate(sdp.Priors.paper(), data, varying)
 
-    def declare(self, marginal):
-        z = marginal.declare("z", self._rows.row_weights)
+    def declare(self, statement):
+        z = statement.marginal("z", self._rows.row_weights)
         pm.Bernoulli("y", 1.0 * (z > 0), observed=self.data.design.y, dims="row")
 
     def start(self, rng):

@@ -118,3 +118,24 @@ def test_another_file_is_left_alone(tmp_path):
     with pytest.raises(ValueError, match="not the file of a study"):
         run_study(tmp_path / "notes.txt", **SMALL)
     assert (tmp_path / "notes.txt").read_text() == "mine"
+
+
+def test_a_study_of_counts_gives_its_model_their_exposure(tmp_path):
+    clean, wide = (
+        sdp.simulation.simulate("none", "counts", defect, sites=2000, random_seed=0)
+        for defect in ("none", "overdispersion")
+    )
+    mean = clean["expected"] * np.exp(0.3 * clean["x2"] + clean["w"])
+    for data, dispersion in (clean, 0), (wide, 0.2):
+        pearson = (data["y"] - mean) ** 2 / (mean + dispersion * mean**2)
+        assert abs(pearson.mean() - 1) < 4 * pearson.sem()
+    options = {"formula": "y ~ x2", "family": "poisson", "sites": 40, "draws": 40, "tune": 20}
+    with ThreadPoolExecutor(1) as pool:
+        study = sdp.simulation.run_study(
+            tmp_path / "a.jsonl", [("none", "counts")], 1, executor=pool, **options
+        )
+    assert study.replicates["absolute_error"][0] < 0.2
+    with pytest.raises(sdp.InputError, match="signal is 'counts'"):
+        sdp.simulation.run_study(tmp_path / "b.jsonl", **options)
+    with pytest.raises(sdp.InputError, match="does not suit"):
+        sdp.simulation.simulate("none", "counts", "skew")

@@ -22,14 +22,17 @@ def column_labels(data: pd.DataFrame, names: Iterable[str]) -> dict[str, Hashabl
     return labels
 
 
-def formula_columns(formula: ParsedFormula, data: pd.DataFrame) -> dict[str, pd.Series]:
-    """The columns of a user's table, checked."""
+def formula_columns(
+    formula: ParsedFormula, data: pd.DataFrame, binary: bool = False
+) -> dict[str, pd.Series]:
+    """The columns of a user's table, checked. Only a `binary` response may read text."""
     given = {name: data[label] for name, label in column_labels(data, formula.columns).items()}
     columns = {
         name: table.as_covariate(given[name], name in formula.factor_columns)
         for name in formula.term_columns
     }
-    columns |= {name: table.as_numbers(given[name]) for name in formula.response_columns}
+    read = table.as_outcome if binary else table.as_numbers
+    columns |= {name: read(given[name]) for name in formula.response_columns}
     for name, column in columns.items():
         if types.is_complex_dtype(column):
             raise InputError(f"Column {name!r} holds complex numbers. Take their real part.")

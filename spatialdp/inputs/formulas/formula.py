@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeGuard
 
 from formulaic.parser.types import ASTNode
 
@@ -20,6 +21,8 @@ class ParsedFormula:
     terms: tuple[Term, ...]
     nestings: tuple[tuple[Term, str], ...] = ()
     """The variables round each `/` between terms, and its text."""
+    offsets: tuple[Expression, ...] = ()
+    """What each `offset(...)` holds. They are no terms, and have no coefficient."""
 
     @cached_property
     def variables(self) -> tuple[Expression, ...]:
@@ -32,11 +35,11 @@ class ParsedFormula:
 
     @cached_property
     def term_columns(self) -> tuple[str, ...]:
-        return columns_in(*self.variables)
+        return columns_in(*self.variables, *self.offsets)
 
     @cached_property
     def columns(self) -> tuple[str, ...]:
-        return columns_in(self.response, *self.variables)
+        return columns_in(self.response, *self.variables, *self.offsets)
 
     @cached_property
     def factor_calls(self) -> tuple[Call, ...]:
@@ -72,9 +75,11 @@ def parse_formula(text: str) -> ParsedFormula:
             f"The formula {text!r} needs exactly one response before the '~'. Wrap arithmetic in "
             f"I(...), as in 'I({reader.spell(left)}) ~ ...', or put an odd name in backticks."
         )
-    if not (terms := reader.terms(right)):
+    response, (terms, offsets) = reader.variables[left.token], _without_offsets(reader.terms(right))
+    _refuse_offsets(text, [(response, *offsets), *terms])
+    if not terms:
         raise InputError(f"The formula {text!r} has no terms. Add a covariate or an intercept.")
-    return ParsedFormula(text, reader.variables[left.token], terms, tuple(reader.nestings))
+    return ParsedFormula(text, response, terms, tuple(reader.nestings), offsets)
 
 
 def shared_terms(text: str) -> tuple[Term, ...]:
@@ -90,7 +95,36 @@ def parse_terms(text: str, argument: str) -> tuple[tuple[Term, ...], tuple[tuple
         (tree,) = tree.args
     if _has_tilde(tree):
         raise InputError(f"{argument}={text!r} must be a sum of terms, such as 'x1 + log(x2)'.")
-    return reader.terms(tree), tuple(reader.nestings)
+    _refuse_offsets(text, terms := reader.terms(tree))
+    return terms, tuple(reader.nestings)
+
+
+def _is_offset(node: Expression) -> TypeGuard[Call]:
+    return isinstance(node, Call) and node.function == "offset"
+
+
+def _without_offsets(written: tuple[Term, ...]) -> tuple[tuple[Term, ...], tuple[Expression, ...]]:
+    """The terms proper, and what the offsets hold."""
+    terms, offsets = [], []
+    for term in written:
+        if (
+            len(term) == 1
+            and _is_offset(call := term[0])
+            and len(call.arguments) == 1
+            and not call.options
+        ):
+            offsets.append(call.arguments[0])
+        else:
+            terms.append(term)
+    return tuple(terms), tuple(offsets)
+
+
+def _refuse_offsets(text: str, terms: Iterable[Term]) -> None:
+    if any(_is_offset(part) for term in terms for variable in term for part in walk(variable)):
+        raise InputError(
+            f"{text!r} has a misplaced offset. It takes one expression, and stands by itself in "
+            "the formula, as in 'y ~ x + offset(log(n))'."
+        )
 
 
 def _has_tilde(tree: object) -> bool:

@@ -32,7 +32,7 @@ SYNONYMS = {f"np.{name}": name for name in _NUMPY.split()} | {
     "pmax": "maximum",
     "ceiling": "ceil",
 }
-FUNCTIONS = {"C", "I", *ELEMENTWISE, *STATEFUL, *CONTRASTS}
+FUNCTIONS = {"C", "I", "offset", *ELEMENTWISE, *STATEFUL, *CONTRASTS}
 
 CONSTANTS = {"True": True, "False": False, "None": None, "np.pi": np.pi, "np.e": np.e}
 R_CONSTANTS = {"TRUE": True, "T": True, "FALSE": False, "F": False}
@@ -43,9 +43,11 @@ _REMEDIES = {
     "s te ti t2 lo rcs pspline": (
         "There are no penalised smooths. Write a spline of fixed size, such as cr(x, df=5)."
     ),
-    "offset": "Subtract the offset from the response, as in 'I(y - z) ~ x'.",
     "c": "Write a list in square brackets, as in knots=[1, 2].",
-    "cbind": "A model has one response. For a share write 'I(a / (a + b)) ~ x'.",
+    "cbind": (
+        "A model has one response. For successes and failures, pass family='binomial' and their "
+        "sum as trials=."
+    ),
     "relevel": "Choose the reference level with C(g, Treatment('b')).",
     "ordered as.ordered": "For polynomial contrasts write C(g, contr.poly).",
     "interaction": "Write an interaction as a:b.",

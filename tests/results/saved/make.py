@@ -5,6 +5,7 @@ Run from the `tests` folder: python -m results.saved.make
 
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pymc as pm
 
@@ -47,6 +48,16 @@ if __name__ == "__main__":
     models["weights"] = sdp.SpatialRegression("y ~ x", example(), weights="people", **options)
     models["regions"] = sdp.ClusteredRegression(
         "y ~ x", example(), clustering=sdp.Regions(5), family="t", noise="log(people)", **options
+    )
+    counts = example().assign(y=lambda d: np.round(d["people"] * np.exp(d["y"] / 4) / 20))
+    models["counts"] = sdp.ClusteredRegression(
+        "y ~ x + offset(x / 10)",
+        counts,
+        clustering=sdp.DirichletProcess(5),
+        family="negativebinomial",
+        exposure="people",
+        site="place",
+        priors=sdp.Priors(dispersion=pm.HalfNormal.dist(1)),
     )
     if pm.__version__[0] == "5":
         models["mfm"] = sdp.ClusteredRegression(

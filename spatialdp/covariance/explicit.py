@@ -1,0 +1,177 @@
+"""The dense and diagonal covariances, for a model whose spatial effect cannot be integrated out.
+
+Vecchia's form always has its effect, and serves such a model as it is.
+"""
+
+import math
+from abc import abstractmethod
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from spatialdp._types import Array, Generator
+from spatialdp.covariance.dense import Dense, DenseFactor, invert_lower
+from spatialdp.covariance.diagonal import Diagonal, DiagonalFactor
+from spatialdp.covariance.interface import (
+    INTEGRATED_OUT,
+    Effect,
+    EffectDensity,
+    ExplicitFactor,
+    Given,
+    Kriging,
+    MarginalFactor,
+    Parameters,
+)
+from spatialdp.covariance.kernels import JITTER
+
+
+class RootedFactor(MarginalFactor, ExplicitFactor):
+    """Has `S⁻¹`, and a root `L` of the effect's prior covariance.
+
+    By Matheron's rule, with `a` and `b` standard normal, the effect given the residuals is
+
+        w = L a + guide(r - L a - √noise b).
+
+    So the probe is `(a, b)`, which is independent of the parameters.
+    """
+
+    _parameters: Parameters
+
+    @abstractmethod
+    def _colour(self, normals: Array) -> Array:
+        """`L normals`."""
+
+    @abstractmethod
+    def _whiten(self, effect: Array) -> Array:
+        """`L⁻¹ effect`."""
+
+    @abstractmethod
+    def _without_noise(self) -> MarginalFactor: ...
+
+    def guide(self, residual: Array) -> Array:
+        return residual - self._parameters.noise * self.solve(residual)
+
+    def effect_at(self, residual: Array, probe: Array) -> Array:
+        prior = self._colour(probe[0])
+        return prior + self.guide(residual - prior - np.sqrt(self._parameters.noise) * probe[1])
+
+    def draw_effect(self, residual: Array, rng: Generator) -> Array:
+        return self.effect_at(residual, rng.standard_normal((2, len(residual))))
+
+    def probe_for(self, residual: Array, effect: Array, rng: Generator) -> Array:
+        """Any probe, moved by the least that makes it give the effect."""
+        probe = rng.standard_normal((2, len(residual)))
+        gap = effect - self.effect_at(residual, probe)
+        probe[0] += self._whiten(gap)
+        probe[1] -= gap / np.sqrt(self._parameters.noise)
+        return probe
+
+    def prior_density(self, effect: Array) -> EffectDensity:
+        prior = self._without_noise()
+        return EffectDensity(
+            prior.log_density(effect), -prior.solve(effect), *prior.gradient(effect)[1:]
+        )
+
+
+class _Root:
+    """The Cholesky factor of `H`."""
+
+    def __init__(self, correlation: Array, phi: float) -> None:
+        self.phi, (self.lower, failed) = phi, lapack.dpotrf(correlation.T, lower=1, clean=0)
+        if failed:
+            raise np.linalg.LinAlgError("The covariance is not positive definite.")
+
+    @cached_property
+    def inverse_columns(self) -> Array:
+        """The lower triangle of its inverse, column after column."""
+        return invert_lower(self.lower).T[~np.tri(len(self.lower), k=-1, dtype=bool)]
+
+
+class ExplicitDenseFactor(DenseFactor, RootedFactor):
+    def __init__(self, form: "ExplicitDense", parameters: Parameters) -> None:
+        super().__init__(form, parameters)
+        # A change of the noise alone, as when the family's parameters move, keeps the root.
+        if (root := form.latest_root) is None or root.phi != parameters.phi:
+            root = form.latest_root = _Root(self.correlation, parameters.phi)
+        self._root, self._sd = root, math.sqrt(parameters.amplitude)
+
+    def conditionals(self, effect: Array) -> Effect:
+        return Effect(effect, self._whiten(effect), *self._columns)
+
+    @cached_property
+    def _columns(self) -> tuple[Array, Array, Array, Array]:
+        start = np.concatenate([[0], np.cumsum(np.arange(len(self.lower), 0, -1))])
+        entries = self._root.inverse_columns / self._sd
+        return start, INTEGRATED_OUT.rows, entries, 1 / np.add.reduceat(entries**2, start[:-1])
+
+    def _colour(self, normals: Array) -> Array:
+        return self._sd * blas.dtrmv(self._root.lower, normals, lower=1)
+
+    def _whiten(self, effect: Array) -> Array:
+        return blas.dtrsv(self._root.lower, effect, lower=1) / self._sd
+
+    def _without_noise(self) -> MarginalFactor:
+        return DenseFactor(self._form, self._parameters._replace(noise=0.0))
+
+
+class ExplicitDense(Dense):
+    latent, jitter = True, JITTER
+    latest_root: _Root | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "latest_root": None}
+
+    def factor(self, parameters: Parameters) -> ExplicitDenseFactor:
+        return ExplicitDenseFactor(self, parameters)
+
+    def kriging(self, places: Array, x: Array) -> Kriging:
+        """From the drawn effect, which has no noise."""
+        distances = self.sites.distances_from(places, self.kernel.arc)
+
+        def krige(given: Given) -> tuple[Array, Array]:
+            assert given.effect is not None
+            _, amplitude, phi = given.parameters
+            across = amplitude * self.kernel.correlation(distances, phi)
+            prior = DenseFactor(self, Parameters(0.0, amplitude, phi))
+            return prior.condition(across, amplitude, given.effect)
+
+        return krige
+
+    def draw_effect(self, parameters: Parameters, rng: Generator) -> Array:
+        jitter = math.sqrt(JITTER * parameters.amplitude) * rng.standard_normal(self.size)
+        return super().draw_effect(parameters, rng) + jitter
+
+
+class ExplicitDiagonalFactor(DiagonalFactor, RootedFactor):
+    """With an amplitude of 0 there is no effect, and every method keeps it at 0."""
+
+    def __init__(self, parameters: Parameters) -> None:
+        super().__init__(parameters.noise + parameters.amplitude)
+        self._parameters, self._sd = parameters, math.sqrt(parameters.amplitude)
+
+    def guide(self, residual: Array) -> Array:
+        return self._parameters.amplitude * self.solve(residual)
+
+    def conditionals(self, effect: Array) -> Effect:
+        size = len(effect)
+        layout = np.arange(size + 1), INTEGRATED_OUT.rows
+        variance = np.full(size, self._parameters.amplitude)
+        return Effect(effect, self._whiten(effect), *layout, self._whiten(np.ones(size)), variance)
+
+    def _colour(self, normals: Array) -> Array:
+        return self._sd * normals
+
+    def _whiten(self, effect: Array) -> Array:
+        return effect / (self._sd or np.inf)
+
+    def _without_noise(self) -> MarginalFactor:
+        return DiagonalFactor(np.full(len(self._inverse), self._parameters.amplitude))
+
+
+class ExplicitDiagonal(Diagonal):
+    latent = True
+
+    def factor(self, parameters: Parameters) -> ExplicitDiagonalFactor:
+        return ExplicitDiagonalFactor(parameters)

@@ -1,0 +1,62 @@
+"""What counts and yes-or-no outcomes need beyond a column of numbers."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from spatialdp._types import Array
+from spatialdp.errors import InputError, listing
+from spatialdp.inputs import table
+from spatialdp.inputs.formulas.columns import is_factor
+from spatialdp.inputs.formulas.expressions import Column, Expression
+
+
+class Sizes(NamedTuple):
+    """Each row's exposure or number of trials."""
+
+    argument: str
+    """`"exposure"` or `"trials"`."""
+    column: str
+    values: Array
+
+
+def read_sizes(data: pd.DataFrame, argument: str, name: str) -> tuple[Sizes, dict[str, Array]]:
+    """The column that an argument names, and masks of the rows that have no value."""
+    values, gaps, usable = table.named_numbers(data, argument, name)
+    faults = {"negative": values < 0}
+    if argument == "trials":
+        faults["not a whole number"] = values != np.round(values)
+    for fault, wrong in faults.items():
+        if (wrong := wrong & usable).any():
+            logged = " Give the exposure itself, not its logarithm." * (argument == "exposure")
+            raise InputError(
+                f"The {argument} column {name!r} is {fault} in rows {listing(data.index[wrong])}. "
+                f"Correct them or leave them out.{logged}"
+            )
+    return Sizes(argument, name, values), gaps
+
+
+def code_event(response: Expression, columns: dict[str, pd.Series]) -> str:
+    """Replace a response of two levels with 0 and 1, and say which is the event.
+
+    That is the later level: in a categorical's order, or else in the alphabet's.
+    """
+    if not isinstance(response, Column):
+        return f"The event is {response.label}."
+    name, column = response.name, columns[response.name]
+    if not is_factor(column):
+        return f"The event is {name} = {'True' if pd.api.types.is_bool_dtype(column) else 1}."
+    levels = column.cat.remove_unused_categories().cat.categories.tolist()
+    if len(levels) != 2:
+        rare = column.isin(column.value_counts().index[2:])
+        where = f" The rarer ones are in rows {listing(column.index[rare])}." * bool(rare.any())
+        raise InputError(
+            f"The response {name!r} must have two levels, and has {listing(levels)}.{where} "
+            f"Correct them, or name the event, as in I({name} == {levels[-1]!r}) ~ x."
+        )
+    columns[name] = (column == levels[1]).astype(float).where(column.notna())
+    return (
+        f"The event is {name} = {levels[1]!r}. For the reverse, write "
+        f"I({name} == {levels[0]!r}) as the response."
+    )

@@ -1,0 +1,95 @@
+"""The normal model's collapsed moves, as proposals that the remainder accepts or refuses.
+
+Each is reversible for the surrogate's posterior, so Metropolis's ratio is the remainder's alone.
+The effect's departure from its guide is held, which moves every row a little and none much. The
+remainder's change therefore stays small on a map of any size.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from spatialdp._types import Array, Generator
+from spatialdp.sampling import patches, split_merge
+from spatialdp.sampling.joint import JointPosterior, NormalEquations
+from spatialdp.sampling.linked.borders import move_borders
+from spatialdp.sampling.linked.target import LinkedTarget
+from spatialdp.sampling.target import State
+
+_EARLY_SITES = 32
+"""The patches of this many sites are large enough to found a region."""
+
+
+def split_or_merge(target: LinkedTarget, state: State, counts: Array, rng: Generator) -> Array:
+    proposal = copy(state)
+    new_counts = split_merge.split_or_merge(target, proposal, counts, rng)
+    carry_effect(target, state, proposal)
+    return new_counts if decide(target, state, proposal, rng) else counts
+
+
+def move_patches(target: LinkedTarget, state: State, founders: Array, rng: Generator) -> None:
+    """Move the borders. Then move the largest patches with the coefficients integrated out.
+
+    The founders are drawn independently, so a run of them is as likely as its reverse.
+    """
+    assert target.partition is not None
+    move_borders(target, state, founders, rng)
+    founders, proposal = target.partition.founders(rng), copy(state)
+    early = target.partition.votes(state.partition).rank[founders] < _EARLY_SITES
+    patches.move_patches(target, proposal, founders[early], rng)
+    decide(target, state, proposal, rng)
+
+
+def draw_jointly(target: LinkedTarget, state: State, rng: Generator) -> None:
+    """Move all coefficients and `mu` given the labels, by elliptical slices.
+
+    The ellipse passes through the state and a draw from the surrogate's posterior (Murray, Adams
+    and MacKay 2010). It always moves, even where that draw itself would seldom be accepted.
+    """
+    posterior = JointPosterior(state, state.labels, NormalEquations(target, state, rng))
+    centre = replace(state)
+    posterior.place(centre, None)
+    carry_effect(target, state, centre)
+    middle = target.predictor(centre)
+    for _ in range(1 if target.partition else 3):
+        drawn = replace(state)
+        posterior.place(drawn, rng)
+        carry_effect(target, state, drawn)
+        here, there = target.predictor(state) - middle, target.predictor(drawn) - middle
+        level = target.remainder(middle + here) - rng.standard_exponential()
+        angle = rng.uniform(0, 2 * math.pi)
+        low, high = angle - 2 * math.pi, angle
+        while high - low > 1e-12:
+            if target.remainder(middle + math.cos(angle) * here + math.sin(angle) * there) > level:
+                _turn(state, centre, drawn, angle)
+                break
+            low, high = (angle, high) if angle < 0 else (low, angle)
+            angle = rng.uniform(low, high)
+
+
+def copy(state: State) -> State:
+    """With its own copy of all that a collapsed move changes in place."""
+    return replace(state, labels=state.labels.copy(), beta=state.beta.copy())
+
+
+def carry_effect(target: LinkedTarget, state: State, proposal: State) -> None:
+    """Give a proposal the effect that departs from its guide as the state's does."""
+    change = target.residual(proposal).sites - target.residual(state).sites
+    proposal.effect = state.effect + target.factor(state.theta).guide(change)
+
+
+def decide(target: LinkedTarget, state: State, proposal: State, rng: Generator) -> bool:
+    gain = target.remainder(target.predictor(proposal)) - target.remainder(target.predictor(state))
+    if accepted := bool(-rng.standard_exponential() < gain):
+        vars(state).update(vars(proposal))
+    return accepted
+
+
+def _turn(state: State, centre: State, drawn: State, angle: float) -> None:
+    def along(now: Array, middle: Array, other: Array) -> Array:
+        return middle + np.cos(angle) * (now - middle) + np.sin(angle) * (other - middle)
+
+    for name in "beta", "shared", "effect":
+        setattr(state, name, along(*(getattr(each, name) for each in (state, centre, drawn))))
+    state.base = state.base._replace(mu=along(state.base.mu, centre.base.mu, drawn.base.mu))
