@@ -26,9 +26,7 @@ class DenseFactor(MarginalFactor):
 
     def __init__(self, form: "Dense", parameters: Parameters) -> None:
         self._form, self._parameters = form, parameters
-        self.correlation = form.kernel.correlation(form.distances, parameters.phi)
-        if form.jitter:
-            self.correlation.ravel()[:: form.size + 1] += form.jitter
+        self.correlation = form.correlation(parameters.phi)
         matrix = parameters.amplitude * self.correlation
         matrix.ravel()[:: form.size + 1] += parameters.noise
         # The transpose is the same matrix in Fortran order, which LAPACK takes without a copy.
@@ -74,8 +72,8 @@ class DenseFactor(MarginalFactor):
 class Dense(Covariance):
     """`S = amplitude * H(phi) + diag(noise)`, at a cost that is cubic in the sites."""
 
-    jitter = 0.0
-    """What is added to the diagonal of `H`."""
+    least_nugget = 0.01
+    """About the least that is ever added to the diagonal of `H`: here, by the noise."""
 
     def __init__(self, sites: Sites, kernel: Kernel) -> None:
         self.sites, self.kernel, self.size = sites, kernel, len(sites)
@@ -83,6 +81,10 @@ class Dense(Covariance):
         self.distances = np.ascontiguousarray(sites.distances(kernel.arc))
         if sites.matrix is not None:
             self._check_kernel()
+
+    def correlation(self, phi: float) -> Array:
+        """`H`."""
+        return self.kernel.correlation(self.distances, phi)
 
     def factor(self, parameters: Parameters) -> DenseFactor:
         return DenseFactor(self, parameters)
@@ -98,14 +100,15 @@ class Dense(Covariance):
         return krige
 
     def draw_effect(self, parameters: Parameters, rng: Generator) -> Array:
-        root = square_root(self.kernel.correlation(self.distances, parameters.phi))
+        root = square_root(self.correlation(parameters.phi))
         return np.sqrt(parameters.amplitude) * (root @ rng.standard_normal(root.shape[1]))
 
     def _check_kernel(self) -> None:
         """Distances from no flat space can make a kernel's matrix indefinite."""
-        padding = self.jitter or 0.01  # Without jitter there is noise, which is seldom less.
         for phi in np.geomspace(self.sites.spacing, 10, 6):
-            padded = self.kernel.correlation(self.distances, phi) + padding * np.eye(self.size)
+            padded = self.kernel.correlation(self.distances, phi) + self.least_nugget * np.eye(
+                self.size
+            )
             if lapack.dpotrf(padded, lower=1)[1]:
                 raise InputError(
                     f"With this distance= matrix the {self.kernel.name} kernel is not a valid "

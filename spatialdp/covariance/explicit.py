@@ -76,12 +76,18 @@ class RootedFactor(MarginalFactor, ExplicitFactor):
 
 
 class _Root:
-    """The Cholesky factor of `H`."""
+    """`H` with its jitter, and its Cholesky factor."""
 
     def __init__(self, correlation: Array, phi: float) -> None:
-        self.phi, (self.lower, failed) = phi, lapack.dpotrf(correlation.T, lower=1, clean=0)
+        self.correlation, self.phi = correlation, phi
+        correlation.ravel()[:: len(correlation) + 1] += JITTER
+
+    @cached_property
+    def lower(self) -> Array:
+        lower, failed = lapack.dpotrf(self.correlation.T, lower=1, clean=0)
         if failed:
             raise np.linalg.LinAlgError("The covariance is not positive definite.")
+        return lower
 
     @cached_property
     def inverse_columns(self) -> Array:
@@ -92,10 +98,7 @@ class _Root:
 class ExplicitDenseFactor(DenseFactor, RootedFactor):
     def __init__(self, form: "ExplicitDense", parameters: Parameters) -> None:
         super().__init__(form, parameters)
-        # A change of the noise alone, as when the family's parameters move, keeps the root.
-        if (root := form.latest_root) is None or root.phi != parameters.phi:
-            root = form.latest_root = _Root(self.correlation, parameters.phi)
-        self._root, self._sd = root, math.sqrt(parameters.amplitude)
+        self._root, self._sd = form.root(parameters.phi), math.sqrt(parameters.amplitude)
 
     def conditionals(self, effect: Array) -> Effect:
         return Effect(effect, self._whiten(effect), *self._columns)
@@ -117,11 +120,20 @@ class ExplicitDenseFactor(DenseFactor, RootedFactor):
 
 
 class ExplicitDense(Dense):
-    latent, jitter = True, JITTER
-    latest_root: _Root | None = None
+    latent, least_nugget = True, JITTER
+    _latest: _Root | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "latest_root": None}
+        return {**self.__dict__, "_latest": None}
+
+    def root(self, phi: float) -> _Root:
+        """The latest is kept, since many moves leave the range as it is."""
+        if (root := self._latest) is None or root.phi != phi:
+            root = self._latest = _Root(super().correlation(phi), phi)
+        return root
+
+    def correlation(self, phi: float) -> Array:
+        return self.root(phi).correlation
 
     def factor(self, parameters: Parameters) -> ExplicitDenseFactor:
         return ExplicitDenseFactor(self, parameters)
@@ -138,10 +150,6 @@ class ExplicitDense(Dense):
             return prior.condition(across, amplitude, given.effect)
 
         return krige
-
-    def draw_effect(self, parameters: Parameters, rng: Generator) -> Array:
-        jitter = math.sqrt(JITTER * parameters.amplitude) * rng.standard_normal(self.size)
-        return super().draw_effect(parameters, rng) + jitter
 
 
 class ExplicitDiagonalFactor(DiagonalFactor, RootedFactor):

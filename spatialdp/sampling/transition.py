@@ -81,9 +81,9 @@ def default_schedule(target: Target) -> Schedule:
     if prior is None:
         return Schedule(cycles=0, rounds=0, jumps=1, split_merges=0, latent_draws=1 + 2 * small)
     if small and isinstance(target, LinkedTarget):
-        # With the effect in the state, it and the labels must alternate more often.
-        cycles = 2 * prior.cycles if prior.scattered else prior.cycles + 1
-        rounds = 3 * prior.rounds // (4 * prior.cycles)
+        # The effect is in the state, so it moves in every cycle. A round's cost is by the row.
+        cycles, crowded = prior.cycles + 1, len(target.design.x) > 2 * target.covariance.size
+        rounds = prior.rounds * (1 if crowded else 2) // prior.cycles * 3 // 4
         return Schedule(cycles, rounds, cycles, prior.split_merges, latent_draws=cycles)
     if small:
         return Schedule(
