@@ -126,6 +126,9 @@ class ExplicitDense(Dense):
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_latest": None}
 
+    def forget(self) -> None:
+        self._latest = None
+
     def root(self, phi: float) -> _Root:
         """The latest is kept, since many moves leave the range as it is."""
         if (root := self._latest) is None or root.phi != phi:

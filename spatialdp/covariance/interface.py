@@ -203,6 +203,10 @@ class Covariance(ABC):
     def draw_effect(self, parameters: Parameters, rng: Generator) -> Array:
         """A draw of the spatial effect from its prior."""
 
+    def forget(self) -> None:
+        """Free whatever it keeps from one factor to the next."""
+        return
+
     def draw_posterior(self, given: Given, factor: Factor, rng: Generator) -> Array:
         """A joint draw of the effect given the residuals, by Matheron's rule.
 

@@ -39,12 +39,13 @@ def describe_counts(
     draws: Draw,
     prob: float,
 ) -> Array:
-    """Rows × (mean, sd, lower, upper) of a count. The ends are counts, and hold at least `prob`."""
+    """Rows × (mean, sd, lower, upper) of a count. The ends are the quantiles, and so counts."""
     mean, sd = _moments(lambda predictor: law(rows, predictor, draws)("stats"), forecast)
-    predictors, origin = _representatives(forecast)
+    predictors, origin, shares = _representatives(forecast)
     parameters = {name: values[origin, 0] for name, values in draws.items()}
     means, variances = law(rows, predictors, parameters)("stats")
-    centre, width = means.mean(axis=0), np.sqrt(variances.mean(axis=0) + means.var(axis=0))
+    centre = shares @ means
+    width = np.sqrt(shares @ (variances + (means - centre) ** 2))
     ends = []
     for level in (1 - prob) / 2, (1 + prob) / 2:
         # Cantelli's inequality brackets the quantile, and bisection finds it.
@@ -53,7 +54,7 @@ def describe_counts(
         while (open_ := np.flatnonzero(high - low > 1e-12 * high)).size:
             middle = (low + high)[open_] // 2
             some = {name: values[:, open_] for name, values in parameters.items()}
-            below = law(rows.take(open_), predictors[:, open_], some)("cdf", middle).mean(axis=0)
+            below = shares @ law(rows.take(open_), predictors[:, open_], some)("cdf", middle)
             high[open_] = np.where(below >= level, middle, high[open_])
             low[open_] = np.where(below >= level, low[open_], middle + 1)
         ends.append(high)
@@ -74,14 +75,18 @@ def _moments(given: Callable[[Array], Any], forecast: Forecast) -> tuple[Array, 
     return np.asarray(first), np.sqrt(np.maximum(second - first**2, 0))
 
 
-def _representatives(forecast: Forecast) -> tuple[Array, Array]:
-    """Values × rows: evenly spaced quantiles of each row's predictor, and the draw behind each."""
+def _representatives(forecast: Forecast) -> tuple[Array, Array, Array]:
+    """Values × rows: quantiles of each row's predictor, and the draw behind each. And shares.
+
+    They lie closer in the tails, where an interval ends.
+    """
     rows, draws, places = forecast.centres.shape
     each = math.ceil(_VALUES / (draws * places))
     shifts = np.argsort(np.arange(draws * places) * _GOLDEN % 1).argsort() + 0.5
     levels = (np.arange(each) + shifts.reshape(draws, places, 1) / (draws * places)) / each
     sd = np.sqrt(forecast.centre_variance)[:, :, None, None]
     values = (forecast.centres[..., None] + sd * special.ndtri(levels)).reshape(rows, -1)
-    ranks = ((np.arange(_KEPT) + 0.5) / _KEPT * values.shape[1]).astype(int)
-    chosen = np.argsort(values, axis=1)[:, ranks]
-    return np.take_along_axis(values, chosen, axis=1).T, chosen.T // (places * each)
+    edges = np.unique(np.round(values.shape[1] * np.sin(np.linspace(0, np.pi / 2, _KEPT)) ** 2))
+    chosen = np.argsort(values, axis=1)[:, ((edges[1:] + edges[:-1]) / 2).astype(int)]
+    shares = np.diff(edges) / values.shape[1]
+    return np.take_along_axis(values, chosen, axis=1).T, chosen.T // (places * each), shares

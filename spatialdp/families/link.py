@@ -24,6 +24,7 @@ from spatialdp.priors.specification import Priors
 
 LEAST_WEIGHT = 1e-6
 """Of a working row. One that tells nothing, as with no exposure, would have infinite noise."""
+_WIDEST_OFFSET = 60
 
 
 class Law(NamedTuple):
@@ -77,11 +78,18 @@ class LinkFamily(Family):
 
     @classmethod
     def calibrate(cls, priors: Priors, data: Dataset, varying: Array) -> Calibration:
-        y = data.design.y
-        for fault, wrong in {"negative": y < 0, "not a whole number": y != np.round(y)}.items():
-            if wrong.any() and cls.response == "count":
-                remedy = f"For a rate or a share, give its count, and pass {cls.arguments[0]}=."
-                raise refusal(data, f"is {fault}", wrong, f"Counts are 0, 1, 2, ... {remedy}")
+        y, offset = data.design.y, data.design.offset
+        if cls.response == "count" and (y < 0).any():
+            remedy = "If that is a code for a missing count, make it empty and pass missing='drop'."
+            raise refusal(data, "is negative", y < 0, remedy)
+        if cls.response == "count" and (wrong := y != np.round(y)).any():
+            remedy = f"For a rate or a share, give its count, and pass {cls.arguments[0]}=."
+            raise refusal(data, "is not a whole number", wrong, remedy)
+        if np.ptp(offset) > _WIDEST_OFFSET:
+            raise InputError(
+                f"The offset runs from {offset.min():.4g} to {offset.max():.4g}, which is too far "
+                f"for a {cls.link}. Give its logarithm, as in offset(log(n))."
+            )
         return calibrate_link(priors, data, varying, cls.level(data), cls.typical)
 
     def expected(self, rows: Observations, predictor: Array) -> Array:
@@ -160,6 +168,22 @@ class LinkFamily(Family):
         return np.sign(above - below) * special.ndtri(np.clip(np.minimum(below, above), 1e-300, 1))
 
     def problems(self, draws: Draw) -> list[str]:
+        return self._separation() + self._twins(draws)
+
+    def _twins(self, draws: Draw) -> list[str]:
+        """Leaving a row out frees its site's effect alone, which a site at the same place holds."""
+        if "phi" not in draws:
+            return []
+        sites, rows = self.data.sites, self.data.observations
+        gaps = sites.between(np.arange(len(sites)), sites.nearest(1)[:, 0])
+        told = np.minimum(rows.y, rows.size - rows.y) if self.bounded else rows.y
+        held = (gaps < 1e-6)[self.data.site_of_row] & (told * np.median(draws["sigma_w"]) ** 2 > 3)
+        return bool(held.any()) * [
+            f"Rows {listing(self.data.index[held])} have large counts and share their place with "
+            "other sites, so lpml() and cpo() are too high for them. Mark each place with site=."
+        ]
+
+    def _separation(self) -> list[str]:
         rows, design = self.data.observations, self.data.design
         used = rows.size > 0
         full = (rows.y == rows.size) & self.bounded

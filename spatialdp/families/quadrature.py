@@ -15,6 +15,8 @@ from spatialdp.families.canonical import Counts, derivatives, log_likelihood
 
 _STEP, _LONGEST_STEP, _NEGLIGIBLE = 1.1, 0.6, 1e-6
 """In sds at the mode; on the scale of the link, where `exp` sets the limit; and of the sum."""
+_SHORTEST_STEP, _MOST_NODES = 0.001, 20_000
+"""In the prior's sds: if that is very wide, the likelihood's edge is little of the integral."""
 
 
 class _Site(NamedTuple):
@@ -63,9 +65,12 @@ def integrate_sites(
 
 @compiled_in_place
 def _find_mode(counts: Counts, predictor: Array, site: _Site) -> tuple[float, float]:
-    """The mode, roughly, and the curvature there. Short steps keep Newton's method from cycling."""
-    mode, curvature = 0.0, 0.0
-    for _ in range(1000):
+    """The mode, roughly, and the curvature there.
+
+    Strides double until the mode is bracketed. Newton's steps are taken where they are short.
+    """
+    mode, curvature, low, high, stride = 0.0, 0.0, -np.inf, np.inf, 1.5
+    for _ in range(300):
         slope, curvature = -mode / site.variance, 1 / site.variance
         for row in range(site.first, site.stop):
             if row != site.skipped:
@@ -73,7 +78,13 @@ def _find_mode(counts: Counts, predictor: Array, site: _Site) -> tuple[float, fl
                 slope, curvature = slope + own[0], curvature + own[1]
         if slope**2 < 0.01 * curvature and abs(slope) < 0.3 * curvature:
             break
-        mode += min(max(slope / curvature, -1.5), 1.5)
+        low, high = (mode, high) if slope > 0 else (low, mode)
+        if abs(slope) < 0.7 * curvature and low < mode + slope / curvature < high:
+            mode += slope / curvature
+        elif high - low < np.inf:
+            mode = (low + high) / 2
+        else:
+            mode, stride = mode + math.copysign(stride, slope), 2 * stride
     return mode, curvature
 
 
@@ -84,7 +95,10 @@ def _integrate(counts: Counts, predictor: Array, site: _Site, memory: _Memory) -
     Each is the mean, under the integrand, of the row's likelihood at the mode over that at a node.
     """
     mode, curvature = _find_mode(counts, predictor, site)
-    step, top = min(_STEP / math.sqrt(curvature), _LONGEST_STEP), -(mode**2) / (2 * site.variance)
+    sd, top = 1 / math.sqrt(curvature), -(mode**2) / (2 * site.variance)
+    step = min(_STEP * sd, _LONGEST_STEP)
+    if sd > 3:  # The likelihood is then flat on one side, as far as the prior reaches.
+        step = max(step, _SHORTEST_STEP * math.sqrt(site.variance))
     tallying = site.skipped < 0 and site.stop - site.first > 1
     for row in range(site.first, site.stop):
         if row != site.skipped:
@@ -98,21 +112,22 @@ def _integrate(counts: Counts, predictor: Array, site: _Site, memory: _Memory) -
             )
     total = 1.0
     for stride in -step, step:
-        node, largest = mode, np.inf
-        while largest > _NEGLIGIBLE:
-            node += stride
+        for count in range(1, _MOST_NODES):
+            node = mode + count * stride
             log_term = -(node**2) / (2 * site.variance) - top
             for row in range(site.first, site.stop):
                 if row != site.skipped:
                     memory.at_node[row] = log_likelihood(counts, row, predictor[row] + node)
                     log_term += memory.at_node[row]
-            largest = math.exp(log_term)
+            largest = math.exp(min(log_term, 50.0))  # Rounding can do this, far from the data.
             total += largest
             for row in range(site.first, site.stop if tallying else site.first):
                 if memory.minor[row]:
                     term = math.exp(log_term + memory.at_mode[row] - memory.at_node[row])
                     memory.sums[row] += term
                     largest = max(largest, term)
+            if not largest > _NEGLIGIBLE:
+                break
     for row in range(site.first, site.stop if tallying else site.first):
         memory.sums[row] /= total
     return top + math.log(total * step / math.sqrt(2 * math.pi * site.variance))

@@ -7,7 +7,7 @@ import pandas as pd
 
 from spatialdp._types import Array
 from spatialdp.errors import InputError, listing
-from spatialdp.inputs import table
+from spatialdp.inputs import marks, table
 from spatialdp.inputs.formulas.columns import is_factor
 from spatialdp.inputs.formulas.expressions import Column, Expression
 
@@ -37,6 +37,13 @@ def read_sizes(data: pd.DataFrame, argument: str, name: str) -> tuple[Sizes, dic
     return Sizes(argument, name, values), gaps
 
 
+def keep_high_codes(gaps: dict[str, Array], names: list[str], index: pd.Index) -> list[str]:
+    """Take counts such as 9999 out of the `gaps`, and note them. A count has no other unit."""
+    starts = tuple(f"{name!r} is {digit}" for name in names for digit in "123456789")
+    doubtful = {cause: gaps.pop(cause) for cause in list(gaps) if cause.startswith(starts)}
+    return [f"{table.describe_gaps(doubtful, index)}. It is taken as a count."] * bool(doubtful)
+
+
 def code_event(response: Expression, columns: dict[str, pd.Series]) -> str:
     """Replace a response of two levels with 0 and 1, and say which is the event.
 
@@ -48,12 +55,21 @@ def code_event(response: Expression, columns: dict[str, pd.Series]) -> str:
     if not is_factor(column):
         return f"The event is {name} = {'True' if pd.api.types.is_bool_dtype(column) else 1}."
     levels = column.cat.remove_unused_categories().cat.categories.tolist()
-    if len(levels) != 2:
-        rare = column.isin(column.value_counts().index[2:])
-        where = f" The rarer ones are in rows {listing(column.index[rare])}." * bool(rare.any())
+    answers = [level for level in levels if len(level) == 1 or level.lower() == "none"]
+    marked = [level for level in levels if marks.is_mark(level) and level not in answers]
+    if marked:
         raise InputError(
-            f"The response {name!r} must have two levels, and has {listing(levels)}.{where} "
-            f"Correct them, or name the event, as in I({name} == {levels[-1]!r}) ~ x."
+            f"The response {name!r} is {listing(marked)} in rows "
+            f"{listing(column.index[column.isin(marked)])}. If that means missing, make those "
+            f"entries NaN; if it means no, name the event, as in I({name} == 'yes') ~ x."
+        )
+    if len(levels) < 2:
+        raise InputError(f"The response {name!r} has one level, {listing(levels)}. It needs two.")
+    if (rare := column.isin(column.value_counts().index[2:])).any():
+        raise InputError(
+            f"The response {name!r} must have two levels, and has {listing(levels)}. The rarer "
+            f"ones are in rows {listing(column.index[rare])}. Correct them, or name the event, as "
+            f"in I({name} == {levels[-1]!r}) ~ x."
         )
     columns[name] = (column == levels[1]).astype(float).where(column.notna())
     return (

@@ -10,7 +10,7 @@ import pandas as pd
 from spatialdp._types import Array
 from spatialdp.errors import InputError, check_choice
 from spatialdp.inputs import table
-from spatialdp.inputs.counts import Sizes, code_event, read_sizes
+from spatialdp.inputs.counts import Sizes, code_event, keep_high_codes, read_sizes
 from spatialdp.inputs.design import Design, build_design, check_rank
 from spatialdp.inputs.formulas.columns import (
     column_labels,
@@ -141,6 +141,9 @@ def prepare(
     weights, unweighted = read_weights(data, weights_column)
     sizes, unsized = _sizes(data, arguments)
     gaps |= placement.gaps | unweighted | unsized
+    if response == "count":
+        trials = [] if arguments.trials is None else [arguments.trials]
+        notes += keep_high_codes(gaps, [*mean.response_columns, *trials], data.index)
 
     designs, rows = _designs(formulas, columns, gaps, data.index)
     if gaps:

@@ -13,5 +13,6 @@ Each word has one meaning here:
 | `Q` | The precision of the sites' residuals `r`: `S⁻¹`, or given `w` that of the noise |
 | `score` | `Q r` |
 | sweep, round | One pass over the labels; that and the cheap updates that follow it |
+| surrogate, remainder | Under a link: the normal rows that guide the moves; what they omit |
 | stale | Integrated out by an update, and to be drawn again before anything conditions on it |
 """

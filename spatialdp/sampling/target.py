@@ -70,7 +70,7 @@ class Target:
         if old is new or (old is not None and all(map(np.array_equal, old, new))):
             return
         if old is not None and not np.array_equal(old.row_weights, new.row_weights):
-            self.forget()
+            self._factors.clear()
         x, clustered, site_of_row = self.design
         self._rows = new
         self.likelihood = Likelihood(x, new.response, site_of_row, new.row_weights, clustered)
@@ -125,6 +125,7 @@ class Target:
     def forget(self) -> None:
         """Free the kept factors."""
         self._factors.clear()
+        self.covariance.forget()
 
     def residual(self, state: State) -> Residual:
         return self.likelihood.residual(state.labels, state.beta, state.shared)

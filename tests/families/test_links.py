@@ -13,6 +13,7 @@ from scipy.spatial.distance import cdist
 import spatialdp as sdp
 from cases import LINKED, PLANAR, make_tiny, mcse, quick, with_counts
 from geweke import prior_points
+from spatialdp.datasets import _libpysal_file
 from spatialdp.families.canonical import Counts, log_likelihoods
 from spatialdp.families.quadrature import integrate_sites
 
@@ -141,6 +142,17 @@ def test_a_sites_integrals_match_adaptive_quadrature(logistic, variance):
         np.testing.assert_allclose(without[rows], expected, rtol=0, atol=1e-3)
 
 
+@pytest.mark.parametrize("logistic", [False, True])
+def test_integrals_under_a_vast_prior_reach_their_limits(logistic):
+    """A likelihood of no cases is a step near 0, and one of three is a spike of known area."""
+    counts = Counts(np.array([0, 0, 3, 3.0]), np.full(4, 6.0), np.zeros(4), logistic)
+    predictor, sd = np.array([-3000, 3000, -3000, 1400.0]), 1e4
+    found = integrate_sites(counts, np.arange(5), predictor, np.full(4, sd**2))[0]
+    area = special.beta(3, 3) if logistic else special.gamma(3) / 6**3
+    limits = *stats.norm.cdf(-predictor[:2] / sd), *area * stats.norm.pdf(predictor[2:], scale=sd)
+    np.testing.assert_allclose(np.exp(found), limits, rtol=5e-3)
+
+
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("family", "repeats", "options"),
@@ -222,3 +234,30 @@ def test_nuts_on_every_continuous_variable_agrees_with_the_compound_step():
     for name in "sigma_w", "n_clusters":
         a, b = (fit.idata["posterior"][name] for fit in fits)
         assert abs(a.mean() - b.mean()) < 4 * np.hypot(mcse(a), mcse(b))
+
+
+def plain_fit(formula, data, **options):
+    fit = quick(sdp.LinearRegression(formula, data, **options), draws=500, tune=50)
+    return fit, float((fit.residuals() ** 2).sum())
+
+
+def test_tokyo_has_its_published_deviance():
+    """A posterior mean within a tenth of an sd of the best fit adds 0.01 a term at most."""
+    data = pd.read_csv(_libpysal_file("tokyo", "Tokyomortality.csv"))
+    formula = "db2564 ~ OCC_TEC + OWNH + POP65 + UNEMP"
+    assert 0 < plain_fit(formula, data, family="poisson", exposure="eb2564")[1] - 389.2815 < 0.05
+
+
+def test_glasgow_and_clearwater_have_their_published_plain_fits(outside_data):
+    data = pd.read_csv(outside_data / "glasgow_panel.csv")
+    fit = plain_fit("observed ~ jsa + price + pm10", data, family="poisson", exposure="expected")[0]
+    for term, published in enumerate([-0.5975, 0.0604, -0.2829, 0.0417]):
+        draws = fit.idata["posterior"]["beta"][..., term]
+        assert abs(draws.mean() - published) < 4 * mcse(draws) + 5e-5
+    assert fit.checks()["figure"]["overdispersion"] == pytest.approx(4.40, abs=0.02)
+    formula = "Landslid ~ Elev + Slope + SinAspct + CosAspct + AbsSouth + DistStrm"
+    # With 239 rows the posterior is skewed, and its mean is a tenth of an sd or two from its mode.
+    deviance = plain_fit(formula, pd.read_csv(outside_data / "clearwater.csv"), family="bernoulli")[
+        1
+    ]
+    assert 0 < deviance - 264.960 < 7 * 0.2**2

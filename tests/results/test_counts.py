@@ -1,5 +1,7 @@
 """What a fit of counts or of yes-or-no outcomes tells, and the data that it refuses."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ from scipy import special, stats
 import spatialdp as sdp
 from cases import LINKED, PLANAR, make_grid, make_tiny, quick, with_counts
 from spatialdp.cli import main
+from spatialdp.families.interface import Forecast
 
 GRID = make_grid(7)
 
@@ -149,6 +152,8 @@ POISSON, BINOMIAL = {"family": "poisson", "exposure": "n"}, {"family": "binomial
         (spoil(slice(None), y=1), {"family": "bernoulli"}, "only events"),
         (spoil(100).assign(y=[2] + [0, 1] * 24), {"family": "bernoulli"}, "nor 1 in rows 100"),
         (spoil(100).assign(y=["?!"] + [*"ab"] * 24), {"family": "bernoulli"}, "are in rows 100"),
+        (spoil(100).assign(y=["NA"] + ["yes"] * 48), {"family": "bernoulli"}, "'NA' in rows 100"),
+        (spoil(100).assign(y="no"), {"family": "bernoulli"}, "has one level"),
         (spoil(100), {"family": "binomial"}, "needs trials="),
         (spoil(100), {"exposure": "n"}, "exposure= is for the families 'poisson'"),
         (spoil(100), {"family": "poisson", "weights": "n"}, "It takes exposure="),
@@ -167,6 +172,7 @@ def test_impossible_data_are_refused_by_row(data, options, message):
         ("y ~ x:offset(n)", "misplaced offset"),
         ("y ~ x + log(offset(n))", "misplaced offset"),
         ("y ~ x + offset(n, x)", "misplaced offset"),
+        ("y ~ x + offset(100 * n)", "Give its logarithm"),
         ("y ~ x + offset(C(east))", "one column of numbers"),
         ("y ~ x + offset(log(0 * n))", "offset.*infinite or undefined|No row is complete"),
     ],
@@ -204,6 +210,23 @@ def test_two_levels_work_and_the_summary_names_the_event(levels, response, event
     assert model.description.data.design.y.tolist() == np.delete(codes, 4).tolist()
     quick(model).save(tmp_path / "fit.nc")
     assert f"The event is {event}." in str(sdp.load(tmp_path / "fit.nc").summary())
+
+
+def test_a_count_like_a_code_is_noted_and_large_counts_at_one_place_are_warned_of():
+    data = spoil(101, y=9999)
+    data.loc[102, "geometry"] = data.geometry[101]
+    text = " ".join(str(quick(sdp.SpatialRegression("y ~ x", data, **POISSON)).summary()).split())
+    assert "'y' is 9999, a code for a missing value, in rows 101. It is taken as a count." in text
+    assert re.search("Rows 101.* share their place", text)
+
+
+def test_a_wide_interval_of_a_large_count_holds_its_share():
+    family = sdp.LinearRegression("y ~ x", spoil(100), **POISSON).description.family
+    rows, ones = family.data.observations.take([0])._replace(size=np.array([1e8])), np.ones((1, 50))
+    forecast = Forecast(0 * ones, ones, 0 * ones[..., None], ones)
+    for prob in 0.9, 0.999:
+        ends = np.log(family.describe(rows, forecast, {}, prob)[0, 2:] / 1e8)
+        assert 1 - np.diff(stats.norm.cdf(ends))[0] == pytest.approx(1 - prob, rel=0.1, abs=2.5e-4)
 
 
 def test_separated_data_give_a_finite_answer_and_a_warning():
