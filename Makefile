@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-BENCH ?= efficiency clusters prediction counts scaling large homicide
+BENCH ?= efficiency clusters prediction counts selection scaling large homicide
 
 .PHONY: demo test exactness lint bench studies notebooks
 

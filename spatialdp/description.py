@@ -37,6 +37,8 @@ class Choices:
     approximation: str = "exact"
     neighbors: int | None = None
     family: str = "gaussian"
+    select: bool = False
+    keep: str | None = None
 
 
 @dataclass(frozen=True)

@@ -36,10 +36,10 @@ def check_count(name: str, value: Any, least: int) -> None:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
 
-def check_probability(value: Any) -> None:
+def check_probability(value: Any, name: str = "prob") -> None:
     """Refuse an interval's probability unless it lies strictly between 0 and 1."""
     if not isinstance(value, Real) or not 0 < float(value) < 1:
-        raise InputError(f"prob must lie between 0 and 1, such as 0.95, not {value!r}.")
+        raise InputError(f"{name} must lie between 0 and 1, such as 0.95, not {value!r}.")
 
 
 def check_positive(name: str, value: Any) -> float:

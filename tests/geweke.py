@@ -64,7 +64,22 @@ def features(target, state):
     misfit = (
         residual.sites @ factor.solve(residual.sites) + residual.within @ residual.within / noise
     )
-    found = [*state.theta, *state.theta**2, *state.shared, *state.shared**2, np.log(misfit)]
+    found = [*state.theta, *state.theta**2, np.log(misfit)]
+    if state.selection is not None:  # The arrays of the terms in use change their lengths.
+        point, every = target.write(state), target.every_coefficient(state)[state.labels[0]]
+        found += [*(point["term_state"] > 0), *(point["term_state"] > 1), *np.tanh(every) ** 2]
+        states, rates = point["term_state"][-2:], state.selection.rates
+        found += [*rates, (rates[0] - 0.5) * np.sum((states > 0) - 0.5)]
+        found.append(
+            (rates[-1] - 0.5) * np.sum((point["term_state"] - 1.5)[point["term_state"] > 0])
+        )
+        mu, departures = point["mu_scaled"], point.get("departure_scaled", np.zeros((1, 0)))
+        precision = np.exp([point.get("sigma_beta_precision_log__", 0.0)])
+        base = state.base._replace(mu=mu[: departures.shape[1]], precision=precision)
+        beta, shared = base.mu + departures / np.sqrt(precision), mu[departures.shape[1] :]
+    else:
+        beta, shared, base, _ = state.coefficients
+    found += [*shared, *shared**2]
     if isinstance(target, LinkedTarget):
         family, predictor = target.family, target.predictor(state)
         at = family.data.observations, family.scaling.y_shift + predictor
@@ -78,18 +93,18 @@ def features(target, state):
         found += [values.mean(), (values**2).mean(), values.flat[0], values.mean() * np.log(misfit)]
     if target.partition is not None:
         labels, weights = state.labels, np.exp(state.partition.log_weights)
-        deviations = np.tanh((state.beta - state.base.mu) ** 2 * state.base.precision[0] / 4)
+        deviations = np.tanh((beta - base.mu) ** 2 * base.precision[0] / 4)
         assert weights[labels].all()
         found += [
-            *state.base.mu,
-            *state.base.mu**2,
-            np.log(state.base.precision[0]),
-            np.log(state.base.precision[0]) ** 2,
+            *base.mu,
+            *base.mu**2,
+            np.log(base.precision[0]),
+            np.log(base.precision[0]) ** 2,
         ]
         found += [
             deviations.mean(),
             deviations[labels[0]].mean(),
-            np.tanh(state.beta[labels[1], 0]),
+            np.tanh(beta[labels[1], 0]),
         ]
         found += [len(set(labels)), labels[0], labels.max(), np.bincount(labels).max()]
         found += [labels[0] == labels[1], labels[2] == labels[-1], weights[labels[0]], *weights]

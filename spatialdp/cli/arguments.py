@@ -60,6 +60,8 @@ def _fit(command: argparse.ArgumentParser) -> None:
     add("--kernel", help="exponential (default), gaussian, matern32, matern52 or unity")
     add("--priors", choices=["default", "paper"], default="default")
     add("--shared", metavar="TERMS", help="terms with one coefficient everywhere")
+    add("--select", action="store_true", default=None, help="learn which terms matter and differ")
+    add("--keep", metavar="TERMS", help="terms that --select may not leave out")
     add("--site", metavar="COLUMN", help="rows with equal values share a cluster and an effect")
     add("--weights", metavar="COLUMN", help="known precisions, such as the number of people")
     add("--family", help="gaussian (default), t, poisson, negativebinomial, bernoulli or binomial")

@@ -36,10 +36,11 @@ _PICTURES = (
     "spatial_effect",
     "relative_risk",
     "exceedance",
+    "terms",
     "similarity",
     "cluster_count",
 )
-_TABLES = "coefficients", "diagnostics", "clusters", "rows"
+_TABLES = "coefficients", "diagnostics", "clusters", "contrasts", "terms", "rows"
 _FILES = ["fit.nc", "summary.txt", "summary.html", "results.gpkg"]
 _FILES += [f"{name}.csv" for name in _TABLES] + [f"{name}.png" for name in _PICTURES]
 _MODEL_OPTIONS = (
@@ -52,6 +53,8 @@ _MODEL_OPTIONS = (
     "noise",
     "exposure",
     "trials",
+    "select",
+    "keep",
     "approximation",
     "neighbors",
     "coords",
@@ -232,7 +235,11 @@ def _write_results(result: Fit, data: pd.DataFrame, folder: Path, chosen: dict[s
     )
     if isinstance(result, ClusteredFit):
         tables["clusters"] = result.clusters(**chosen).reset_index()
+        tables["contrasts"] = result.contrasts(**chosen).reset_index()
         pictures += ["similarity", "cluster_count", *(["clusters"] if geometry is not None else [])]
+    if result.model.description.choices.select:
+        tables["terms"] = result.terms().reset_index()
+        pictures.append("terms")
     for name, table in tables.items():
         export.write_csv(table, folder / f"{name}.csv")
     if geometry is not None:

@@ -18,7 +18,7 @@ from spatialdp.inputs.formulas.columns import as_fitted, column_labels, is_facto
 from spatialdp.inputs.formulas.encoder import Encoder, learn_encoder
 from spatialdp.inputs.formulas.evaluation import Basis, Evaluator, Factor
 from spatialdp.inputs.formulas.expressions import Call, Column, Expression
-from spatialdp.inputs.formulas.formula import ParsedFormula, parse_formula, shared_terms
+from spatialdp.inputs.formulas.formula import ParsedFormula, parse_formula, parse_terms
 from spatialdp.inputs.formulas.terms import term_label
 
 DIALECT = 2
@@ -59,13 +59,14 @@ class Design:
         """Masks of the rows that a transform made infinite or undefined."""
         return _not_finite([(self.response, self.y[:, None])]) | self._gaps_in(self.x, self.offset)
 
-    def columns_of(self, shared: str) -> Array:
-        """A mask of the columns that belong to the terms named in `shared`."""
-        wanted = (dialect1.shared_terms if self.dialect == 1 else shared_terms)(shared)
+    def columns_of(self, text: str, argument: str = "shared") -> Array:
+        """A mask of the columns that belong to the terms that an argument names."""
+        old = self.dialect == 1
+        wanted = dialect1.shared_terms(text) if old else parse_terms(text, argument)[0]
         if wanted and not self.spans:
             raise InputError("Its formula does not give its stored terms. Fit the model again.")
         mask = np.zeros(len(self.terms), dtype=bool)
-        for place in self.formula.places_of(wanted):
+        for place in self.formula.places_of(wanted, argument):
             mask[self.spans[place]] = True
         return mask
 

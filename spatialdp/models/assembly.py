@@ -28,6 +28,7 @@ from spatialdp.priors.catalogue import CLUSTERINGS, name_of
 from spatialdp.priors.coregional import Coregional
 from spatialdp.priors.hyperparameters import Hyperparameters
 from spatialdp.priors.normal_base import NormalBase
+from spatialdp.priors.selection import SelectingBase, term_by_term, terms_of
 from spatialdp.priors.specification import Priors, overrides, restricted
 from spatialdp.sampling.linked.target import LinkedTarget
 from spatialdp.sampling.target import Target, WorkingDesign
@@ -67,6 +68,8 @@ def assemble(
             message = f"This model has no {listing(unused)}, so that prior is not used."
             warnings.warn(message, InputWarning, stacklevel=4)
         calibration = FAMILIES[choices.family].calibrate(in_use, data, varying)
+        if choices.select:
+            calibration = term_by_term(calibration, in_use, data.design, varying)
     scaling, priors = calibration
     x = scaling.covariates(data.design.x)
     sites = None if data.located is None else scaling.sites(data.located)
@@ -94,7 +97,10 @@ def assemble(
     design = WorkingDesign(
         np.hstack([x[:, clustered], x[:, ~clustered]]), int(clustered.sum()), unit_of_row
     )
-    base = NormalBase(priors, clustered)
+    parts = priors, clustered, 1 if partition is None else partition.size
+    base = NormalBase(*parts)
+    if choices.select:
+        base = SelectingBase(*parts, terms_of(data.design, clustered, choices.keep))
     description = Description(
         choices=choices,
         data=data,
@@ -138,6 +144,13 @@ def component_bytes(components: int, terms: int) -> int:
 def _check(choices: Choices) -> None:
     check_choice("family", choices.family, FAMILIES)
     check_choice("approximation", choices.approximation, APPROXIMATIONS)
+    if not isinstance(choices.select, bool):
+        raise InputError(
+            f"select must be True or False, not {choices.select!r:.40}. It weighs every term; name "
+            "any that must stay with keep=."
+        )
+    if choices.keep is not None and not choices.select:
+        raise InputError("keep= names terms that select=True may not leave out. Pass that too.")
     if choices.neighbors is not None:
         check_count("neighbors", choices.neighbors, 1)
     if choices.kind != "linear":

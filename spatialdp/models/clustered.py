@@ -67,6 +67,11 @@ class ClusteredRegression(Regression):
         For counts, a column that multiplies the rate: the expected cases, people or time.
     trials
         For `"binomial"`, the column with each row's number of trials.
+    select
+        Whether the data are to say if each term is absent, shared or clustered: see `terms()`.
+        Those of `shared` can be only absent or shared.
+    keep
+        Terms that `select` may not leave out, beside the intercept.
     """
 
     def __init__(
@@ -90,6 +95,8 @@ class ClusteredRegression(Regression):
         noise: str | None = None,
         exposure: str | None = None,
         trials: str | None = None,
+        select: bool = False,
+        keep: str | None = None,
     ) -> None:
         if not isinstance(clustering, Clustering):
             check_choice("clustering", clustering, CLUSTERINGS)
@@ -111,6 +118,8 @@ class ClusteredRegression(Regression):
             approximation,
             neighbors,
             family,
+            select,
+            keep,
         )
         self._adopt(Sampler(choices, read_data(formula, data, arguments, choices), None))
 

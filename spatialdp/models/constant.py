@@ -37,12 +37,23 @@ class SpatialRegression(Regression):
         noise: str | None = None,
         exposure: str | None = None,
         trials: str | None = None,
+        select: bool = False,
+        keep: str | None = None,
     ) -> None:
         arguments = Arguments(
             coords, crs, distance, site, missing, weights, noise, exposure, trials
         )
         choices = Choices(
-            "spatial", priors or Priors(), kernel, None, None, approximation, neighbors, family
+            "spatial",
+            priors or Priors(),
+            kernel,
+            None,
+            None,
+            approximation,
+            neighbors,
+            family,
+            select,
+            keep,
         )
         self._adopt(Sampler(choices, read_data(formula, data, arguments, choices), None))
 
@@ -67,7 +78,9 @@ class LinearRegression(Regression):
         noise: str | None = None,
         exposure: str | None = None,
         trials: str | None = None,
+        select: bool = False,
+        keep: str | None = None,
     ) -> None:
         arguments = Arguments(coords, crs, None, None, missing, weights, noise, exposure, trials)
-        choices = Choices("linear", priors or Priors(), family=family)
+        choices = Choices("linear", priors or Priors(), family=family, select=select, keep=keep)
         self._adopt(Sampler(choices, read_data(formula, data, arguments, choices), None))

@@ -1,5 +1,6 @@
 """What is kept of each draw, in the user's units, made while its factorisation is at hand."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -41,7 +42,7 @@ class Reporter:
     @property
     def bytes_per_draw(self) -> int:
         """Numbers for each row, an effect and a label for each site, and coefficients."""
-        description, (rows, terms) = self._description, self._target.design.x.shape
+        description, (rows, terms) = self._description, self._target.whole.x.shape
         latent = sum(v.size for v in description.family.start(np.random.default_rng(0)).values())
         latent += description.linked * description.covariance.size
         size = self._stored_float.itemsize * (rows + latent) + 5 * description.covariance.size
@@ -79,12 +80,14 @@ class Reporter:
                 value = np.reshape(quantities, value.shape)
             elif key.endswith("_log__"):
                 value = np.exp(value)
+            elif key.endswith("_logodds__"):
+                value = 1 / (1 + np.exp(-value))
             by_row = (
                 key in self._target.family.keys and value.shape == self._target.design.x.shape[:1]
             )
             if by_row or key == EFFECT:
                 value = value.astype(self._stored_float)
-            found[key.removesuffix("_interval__").removesuffix("_log__")] = value
+            found[re.sub("_(interval|log|logodds)__$", "", key)] = value
         return found
 
     def _effect(self, state: State, rng: Generator) -> Array:
@@ -107,16 +110,20 @@ class Reporter:
             self._description.scaling,
             self._description.clustered,
         )
+        every = np.empty((len(state.beta), len(clustered)))
+        every[:, np.argsort(~clustered, kind="stable")] = target.every_coefficient(state)
         if (prior := target.partition) is not None:
-            every = np.empty((prior.size, len(clustered)))
-            every[:, clustered], every[:, ~clustered] = state.beta, state.shared
+            # If no term is clustered the labels mean nothing, and all sites are reported as one.
+            labels = (
+                state.labels if state.beta.size else np.full_like(state.labels, state.labels[0])
+            )
             return prior.report(state.partition) | {
-                "n_clusters": np.count_nonzero(np.bincount(state.labels)),
-                "labels": state.labels.astype(np.min_scalar_type(-prior.size - 1)),
+                "n_clusters": np.count_nonzero(np.bincount(labels)),
+                "labels": labels.astype(np.min_scalar_type(-prior.size - 1)),
                 "beta": scaling.coefficients(every),
                 "weights": np.exp(state.partition.log_weights),
             }
-        report = {"beta": scaling.coefficients(state.shared)}
+        report = {"beta": scaling.coefficients(every[0])}
         if isinstance(target.covariance, Varying):
             parameters = target.likelihood.at_sites(target.hyperparameters.parameters(state.theta))
             factor, residual = target.factor(state.theta), target.residual(state).sites

@@ -103,6 +103,24 @@ def plot_similarity(matrix: Array, cluster: Array, rows: int, ax: Axes | None) -
     return ax
 
 
+def plot_terms(table: pd.DataFrame, ax: Axes | None) -> Axes:
+    """A bar for each term, divided by its `p_varies` and `p_matters`."""
+    ax, places = style.axes(ax, (6.4, 1.3 + 0.26 * len(table))), np.arange(len(table))
+    varies, matters = table["p_varies"], table["p_matters"]
+    parts = [
+        ("Differs between clusters", 0, varies, "#D55E00"),
+        ("The same everywhere", varies, matters, "#0072B2"),
+        ("Absent", matters, 1, "0.88"),
+    ]
+    for name, start, end, colour in parts:
+        ax.barh(places, end - start, left=start, color=colour, label=name)
+    ax.set_yticks(places, [style.plain(term) for term in table.index])
+    ax.set(xlim=(0, 1), ylim=(len(table) - 0.5, -0.5), xlabel="Posterior probability")
+    ax.legend(ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False, fontsize="small")
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
 def plot_cluster_count(law: pd.Series, ax: Axes | None) -> Axes:
     ax = style.axes(ax, (5.5, 3.2))
     ax.bar(law.index, law.to_numpy(), color="0.4")

@@ -1,6 +1,6 @@
 """Maps of a fit, for polygons and points."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import geopandas as gpd
 import numpy as np
@@ -21,6 +21,13 @@ from spatialdp.plots import style
 
 _CERTAINTY = ((0.9, 1.0, "90% or more"), (0.6, 0.6, "60 to 90%"), (0.0, 0.28, "under 60%"))
 """The least probability of each class, the strength of its colour, and its name."""
+
+
+class Fading(NamedTuple):
+    """Rows × columns whose sign has less than the probability `level`."""
+
+    unsure: pd.DataFrame
+    level: float
 
 
 def plot_clusters(
@@ -57,12 +64,17 @@ def plot_clusters(
 
 
 def plot_values(
-    geometry: gpd.GeoSeries | None, values: pd.Series, title: str, stat: str, ax: Axes | None
+    geometry: gpd.GeoSeries | None,
+    values: pd.Series,
+    title: str,
+    stat: str,
+    ax: Axes | None,
+    fading: Fading | None = None,
 ) -> Axes:
     """One number for each row, which is the posterior statistic `stat`."""
     shapes = _shapes(geometry)
     return _choropleth(
-        style.axes(ax, _figure_size(shapes, legend=1.2)), shapes, values, title, stat
+        style.axes(ax, _figure_size(shapes, legend=1.2)), shapes, values, title, stat, fading
     )
 
 
@@ -95,18 +107,22 @@ def plot_chances(
     return _finish(ax, shapes, title)
 
 
-def plot_columns(geometry: gpd.GeoSeries | None, table: pd.DataFrame, stat: str, ax: Any) -> Array:
+def plot_columns(
+    geometry: gpd.GeoSeries | None, table: pd.DataFrame, stat: str, ax: Any, fading: Fading | None
+) -> Array:
     """A panel for each column of a table of rows."""
     shapes = _shapes(geometry)
     width, height = _figure_size(shapes, legend=1.6)
     columns = 2 if table.shape[1] == 4 or width > 9 else 3
     panels = style.panels(ax, table.shape[1], (0.62 * width, 0.62 * height), columns)
     for panel, (name, values) in zip(panels, table.items(), strict=True):
-        _choropleth(panel, shapes, values, str(name), stat)
+        _choropleth(panel, shapes, values, str(name), stat, fading)
     return panels
 
 
-def _choropleth(ax: Axes, shapes: gpd.GeoSeries, column: pd.Series, title: str, stat: str) -> Axes:
+def _choropleth(
+    ax: Axes, shapes: gpd.GeoSeries, column: pd.Series, title: str, stat: str, fading: Fading | None
+) -> Axes:
     """Values of both signs get a scale that diverges from 0. A few extremes do not set it."""
     values = column.to_numpy()
     low, high = (
@@ -119,7 +135,11 @@ def _choropleth(ax: Axes, shapes: gpd.GeoSeries, column: pd.Series, title: str, 
         low, high = min(low, -high), max(high, -low)
     elif high - low <= 1e-9 * abs(high):
         low, high = low - (0.05 * abs(low) or 1), high + (0.05 * abs(high) or 1)
-    _shade(ax, shapes, values, ScalarMappable(Normalize(low, high), colours), stat_label(stat))
+    label, unsure = stat_label(stat), None
+    if fading is not None:
+        label += f"\n(grey: sign under {100 * fading.level:g}% sure)"
+        unsure = fading.unsure[column.name].to_numpy()
+    _shade(ax, shapes, values, ScalarMappable(Normalize(low, high), colours), label, unsure)
     return _finish(ax, shapes, title)
 
 
@@ -127,9 +147,19 @@ def stat_label(stat: str) -> str:
     return f"Posterior {stat}" if stat in ("mean", "sd") else f"{stat.title()} end of 95% interval"
 
 
-def _shade(ax: Axes, shapes: gpd.GeoSeries, values: Array, scale: Any, label: str) -> Any:
+def _shade(
+    ax: Axes,
+    shapes: gpd.GeoSeries,
+    values: Array,
+    scale: Any,
+    label: str,
+    faded: Array | None = None,
+) -> Any:
     """Colour the shapes, and return their colour bar."""
-    shapes.plot(ax=ax, color=scale.to_rgba(values), aspect=None, **_look(shapes))
+    colours = scale.to_rgba(values)[:, :3]
+    if faded is not None:
+        colours[faded] = 0.15 * colours[faded] + 0.85 * 0.8
+    shapes.plot(ax=ax, color=colours, aspect=None, **_look(shapes))
     below, above = values.min() < scale.norm.vmin, values.max() > scale.norm.vmax
     beyond = ("neither", "min", "max", "both")[int(below) + 2 * int(above)]
     return ax.figure.colorbar(scale, ax=ax, shrink=0.7, label=label, extend=beyond)

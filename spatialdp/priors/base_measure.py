@@ -26,6 +26,16 @@ class BaseState(NamedTuple):
     """All terms."""
 
 
+class Coefficients(NamedTuple):
+    """Those of the terms in use, and their prior's state."""
+
+    beta: Array
+    shared: Array
+    base: BaseState
+    selection: Any = None
+    """Which terms are in use, if the base measure chooses."""
+
+
 class PrecisionGroups(NamedTuple):
     """Sets of clustered terms that have one precision, with a Gamma(shape, rate) prior.
 
@@ -45,22 +55,26 @@ class BaseMeasure(ABC):
 
     @abstractmethod
     def declare(self) -> tuple[Any, Any]:
-        """Add the prior to the open PyMC model, and return `beta_scaled` and `shared_scaled`.
+        """Add the prior to the open PyMC model, and return the clustered and shared coefficients.
 
         Either is None if there are no such terms.
         """
 
     @abstractmethod
-    def read(self, point: Point) -> BaseState:
-        """The state that a PyMC point holds, in arrays of its own."""
+    def columns(self, selection: Any) -> tuple[Array, Array]:
+        """The columns that a selection clusters, and those that it shares."""
 
     @abstractmethod
-    def write(self, state: BaseState) -> Point:
+    def read(self, point: Point) -> Coefficients:
+        """What a PyMC point holds, in arrays of its own."""
+
+    @abstractmethod
+    def write(self, coefficients: Coefficients) -> Point:
         """The inverse of `read`."""
 
     @abstractmethod
-    def start(self, mu: Array, scale: float, rng: Generator) -> BaseState:
-        """A dispersed start, for a least-squares fit `mu` whose residuals have the sd `scale`."""
+    def start(self, fitted: Array, scale: float, rng: Generator) -> Coefficients:
+        """A dispersed start, for a least-squares fit whose residuals have the sd `scale`."""
 
     @abstractmethod
     def update(self, state: BaseState, beta: Array, rng: Generator) -> None:

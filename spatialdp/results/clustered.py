@@ -18,6 +18,7 @@ from spatialdp.results.clusters import Clusters, CredibleBall, Partitions
 from spatialdp.results.finding import finding
 from spatialdp.results.fit import Fit
 from spatialdp.results.summary import Sections, Summary, failed_checks, with_ratios
+from spatialdp.results.terms import contrast_table
 from spatialdp.summaries.draws import evenly
 from spatialdp.summaries.intervals import STATISTICS
 from spatialdp.summaries.partitions import similarity
@@ -125,6 +126,16 @@ class ClusteredFit(Fit):
         index = pd.MultiIndex.from_product([clusters.numbers, terms])
         return pd.DataFrame(values, index=index, columns=list(STATISTICS))
 
+    def contrasts(self, prob: float = 0.95, *, partition: Partition = "dahl") -> pd.DataFrame:
+        """For each (`cluster`, `minus`, `term`), the first cluster's coefficient less the second's.
+
+        The columns are its `mean`, `sd`, and HPD `lower` and `upper`; `p_sign`, the probability of
+        its likelier sign; and whether both clusters are `supported`. Clusters that are not were
+        picked out because they differ in a few draws, so do not trust their contrasts.
+        """
+        check_probability(prob)
+        return contrast_table(self._posterior, self._partitions.resolve(partition), prob)
+
     def summary(self, prob: float = 0.95, *, partition: Partition = "dahl") -> Summary:
         """The main results, which print as text and display as HTML in a notebook."""
         clusters, law = self._partitions.resolve(partition), self.cluster_count()
@@ -215,7 +226,7 @@ class ClusteredFit(Fit):
             clusters.numbers[clusters.supported] if clusters.supported.any() else clusters.numbers
         )
         shown, notes, table = shown[:_MOST_SHOWN], [], with_ratios(self._posterior, table)
-        unidentified = clusters.unidentified(self._description.clustered)
+        unidentified = clusters.unidentified(self._posterior.clustered)
         if (starred := shown[unidentified[shown - 1].any(axis=1)]).size:
             table[""] = np.where(unidentified.ravel(), "*", "")
             notes.append(

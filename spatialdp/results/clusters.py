@@ -66,7 +66,7 @@ class Clusters:
 
     @cached_property
     def _substantial(self) -> Array:
-        terms = int(self._posterior.description.clustered.sum())
+        terms = int(self._posterior.clustered.sum())
         return np.bincount(self.by_row, self.certainty >= _SURE) >= terms + _SPARE_ROWS
 
     def trusted_trends(self, draws: Array) -> tuple[Array, Array]:
@@ -96,6 +96,8 @@ class Clusters:
         This partition alone would not tell, because a free coefficient can fit any stray row.
         """
         data, component = self._posterior.data, self.matching.component
+        if not clustered.any():
+            return np.zeros((len(self.numbers), len(clustered)), dtype=bool)
         x = data.design.x[:, clustered]
         x = x / np.linalg.norm(x, axis=0)
         chosen, flags = evenly(len(component), 100), np.zeros((len(self.numbers), len(clustered)))

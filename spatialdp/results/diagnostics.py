@@ -30,6 +30,9 @@ def diagnose(posterior: Posterior) -> pd.DataFrame:
         ]
     )
     table.loc["worst local coefficient"] = local[0].max(), local[1].min()
+    if indicators := posterior.indicators():
+        r_hat, ess = convergence(np.hstack(list(indicators.values())).T.reshape(shape))
+        table.loc["worst indicator of a term"] = r_hat.max(), ess.min()
     return table
 
 

@@ -17,6 +17,12 @@ def finding(posterior: Posterior, clusters: Clusters) -> str:
     """How many clusters are supported, where they lie and how they differ."""
     supported, sizes = np.flatnonzero(clusters.supported), np.bincount(clusters.by_row)
     rows, held = sizes.sum(), sizes[supported].sum()
+    if len(supported) < 2 and not posterior.clustered.any():
+        constant = 1 - posterior.indicators()["varies"].any(axis=1).mean()
+        return (
+            "One relationship will do: no term is likely to differ between places. In "
+            f"{constant:.0%} of draws none does, and the partition then means nothing."
+        )
     if len(supported) == 0:
         scattered = posterior.description.scattered
         return (

@@ -8,27 +8,25 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import xarray as xr
-from matplotlib.axes import Axes
 
 from spatialdp._types import Array
-from spatialdp.description import TITLES, Description
+from spatialdp.description import TITLES
 from spatialdp.errors import check_choice, check_count, check_probability
 from spatialdp.inputs.new_rows import NewRows, prepare_new
 from spatialdp.inputs.table import as_frame
-from spatialdp.plots import charts, maps
-from spatialdp.results import diagnostics, export, prediction, replicas, risk, summary
+from spatialdp.results import diagnostics, export, prediction, replicas, summary
 from spatialdp.results.checks import check, outlier_chances
 from spatialdp.results.criteria import Conditional, conditional_criteria
+from spatialdp.results.estimates import Estimates, statistics
 from spatialdp.results.moran import moran
-from spatialdp.results.posterior import Posterior
 from spatialdp.results.summary import Sections, Summary
 from spatialdp.storage.file import write_fit
 from spatialdp.summaries.criteria import log_cpo
 from spatialdp.summaries.draws import evenly
-from spatialdp.summaries.intervals import STATISTICS, describe
+from spatialdp.summaries.intervals import STATISTICS
 
 
-class Fit:
+class Fit(Estimates):
     """A fitted model. Every table of rows has the index and order of the data.
 
     Attributes
@@ -39,64 +37,8 @@ class Fit:
         The draws in the installed ArviZ's container, in the user's units.
     """
 
-    def __init__(self, model: Any, idata: Any) -> None:
-        self.model, self.idata = model, idata
-        self._description: Description = model.description
-        self._posterior, self._data = Posterior(self._description, idata), self._description.data
-        self._local: dict[float, Array] = {}
-
     def __repr__(self) -> str:
         return f"<Fit of {self.model!r}; summary() describes it>"
-
-    def coefficients(self, prob: float = 0.95, *, ratios: bool = False) -> pd.DataFrame:
-        """Each term's `mean`, `sd`, and the `lower` and `upper` ends of its HPD interval.
-
-        With `ratios`, they are of its exponential: a rate ratio or an odds ratio. The interval is
-        then the exponential of the coefficient's.
-        """
-        values = self._describe(self._posterior["beta"].T, prob, ratios)
-        return _statistics(values, pd.Index(self._data.design.terms, name="term"))
-
-    def local_coefficients(self, stat: str = "mean", prob: float = 0.95) -> pd.DataFrame:
-        """A statistic of each row's coefficients: `"mean"`, `"sd"`, `"lower"` or `"upper"`."""
-        check_choice("stat", stat, STATISTICS)
-        posterior, data = self._posterior, self._data
-        if prob not in self._local:
-            blocks = posterior.blocks(len(data.site_names) if posterior.varies else 1)
-            parts = [describe(posterior.local(block).transpose(1, 2, 0), prob) for block in blocks]
-            self._local[prob] = np.concatenate(parts)
-        values = self._local[prob][data.site_of_row * posterior.varies, :, STATISTICS.index(stat)]
-        return pd.DataFrame(values, index=data.index, columns=list(data.design.terms))
-
-    def spatial_effect(self, prob: float = 0.95) -> pd.DataFrame:
-        """The `mean`, `sd`, `lower` and `upper` of the spatial effect at each row."""
-        posterior, index = self._posterior, self._data.index
-        parts = [describe(posterior.effect(rows).T, prob) for rows in posterior.blocks(len(index))]
-        return _statistics(np.concatenate(parts), index)
-
-    def spatial_effect_draws(
-        self, draws: int = 1000, random_seed: int | None = None
-    ) -> xr.DataArray:
-        """Joint draws of the spatial effect at all rows, for at most `draws` posterior draws.
-
-        The coordinate `sample` says which, counting through the chains one after another.
-        """
-        check_count("draws", draws, 1)
-        chosen = evenly(self._posterior.draws, draws)
-        values = replicas.effect_draws(self._posterior, chosen, np.random.default_rng(random_seed))
-        return xr.DataArray(values, {"sample": chosen}, ("sample", "row"), name="w")
-
-    def relative_risk(
-        self, threshold: float = 1.0, prob: float = 0.95, *, reference: float | None = None
-    ) -> pd.DataFrame:
-        """Each row's fitted rate or chance over the `reference`, which by default is all rows'.
-
-        The columns are its `mean`, `sd`, `lower` and `upper`, and `p_exceeds`: the probability that
-        it is above the `threshold`. If the exposure is the cases expected at some standard's
-        rates, `reference=1` gives the risk relative to that standard.
-        """
-        values = risk.relative_risk(self._posterior, threshold, prob, reference)
-        return pd.DataFrame(values, self._data.index, [*STATISTICS, "p_exceeds"])
 
     def predict(
         self,
@@ -132,7 +74,7 @@ class Fit:
         check_choice("kind", kind, ("observation", "mean"))
         new = as_frame(new, "new")
         rows, chosen = self._new_rows(new, crs, distance, draws)
-        return _statistics(
+        return statistics(
             prediction.summarise(self._posterior, rows, chosen, prob, kind), new.index
         )
 
@@ -237,62 +179,6 @@ class Fit:
         """Write the fit, with the model's columns and geometry, to one netCDF file."""
         write_fit(self._description, self.idata, path)
 
-    def plot_coefficients(self, prob: float = 0.95, *, ax: Any = None, ratios: bool = False) -> Any:
-        """Each term's intervals: an array of Axes, one a term, or the single Axes given."""
-        table = self.coefficients(prob, ratios=ratios)
-        return charts.plot_coefficients(table, prob, ax, ratio=self._ratio(ratios))
-
-    def plot_local_coefficients(
-        self, term: str | None = None, stat: str = "mean", *, ax: Any = None
-    ) -> Any:
-        """Map a statistic of one term's coefficient, or of every term's on an array of Axes.
-
-        Given a single Axes and no term, it maps the first term after the intercept.
-        """
-        table = self.local_coefficients(stat)
-        if term is None and isinstance(ax, Axes):
-            term = table.columns[min(int(self._data.design.intercept == 0), table.shape[1] - 1)]
-        if term is None:
-            return maps.plot_columns(self._data.geometry, table, stat, ax)
-        check_choice("term", term, list(table.columns))
-        return maps.plot_values(
-            self._data.geometry, table[term], f"Coefficient of {term}", stat, ax
-        )
-
-    def plot_spatial_effect(self, stat: str = "mean", *, ax: Axes | None = None) -> Axes:
-        """Map a statistic of the spatial effect."""
-        check_choice("stat", stat, STATISTICS)
-        title = f"Spatial effect on {self._data.design.response}"
-        return maps.plot_values(self._data.geometry, self.spatial_effect()[stat], title, stat, ax)
-
-    def plot_relative_risk(
-        self, stat: str = "mean", *, reference: float | None = None, ax: Axes | None = None
-    ) -> Axes:
-        """Map the `"mean"`, `"lower"` or `"upper"` of `relative_risk()`."""
-        check_choice("stat", stat, ("mean", "lower", "upper"))
-        values, label = self.relative_risk(reference=reference)[stat], maps.stat_label(stat)
-        title = f"Relative risk of {self._data.design.response}"
-        return maps.plot_risk(self._data.geometry, values, title, label, ax)
-
-    def plot_exceedance(
-        self, threshold: float = 1.0, *, reference: float | None = None, ax: Axes | None = None
-    ) -> Axes:
-        """Map the probability that the relative risk is above a threshold."""
-        chances = self.relative_risk(threshold, reference=reference)["p_exceeds"]
-        title = f"Is the relative risk of {self._data.design.response} above {threshold:g}?"
-        return maps.plot_chances(self._data.geometry, chances, title, ax)
-
-    def _ratio(self, ratios: bool) -> str:
-        """What the exponential of a coefficient is called, if it is asked for."""
-        return risk.link_family(self._posterior, "ratios=True").ratio if ratios else ""
-
-    def _describe(self, draws: Array, prob: float, ratios: bool) -> Array:
-        values = describe(draws, prob)
-        if self._ratio(ratios):
-            moments = describe(np.exp(np.minimum(draws, 300)), prob)[..., :2]
-            values = np.concatenate([moments, np.exp(np.minimum(values[..., 2:], 300))], axis=-1)
-        return values
-
     def _by_row(self) -> dict[str, Any]:
         """Every result that has one value a row."""
         tables = {stat: self.local_coefficients(stat) for stat in STATISTICS}
@@ -325,6 +211,7 @@ class Fit:
             **opening,
             "Warnings": self._problems,
             "Model": summary.describe_model(posterior, details),
+            "Terms": self.terms() if self._description.choices.select else [],
             **findings,
             "Parameters": summary.parameter_table(posterior, table, prob),
             "Fit": [
@@ -363,7 +250,3 @@ def problems_of(fit: Fit) -> list[str]:
 def results_by_row(fit: Fit, **options: Any) -> dict[str, Any]:
     """The columns that `to_geodataframe(**options)` adds to the user's."""
     return fit._by_row(**options)
-
-
-def _statistics(values: Array, index: pd.Index) -> pd.DataFrame:
-    return pd.DataFrame(values, index=index, columns=list(STATISTICS))

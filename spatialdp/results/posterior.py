@@ -9,6 +9,7 @@ from spatialdp._compat import groups
 from spatialdp._types import Array, Generator
 from spatialdp.covariance.interface import Given
 from spatialdp.description import Description
+from spatialdp.priors.selection import ABSENT, CLUSTERED
 from spatialdp.sampling.likelihood import Grouping
 from spatialdp.summaries.draws import blocks
 
@@ -86,6 +87,24 @@ class Posterior:
             pairs = zip(self.data.noise.terms[1:], self["noise_beta"].T, strict=True)
             found |= {f"noise_beta[{term}]": values for term, values in pairs}
         return found
+
+    def indicators(self) -> dict[str, Array]:
+        """Draws × the formula's terms: whether each `matters` and `varies`. Empty without `select`.
+
+        With one cluster, nothing varies.
+        """
+        if "term_state" not in self:
+            return {}
+        states, several = self["term_state"], self.arrays.get("n_clusters", np.ones(1)) > 1
+        return {"matters": states > ABSENT, "varies": (states == CLUSTERED) & several[:, None]}
+
+    @cached_property
+    def clustered(self) -> Array:
+        """A mask of the design's columns that are clustered: under `select`, in most draws."""
+        if not (indicators := self.indicators()):
+            return self.description.clustered
+        widths = [span.stop - span.start for span in self.data.design.spans]
+        return np.repeat(indicators["varies"].mean(axis=0) > 0.5, widths)
 
     def parameters(self, draws: Any = slice(None)) -> dict[str, Array]:
         """Some draws of what a family reads, shaped to broadcast against the rows."""

@@ -67,6 +67,8 @@ class JointPosterior:
             held = state.beta[np.unique(labels[~free])]
             system[range(p), range(p)] += base.precision * len(held)
             system[size, :p] += base.precision * held.sum(axis=0)
+        if size == 0:  # No term is in use. An unknown that no row bears on keeps LAPACK content.
+            system, size = np.diag([1.0, 0.0]), 1
         self._lower, failed = lapack.dpotrf(system[:size, :size], lower=1)
         if failed:
             raise np.linalg.LinAlgError("The coefficients' posterior is degenerate.")
@@ -82,7 +84,7 @@ class JointPosterior:
             whitened = whitened + rng.standard_normal(len(whitened))
         flat = blas.dtrsv(self._lower, whitened, lower=1, trans=1)
         clusters, p = len(self._occupied), state.beta.shape[1]
-        state.labels, state.shared = self._labels, flat[(clusters + 1) * p :]
+        state.labels, state.shared = self._labels, flat[(clusters + 1) * p :][: len(state.shared)]
         state.base, state.beta = state.base._replace(mu=flat[:p]), state.beta.copy()
         state.beta[self._occupied] = flat[p : (clusters + 1) * p].reshape(clusters, p)
 

@@ -133,7 +133,7 @@ class Likelihood(Grouping):
         if held is not None:
             means = means.copy()
             for array, beta in (means, held), (within, held[self._within_site]):
-                fixed = ~np.isnan(beta[:, 0])
+                fixed = ~np.isnan(beta).any(axis=1)
                 array[fixed, -1] -= np.einsum("ij,ij->i", array[fixed, :p], beta[fixed])
                 array[fixed, :p] = 0
         return Rows(means, means[:, -1].copy(), within, within[:, -1].copy(), self.start)

@@ -15,7 +15,7 @@ from spatialdp._compat import ChainStart, nuts_density
 from spatialdp._types import Array, Generator, Point
 from spatialdp.sampling.geometry import Geometry
 from spatialdp.sampling.target import State, Target
-from spatialdp.sampling.transition import advance, default_schedule, moves_for
+from spatialdp.sampling.transition import advance, default_schedule, draw_discrete
 
 Report = Callable[[State, Generator], dict[str, Any]]
 REPORT = "report"
@@ -116,9 +116,8 @@ class Gibbs(BlockedStep):
             self.target.learn(state)
         if self.geometry is not None:
             advance(self.geometry, state, self.schedule, self.rng)
-        elif self.target.partition is not None:
-            moves_for(self.target).sweep(self.target, state, self.rng)
-            self.target.partition.update_discrete(state.labels, state.partition, self.rng)
+        else:
+            draw_discrete(self.target, state, self.rng)
         stats = {}
         if self.report is not None and self._draws_begun:
             stats[REPORT] = self.report(state, self.rng)

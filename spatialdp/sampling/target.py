@@ -9,7 +9,7 @@ import numpy as np
 from spatialdp._types import Array, Generator, Point
 from spatialdp.covariance.interface import Covariance, Factor, Given, kept_factors
 from spatialdp.families.interface import Family, WorkingRows
-from spatialdp.priors.base_measure import BaseMeasure, BaseState
+from spatialdp.priors.base_measure import BaseMeasure, BaseState, Coefficients
 from spatialdp.priors.hyperparameters import Hyperparameters
 from spatialdp.priors.partition import PartitionPrior, PartitionState
 from spatialdp.priors.scalars import ScalarPrior
@@ -32,6 +32,16 @@ class State:
     """The family's own variables."""
     effect: Array = field(default_factory=lambda: np.empty(0))
     """Sites: the spatial effect, if the family has a link. No update changes it in place."""
+    selection: Any = None
+    """Which terms are in use, if the base measure chooses. The coefficients are theirs alone."""
+
+    @property
+    def coefficients(self) -> Coefficients:
+        return Coefficients(self.beta, self.shared, self.base, self.selection)
+
+    @coefficients.setter
+    def coefficients(self, coefficients: Coefficients) -> None:
+        self.beta, self.shared, self.base, self.selection = coefficients
 
     def relabel(self, new_label: Array) -> None:
         """Give each component a new label."""
@@ -50,16 +60,21 @@ class WorkingDesign(NamedTuple):
 class Target:
     """The parts of a model that the hand-written updates need. Tests hold them to its `logp`."""
 
-    design: WorkingDesign
+    whole: WorkingDesign
     family: Family
     covariance: Covariance
     hyperparameters: Hyperparameters
     base: BaseMeasure
     partition: PartitionPrior | None
+    design: WorkingDesign = field(init=False)
+    """The columns of the `whole` that are in use, in the selection that `use` last saw."""
     likelihood: Likelihood = field(init=False)
     """The normal model given the latent variables that `condition_on` last saw."""
     _rows: WorkingRows | None = field(default=None, init=False)
     _factors: dict[bytes, Factor] = field(default_factory=dict, init=False)
+
+    def __post_init__(self) -> None:
+        self.design, self._states = self.whole, b""
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_factors": {}}
@@ -71,9 +86,31 @@ class Target:
             return
         if old is not None and not np.array_equal(old.row_weights, new.row_weights):
             self._factors.clear()
-        x, clustered, site_of_row = self.design
         self._rows = new
-        self.likelihood = Likelihood(x, new.response, site_of_row, new.row_weights, clustered)
+        self._group()
+
+    def use(self, selection: Any) -> None:
+        """Make `design` and `likelihood` those of a selection of terms; with None, of them all."""
+        states = b"" if selection is None else selection.states.tobytes()
+        if states != self._states:
+            self.design, self._states = self.whole, states
+            if selection is not None:
+                clustered, shared = self.base.columns(selection)
+                x = self.whole.x.take(np.append(clustered, shared), axis=1)
+                self.design = WorkingDesign(x, len(clustered), self.whole.site_of_row)
+            self._group()
+
+    def every_coefficient(self, state: State) -> Array:
+        """Components × the columns of the `whole`, with 0 for those not in use."""
+        clustered, shared = self.base.columns(state.selection)
+        every = np.zeros((len(state.beta), self.whole.x.shape[1]))
+        every[:, clustered], every[:, shared] = state.beta, state.shared
+        return every
+
+    def _group(self) -> None:
+        assert self._rows is not None
+        (x, clustered, site_of_row), (response, row_weights) = self.design, self._rows
+        self.likelihood = Likelihood(x, response, site_of_row, row_weights, clustered)
 
     def _working_rows(self, latent: Point) -> WorkingRows:
         return self.family.working_rows(latent)
@@ -141,14 +178,14 @@ class Target:
         latent = {key: point[key] for key in self.family.keys}
         self.condition_on(latent)
         if self.partition is None:
-            labels, beta = np.zeros(self.covariance.size, dtype=np.int64), np.empty((1, 0))
+            labels = np.zeros(self.covariance.size, dtype=np.int64)
             partition = PartitionState(np.zeros(1), {})
         else:
-            labels, beta = np.array(point["labels"]), np.array(point["beta_scaled"])
-            partition = self.partition.read(point)
-        shared = np.array(point.get("shared_scaled", ()), dtype=float)
+            labels, partition = np.array(point["labels"]), self.partition.read(point)
+        beta, shared, base, selection = self.base.read(point)
+        self.use(selection)
         theta = self.hyperparameters.read(point)
-        return State(labels, beta, shared, self.base.read(point), partition, theta, latent)
+        return State(labels, beta, shared, base, partition, theta, latent, selection=selection)
 
     def write_covariance(self, state: State) -> Point:
         """The part of a point that a move of `theta` changes."""
@@ -156,12 +193,9 @@ class Target:
 
     def write(self, state: State) -> Point:
         """The inverse of `read`."""
-        point = self.write_covariance(state) | self.base.write(state.base) | state.latent
-        if len(state.shared):
-            point["shared_scaled"] = state.shared
+        point = self.write_covariance(state) | self.base.write(state.coefficients) | state.latent
         if self.partition is not None:
-            point |= {"labels": state.labels, "beta_scaled": state.beta}
-            point |= self.partition.write(state.partition)
+            point |= {"labels": state.labels} | self.partition.write(state.partition)
         return point
 
 

@@ -18,6 +18,7 @@ from spatialdp.sampling.linked.start import settle_start
 from spatialdp.sampling.linked.target import LinkedTarget
 from spatialdp.sampling.patches import move_patches
 from spatialdp.sampling.rounds import run_rounds, sweep_labels_alone
+from spatialdp.sampling.selection import draw_rates, draw_states
 from spatialdp.sampling.split_merge import split_or_merge
 from spatialdp.sampling.target import State, Target
 
@@ -33,6 +34,7 @@ class Schedule(NamedTuple):
     """The mean number of attempts, which is at most one a cycle."""
     latent_draws: int = 1
     """Each is given the spatial effect, and so moves less far than the other updates."""
+    selections: int = 2
 
     def is_due(self, cycle: int, times: int) -> bool:
         """Spreads a move evenly over the cycles, starting with the first."""
@@ -49,6 +51,7 @@ class Moves(NamedTuple):
     joint: Callable[..., None]
     sweep: Callable[..., None]
     start: Callable[..., None]
+    states: Callable[..., None]
 
 
 _NORMAL = Moves(
@@ -59,6 +62,7 @@ _NORMAL = Moves(
     draw_jointly,
     sweep_labels_alone,
     draw_jointly,
+    draw_states,
 )
 _LINKED = Moves(
     effect.move_effect_and_family,
@@ -68,6 +72,7 @@ _LINKED = Moves(
     corrected.draw_jointly,
     linked_rounds.sweep_labels_alone,
     settle_start,
+    corrected.draw_states,
 )
 
 
@@ -105,6 +110,7 @@ def advance(geometry: Geometry, state: State, schedule: Schedule, rng: Generator
         for _ in range(schedule.latent_draws):
             moves.latent(geometry, state, share, rng)
         geometry.jump(state, rng)
+        select_terms(target, state, rng)
         moves.joint(target, state, rng)
         return
     for cycle in range(schedule.cycles):
@@ -123,8 +129,25 @@ def advance(geometry: Geometry, state: State, schedule: Schedule, rng: Generator
         if (cycle == 0 or len(state.shared)) and (target.covariance.latent or not attempted):
             moves.joint(target, state, rng)
         draw_partition_prior(target, state, counts, rng)
+        if schedule.is_due(cycle, schedule.selections):
+            select_terms(target, state, rng)
     update_base_measure(target, state, rng)
     draw_empty_components(state, rng)
+
+
+def draw_discrete(target: Target, state: State, rng: Generator) -> None:
+    """Update what NUTS cannot, for when it has every continuous variable."""
+    if target.partition is not None:
+        moves_for(target).sweep(target, state, rng)
+        target.partition.update_discrete(state.labels, state.partition, rng)
+    select_terms(target, state, rng)
+
+
+def select_terms(target: Target, state: State, rng: Generator) -> None:
+    """Draw which terms are in use, if the base measure chooses."""
+    if state.selection is not None:
+        draw_rates(target, state, rng)
+        moves_for(target).states(target, state, rng)
 
 
 def draw_partition_prior(target: Target, state: State, counts: Array, rng: Generator) -> None:
@@ -144,7 +167,8 @@ def starting_state(target: Target, labels: Array, rng: Generator) -> State:
     latent = target.family.start(rng)
     target.reset()
     target.condition_on(latent)
-    likelihood, prior, p = target.likelihood, target.partition, target.design.clustered
+    target.use(None)
+    likelihood, prior = target.likelihood, target.partition
     root = np.sqrt(np.minimum(likelihood.site_weights / np.median(likelihood.site_weights), 1))
     x, y = root[:, None] * likelihood.means[:, :-1], root * likelihood.means[:, -1]
     fitted = np.linalg.lstsq(x, y)[0]
@@ -154,15 +178,10 @@ def starting_state(target: Target, labels: Array, rng: Generator) -> State:
     partition = PartitionState(np.zeros(1), {})
     if prior is not None:
         partition = prior.start(np.bincount(labels, minlength=prior.size), rng)
-    state = State(
-        labels,
-        beta=np.tile(fitted[:p], (len(partition.log_weights), 1)),
-        shared=fitted[p:],
-        base=target.base.start(fitted[:p], scale, rng),
-        partition=partition,
-        theta=target.hyperparameters.start(scale, rng),
-        latent=latent,
-    )
+    beta, shared, base, selection = target.base.start(fitted, scale, rng)
+    theta = target.hyperparameters.start(scale, rng)
+    state = State(labels, beta, shared, base, partition, theta, latent, selection=selection)
+    target.use(selection)
     moves_for(target).start(target, state, rng)
     draw_empty_components(state, rng)
     return state

@@ -33,7 +33,7 @@ from spatialdp.priors.specification import Priors
 from spatialdp.storage import table as stored_table
 
 FORMAT_VERSION = 3
-_CHOICES = "kernel", "shared", "approximation", "neighbors", "family"
+_CHOICES = "kernel", "shared", "approximation", "neighbors", "family", "select", "keep"
 
 
 class Record(NamedTuple):

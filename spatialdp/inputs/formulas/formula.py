@@ -52,12 +52,12 @@ class ParsedFormula:
         """Columns that the formula declares categorical, with `C(...)`."""
         return frozenset(columns_in(*self.factor_calls))
 
-    def places_of(self, wanted: Iterable[Term]) -> list[int]:
-        """Where among the formula's terms are those that `shared=` names."""
+    def places_of(self, wanted: Iterable[Term], argument: str) -> list[int]:
+        """Where among the formula's terms are those that an argument names."""
         places = {frozenset(term): place for place, term in enumerate(self.terms)}
         if unknown := [term_label(term) for term in wanted if frozenset(term) not in places]:
             raise InputError(
-                f"shared= names {listing(unknown)}, which the formula lacks. "
+                f"{argument}= names {listing(unknown)}, which the formula lacks. "
                 f"Its terms are {listing(map(term_label, self.terms), 20)}."
             )
         return [places[frozenset(term)] for term in wanted]
@@ -82,13 +82,11 @@ def parse_formula(text: str) -> ParsedFormula:
     return ParsedFormula(text, response, terms, tuple(reader.nestings), offsets)
 
 
-def shared_terms(text: str) -> tuple[Term, ...]:
-    """The terms that `shared=` names. The intercept is among them only if written."""
-    return parse_terms(text, "shared")[0]
-
-
 def parse_terms(text: str, argument: str) -> tuple[tuple[Term, ...], tuple[tuple[Term, str], ...]]:
-    """The terms and nestings of an argument that is the right side of a formula."""
+    """The terms and nestings of an argument that is the right side of a formula.
+
+    The intercept is among them only if written.
+    """
     reader = TermReader(text)
     tree = reader.tree(implied_intercept=False)
     if _has_tilde(tree) and len(tree.args) == 1:

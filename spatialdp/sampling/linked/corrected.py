@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from spatialdp._types import Array, Generator
-from spatialdp.sampling import patches, split_merge
+from spatialdp.sampling import patches, selection, split_merge
 from spatialdp.sampling.joint import JointPosterior, NormalEquations
 from spatialdp.sampling.linked.borders import move_borders
 from spatialdp.sampling.linked.target import LinkedTarget
@@ -66,6 +66,18 @@ def draw_jointly(target: LinkedTarget, state: State, rng: Generator) -> None:
                 break
             low, high = (angle, high) if angle < 0 else (low, angle)
             angle = rng.uniform(low, high)
+
+
+def draw_states(target: LinkedTarget, state: State, rng: Generator) -> None:
+    """The state and the proposal use different columns, so each is weighed under its own."""
+    residual, gain = target.residual(state).sites, -target.remainder(target.predictor(state))
+    proposal = replace(state)
+    selection.draw_states(target, proposal, rng)
+    change = target.residual(proposal).sites - residual
+    proposal.effect = state.effect + target.factor(state.theta).guide(change)
+    if -rng.standard_exponential() < gain + target.remainder(target.predictor(proposal)):
+        vars(state).update(vars(proposal))
+    target.use(state.selection)
 
 
 def copy(state: State) -> State:

@@ -1,0 +1,165 @@
+"""A fit's coefficients, spatial effect and risks, as tables and as pictures."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+
+from spatialdp._types import Array
+from spatialdp.description import Description
+from spatialdp.errors import check_choice, check_count, check_probability
+from spatialdp.plots import charts, maps
+from spatialdp.results import replicas, risk
+from spatialdp.results.posterior import Posterior
+from spatialdp.results.terms import sign_chances, term_table
+from spatialdp.summaries.draws import evenly
+from spatialdp.summaries.intervals import STATISTICS, describe
+
+
+class Estimates:
+    """The part of a `Fit` that describes the posterior of the regression."""
+
+    def __init__(self, model: Any, idata: Any) -> None:
+        self.model, self.idata = model, idata
+        self._description: Description = model.description
+        self._posterior, self._data = Posterior(self._description, idata), self._description.data
+        self._local: dict[float, Array] = {}
+
+    def coefficients(self, prob: float = 0.95, *, ratios: bool = False) -> pd.DataFrame:
+        """Each term's `mean`, `sd`, and the `lower` and `upper` ends of its HPD interval.
+
+        With `ratios`, they are of its exponential: a rate ratio or an odds ratio. The interval is
+        then the exponential of the coefficient's.
+        """
+        values = self._describe(self._posterior["beta"].T, prob, ratios)
+        return statistics(values, pd.Index(self._data.design.terms, name="term"))
+
+    def local_coefficients(self, stat: str = "mean", prob: float = 0.95) -> pd.DataFrame:
+        """A statistic of each row's coefficients: `"mean"`, `"sd"`, `"lower"` or `"upper"`."""
+        check_choice("stat", stat, STATISTICS)
+        posterior, data = self._posterior, self._data
+        if prob not in self._local:
+            blocks = posterior.blocks(len(data.site_names) if posterior.varies else 1)
+            parts = [describe(posterior.local(block).transpose(1, 2, 0), prob) for block in blocks]
+            self._local[prob] = np.concatenate(parts)
+        values = self._local[prob][data.site_of_row * posterior.varies, :, STATISTICS.index(stat)]
+        return pd.DataFrame(values, index=data.index, columns=list(data.design.terms))
+
+    def terms(self) -> pd.DataFrame:
+        """For a fit with `select=True`, each term's probability that it matters and that it varies.
+
+        `p_matters` is that of being shared or clustered, and `p_varies` that of differing between
+        two or more clusters. For the intercept, that is at the covariates' means.
+        """
+        return term_table(self._posterior)
+
+    def spatial_effect(self, prob: float = 0.95) -> pd.DataFrame:
+        """The `mean`, `sd`, `lower` and `upper` of the spatial effect at each row."""
+        posterior, index = self._posterior, self._data.index
+        parts = [describe(posterior.effect(rows).T, prob) for rows in posterior.blocks(len(index))]
+        return statistics(np.concatenate(parts), index)
+
+    def spatial_effect_draws(
+        self, draws: int = 1000, random_seed: int | None = None
+    ) -> xr.DataArray:
+        """Joint draws of the spatial effect at all rows, for at most `draws` posterior draws.
+
+        The coordinate `sample` says which, counting through the chains one after another.
+        """
+        check_count("draws", draws, 1)
+        chosen = evenly(self._posterior.draws, draws)
+        values = replicas.effect_draws(self._posterior, chosen, np.random.default_rng(random_seed))
+        return xr.DataArray(values, {"sample": chosen}, ("sample", "row"), name="w")
+
+    def relative_risk(
+        self, threshold: float = 1.0, prob: float = 0.95, *, reference: float | None = None
+    ) -> pd.DataFrame:
+        """Each row's fitted rate or chance over the `reference`, which by default is all rows'.
+
+        The columns are its `mean`, `sd`, `lower` and `upper`, and `p_exceeds`: the probability that
+        it is above the `threshold`. If the exposure is the cases expected at some standard's
+        rates, `reference=1` gives the risk relative to that standard.
+        """
+        values = risk.relative_risk(self._posterior, threshold, prob, reference)
+        return pd.DataFrame(values, self._data.index, [*STATISTICS, "p_exceeds"])
+
+    def plot_coefficients(self, prob: float = 0.95, *, ax: Any = None, ratios: bool = False) -> Any:
+        """Each term's intervals: an array of Axes, one a term, or the single Axes given."""
+        table = self.coefficients(prob, ratios=ratios)
+        return charts.plot_coefficients(table, prob, ax, ratio=self._ratio(ratios))
+
+    def plot_local_coefficients(
+        self,
+        term: str | None = None,
+        stat: str = "mean",
+        *,
+        ax: Any = None,
+        fade: float | None = None,
+    ) -> Any:
+        """Map a statistic of one term's coefficient, or of every term's on an array of Axes.
+
+        Given a single Axes and no term, it maps the first term after the intercept. With
+        `fade=0.95`, places where the coefficient's sign is less than 95% sure fade to grey.
+        """
+        table = self.local_coefficients(stat)
+        fading = None if fade is None else maps.Fading(self._unsure(fade), fade)
+        if term is None and isinstance(ax, Axes):
+            term = table.columns[min(int(self._data.design.intercept == 0), table.shape[1] - 1)]
+        if term is None:
+            return maps.plot_columns(self._data.geometry, table, stat, ax, fading)
+        check_choice("term", term, list(table.columns))
+        return maps.plot_values(
+            self._data.geometry, table[term], f"Coefficient of {term}", stat, ax, fading
+        )
+
+    def plot_terms(self, *, ax: Axes | None = None) -> Axes:
+        """Each term's probability of being clustered, shared and absent."""
+        return charts.plot_terms(self.terms(), ax)
+
+    def plot_spatial_effect(self, stat: str = "mean", *, ax: Axes | None = None) -> Axes:
+        """Map a statistic of the spatial effect."""
+        check_choice("stat", stat, STATISTICS)
+        title = f"Spatial effect on {self._data.design.response}"
+        return maps.plot_values(self._data.geometry, self.spatial_effect()[stat], title, stat, ax)
+
+    def plot_relative_risk(
+        self, stat: str = "mean", *, reference: float | None = None, ax: Axes | None = None
+    ) -> Axes:
+        """Map the `"mean"`, `"lower"` or `"upper"` of `relative_risk()`."""
+        check_choice("stat", stat, ("mean", "lower", "upper"))
+        values, label = self.relative_risk(reference=reference)[stat], maps.stat_label(stat)
+        title = f"Relative risk of {self._data.design.response}"
+        return maps.plot_risk(self._data.geometry, values, title, label, ax)
+
+    def plot_exceedance(
+        self, threshold: float = 1.0, *, reference: float | None = None, ax: Axes | None = None
+    ) -> Axes:
+        """Map the probability that the relative risk is above a threshold."""
+        chances = self.relative_risk(threshold, reference=reference)["p_exceeds"]
+        title = f"Is the relative risk of {self._data.design.response} above {threshold:g}?"
+        return maps.plot_chances(self._data.geometry, chances, title, ax)
+
+    def _unsure(self, level: float) -> pd.DataFrame:
+        """Rows × terms: whether the coefficient's likelier sign has less than this probability."""
+        check_probability(level, "fade")
+        posterior, data = self._posterior, self._data
+        blocks = (posterior.local(block) for block in posterior.blocks(len(data.site_names)))
+        chances = np.concatenate([sign_chances(block.transpose(1, 2, 0)) for block in blocks])
+        return pd.DataFrame(chances[data.site_of_row] < level, columns=list(data.design.terms))
+
+    def _ratio(self, ratios: bool) -> str:
+        """What the exponential of a coefficient is called, if it is asked for."""
+        return risk.link_family(self._posterior, "ratios=True").ratio if ratios else ""
+
+    def _describe(self, draws: Array, prob: float, ratios: bool) -> Array:
+        values = describe(draws, prob)
+        if self._ratio(ratios):
+            moments = describe(np.exp(np.minimum(draws, 300)), prob)[..., :2]
+            values = np.concatenate([moments, np.exp(np.minimum(values[..., 2:], 300))], axis=-1)
+        return values
+
+
+def statistics(values: Array, index: pd.Index) -> pd.DataFrame:
+    return pd.DataFrame(values, index=index, columns=list(STATISTICS))
