@@ -97,7 +97,10 @@ def log_scores(case: str, fold: int) -> pd.DataFrame:
 
 def main() -> None:
     parts = {"agreement", "cost", "scores"}
-    parts, cases = parts & {*sys.argv} or parts, available(*(COUNTS.keys() & sys.argv or COUNTS))
+    parts, cases = (
+        parts & {*sys.argv} or parts,
+        available(*([c for c in COUNTS if c in sys.argv] or COUNTS)),
+    )
     if "cost" in parts:
         for case in cases:
             table = pd.DataFrame([isolated(default_fit, case, normal) for normal in (False, True)])

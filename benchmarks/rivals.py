@@ -43,13 +43,18 @@ def gaussian_process(xy: np.ndarray, y: np.ndarray, x: np.ndarray) -> gpboost.GP
 def linked_process(
     family: str, xy: np.ndarray, y: np.ndarray, x: np.ndarray, offset: np.ndarray
 ) -> gpboost.GPModel:
-    """The same for `"poisson"` or `"bernoulli"`, by Laplace's approximation."""
-    likelihood = {"bernoulli": "bernoulli_logit"}.get(family, family)
-    model = gpboost.GPModel(
-        likelihood=likelihood, gp_coords=xy, cov_function="exponential", num_parallel_threads=1
-    )
-    model.fit(y=y, X=x, offset=offset)
-    return model
+    """The same for `"poisson"` or `"bernoulli"`, by Laplace's approximation.
+
+    It takes the better of two optimisers: on Tokyo's data the default stops 81 log units short.
+    """
+    likelihood, models = {"bernoulli": "bernoulli_logit"}.get(family, family), []
+    for params in {}, dict.fromkeys(("optimizer_cov", "optimizer_coef"), "nelder_mead"):
+        model = gpboost.GPModel(
+            likelihood=likelihood, gp_coords=xy, cov_function="exponential", num_parallel_threads=1
+        )
+        model.fit(y=y, X=x, offset=offset, params=params)
+        models.append(model)
+    return min(models, key=lambda model: model.get_current_neg_log_likelihood())
 
 
 def linked_gwr(
@@ -71,9 +76,13 @@ def linked_gwr(
     sites = len(np.unique(xy, axis=0))
     least = round(len(xy) / sites * min(40 + 2 * x.shape[1], sites / 2))
     bandwidth = Sel_BW(xy, y[:, None], x, **options).search(bw_min=least, bw_max=len(xy))
-    weights = (Kernel(i, xy, bandwidth, False, points=places).kernel for i in range(len(places)))
-    fits = (iwls(y[:, None], x, law, exposure, None, wi=w[:, None]) for w in weights)
-    return np.array([fit[0].ravel() for fit in fits])
+    found = np.empty((len(places), x.shape[1]))
+    for i, beta in enumerate(found):
+        weights = Kernel(i, xy, bandwidth, False, points=places).kernel
+        near = weights > 0
+        local = iwls(y[near, None], x[near], law, exposure[near], None, wi=weights[near, None])
+        beta[:] = local[0].ravel()
+    return found
 
 
 def skater(data: gpd.GeoDataFrame, y: np.ndarray, x: np.ndarray, clusters: int) -> np.ndarray:

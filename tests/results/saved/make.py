@@ -59,6 +59,9 @@ if __name__ == "__main__":
         site="place",
         priors=sdp.Priors(dispersion=pm.HalfNormal.dist(1)),
     )
+    models["select"] = sdp.ClusteredRegression(
+        "y ~ x + kind", example(), clustering=sdp.Regions(5), select=True, keep="x", **options
+    )
     if pm.__version__[0] == "5":
         models["mfm"] = sdp.ClusteredRegression(
             "y ~ x", example(), clustering=sdp.FiniteMixture(5), **options
