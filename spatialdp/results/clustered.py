@@ -130,8 +130,8 @@ class ClusteredFit(Fit):
         """For each (`cluster`, `minus`, `term`), the first cluster's coefficient less the second's.
 
         The columns are its `mean`, `sd`, and HPD `lower` and `upper`; `p_sign`, the probability of
-        its likelier sign; and whether both clusters are `supported`. Clusters that are not were
-        picked out because they differ in a few draws, so do not trust their contrasts.
+        its likelier sign; and whether both clusters are `supported`. Between scattered clusters,
+        whose members are unsure, the intervals can be too narrow.
         """
         check_probability(prob)
         return contrast_table(self._posterior, self._partitions.resolve(partition), prob)
