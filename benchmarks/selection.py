@@ -60,12 +60,19 @@ def recovery(seed: int) -> dict[str, float]:
 
 
 def covered(fit: sdp.ClusteredFit, truth: pd.DataFrame) -> pd.DataFrame:
-    """Each contrast, and whether it covers that of the true coefficients of the clusters' rows."""
-    table, means = fit.contrasts().reset_index(), truth.groupby(fit.partition().to_numpy()).mean()
+    """Each contrast, and whether it covers the true one.
+
+    A cluster stands for the true cluster that most of its rows have. The true coefficients' mean
+    over its rows is another yardstick, which a few misplaced rows pull towards the other clusters.
+    """
+    table, clusters = fit.contrasts().reset_index(), truth.groupby(fit.partition().to_numpy())
     table = table[table["term"].isin(truth.columns)]
-    keys = table[["cluster", "minus", "term"]].itertuples(index=False)
-    true = np.array([means.loc[a, term] - means.loc[b, term] for a, b, term in keys]).round(12)
-    return table.assign(covers=(table["lower"] <= true) & (true <= table["upper"]))
+    keys = list(table[["cluster", "minus", "term"]].itertuples(index=False))
+    commonest = clusters.apply(lambda rows: rows.value_counts().index.to_frame().iloc[0])
+    for name, own in ("covers", commonest), ("covers the mean", clusters.mean()):
+        true = np.array([own.loc[a, term] - own.loc[b, term] for a, b, term in keys]).round(12)
+        table[name] = 1.0 * ((table["lower"] <= true) & (true <= table["upper"]))
+    return table
 
 
 def contrasts(task: tuple[str, str, str, int]) -> pd.DataFrame:
@@ -114,9 +121,13 @@ def main() -> None:
                 ("dp", "none", "weak"),
             ]
             tasks = [(*cell, seed) for cell in cells for seed in range(MAPS)]
-            found = pd.concat(pool.map(contrasts, tasks)).astype({"covers": float})
+            found = pd.concat(pool.map(contrasts, tasks))
             groups = found.groupby(["clustering", "layout", "supported"])
-            columns = {"covers": ["mean", "size"], "seed": "nunique"}
+            columns = {
+                "covers": ["mean", "size"],
+                "covers the rows' mean": "mean",
+                "seed": "nunique",
+            }
             show("Coverage of contrasts by 95% intervals", groups.agg(columns))
     if "cost" in parts:
         runs = {

@@ -11,12 +11,12 @@ from scipy import special
 from spatialdp._types import Array
 from spatialdp.families.interface import Draw, Forecast
 from spatialdp.inputs.dataset import Observations
+from spatialdp.summaries.draws import GOLDEN
 from spatialdp.summaries.mixtures import normal_mixture_quantiles
 
 _NODES, _WEIGHTS = hermegauss(20)
 _VALUES, _KEPT = 4000, 400
 """About how many values of a row's predictor stand for its law, and how many of those are used."""
-_GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 def describe_expected(expected: Callable[[Array], Array], forecast: Forecast, prob: float) -> Array:
@@ -82,7 +82,7 @@ def _representatives(forecast: Forecast) -> tuple[Array, Array, Array]:
     """
     rows, draws, places = forecast.centres.shape
     each = math.ceil(_VALUES / (draws * places))
-    shifts = np.argsort(np.arange(draws * places) * _GOLDEN % 1).argsort() + 0.5
+    shifts = np.argsort(np.arange(draws * places) * GOLDEN % 1).argsort() + 0.5
     levels = (np.arange(each) + shifts.reshape(draws, places, 1) / (draws * places)) / each
     sd = np.sqrt(forecast.centre_variance)[:, :, None, None]
     values = (forecast.centres[..., None] + sd * special.ndtri(levels)).reshape(rows, -1)

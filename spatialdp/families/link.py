@@ -195,7 +195,7 @@ class LinkFamily(Family):
         return [
             f"The data are separated by {listing(np.array(design.terms)[terms])}: the fit would go "
             "on improving as those coefficients grew, so their size comes from the prior. Trust "
-            "only their sign. Merge rare levels, drop a term, or set Priors(mu=...)."
+            "only their sign. Merge rare levels, or drop a term."
         ]
 
 

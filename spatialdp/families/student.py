@@ -25,12 +25,12 @@ from spatialdp.inputs.ties import Ties, find_ties
 from spatialdp.priors.calibration import Calibration, calibrate
 from spatialdp.priors.scalars import ScalarPrior
 from spatialdp.priors.specification import Priors
+from spatialdp.summaries.draws import GOLDEN
 
 _LEAST_NU, _EXCESS_PRIOR = 2.0, ScalarPrior("Gamma", (2.0, 0.1))
 _EXCESS, _TAILS = _EXCESS_PRIOR.key("nu"), "tails_log__"
 _NODES = 4000
 """About how many values of `tails`, over all draws, stand for its law in a row's interval."""
-_GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 class StudentT(Normal):
@@ -101,7 +101,7 @@ class StudentT(Normal):
         squares, nu = self._noise.scale(rows, draws).T ** 2, draws["nu"]
         places = forecast.centres.shape[2]
         each = places * math.ceil(_NODES / (places * len(nu)))
-        shifts = np.arange(1, len(nu) + 1)[:, None] * _GOLDEN % 1
+        shifts = np.arange(1, len(nu) + 1)[:, None] * GOLDEN % 1
         # Each draw starts from another node, so that no component is tied to one part of the law.
         nodes = (np.arange(each) + np.arange(len(nu))[:, None]) % each
         levels = (nodes + (shifts.argsort(axis=0).argsort(axis=0) + 0.5) / len(nu)) / each

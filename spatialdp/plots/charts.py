@@ -53,7 +53,8 @@ def plot_coefficients(
     for panel, term in zip(panels, terms, strict=True):
         _intervals(panel, table.xs(term, level="term"), clusters.to_numpy(), looks, neutral)
         panel.set_yticks(clusters if clustered else [])
-        panel.set(title=style.plain(term), ylim=(len(clusters) + 0.6, 0.4))
+        title = "Baseline (not a ratio)" if ratio and term == "Intercept" else style.plain(term)
+        panel.set(title=title, ylim=(len(clusters) + 0.6, 0.4))
         panel.xaxis.set_major_locator(MaxNLocator(4))
     panels[0].set_ylabel("Cluster" if clustered else "")
     if ax is None:

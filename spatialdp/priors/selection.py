@@ -22,7 +22,7 @@ from spatialdp._types import Array, Generator, Point
 from spatialdp.errors import InputError
 from spatialdp.inputs.design import Design
 from spatialdp.inputs.formulas.terms import term_label
-from spatialdp.inputs.scaling import nearest_orthonormal
+from spatialdp.inputs.scaling import centring, nearest_orthonormal
 from spatialdp.priors.base_measure import BaseState, Coefficients
 from spatialdp.priors.calibration import Calibration, WorkingPriors
 from spatialdp.priors.normal_base import NormalBase
@@ -83,9 +83,7 @@ def term_by_term(
     if not priors.standardize:
         return calibration
     x, intercept, (scaling, working) = design.x, design.intercept, calibration
-    basis, slopes = np.eye(x.shape[1]), np.arange(x.shape[1]) != intercept
-    if intercept is not None:
-        basis[intercept] -= (slopes & (varying[intercept] | ~varying)) * x.mean(axis=0)
+    basis, slopes = centring(design, varying), np.arange(x.shape[1]) != intercept
     for span in design.spans:
         basis[:, span] = basis[:, span] @ nearest_orthonormal(x @ basis[:, span])
     sd = working.common_sd * np.where(slopes, _NARROWING, 1)

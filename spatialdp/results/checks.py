@@ -57,7 +57,7 @@ def check(posterior: Posterior, clusters: Clusters | None = None) -> pd.DataFram
         "unequal variance": evidence.variance,
     }
     if isinstance(family := posterior.description.family, LinkFamily):
-        counts = CountEvidence(posterior, family, draws, evidence.predictors)
+        counts = CountEvidence(posterior, family, draws, evidence.predictors, evidence.draws)
         checks = {"overdispersion": counts.overdispersion, "excess zeros": counts.zeros}
     checks |= {
         "curvature": evidence.curvature,

@@ -17,13 +17,18 @@ class CountEvidence:
     """The fitted law of each row that has an exposure, in some draws."""
 
     def __init__(
-        self, posterior: Posterior, family: LinkFamily, draws: Array, predictors: Array
+        self,
+        posterior: Posterior,
+        family: LinkFamily,
+        draws: Array,
+        predictors: Array,
+        normal_scores: Array,
     ) -> None:
         used = posterior.data.observations.size > 0
         self._posterior, self._family = posterior, family
         self._rows = posterior.data.observations.take(used)
-        self._at = self._rows, predictors[:, used], posterior.parameters(draws)
-        self._law = family.law(*self._at)
+        self._law = family.law(self._rows, predictors[:, used], posterior.parameters(draws))
+        self._scores = normal_scores[:, used]
         self._binary = family.bounded and self._rows.size.max() <= 1
 
     def overdispersion(self) -> Outcome:
@@ -32,7 +37,7 @@ class CountEvidence:
             return UNTESTED
         (mean, variance), rows = self._law("stats"), len(self._rows.y)
         figure = np.median(((self._rows.y - mean) ** 2 / np.maximum(variance, 1e-12)).mean(axis=1))
-        squares = (self._family.normal_scores(*self._at) ** 2).sum(axis=1)
+        squares = (self._scores**2).sum(axis=1)
         test = Test(figure, stats.chi2.sf(np.median(squares), rows))
         finding = f"The counts vary {figure:.1f} times as much as the model allows."
         outcome = judge(test, "dispersion", finding, self._family.overdispersion_remedy)

@@ -1,6 +1,5 @@
 """The predictive distribution of new rows: in each draw, a mixture of normals over clusters."""
 
-import math
 import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -15,10 +14,9 @@ from spatialdp.families.interface import Forecast
 from spatialdp.inputs.dataset import Dataset
 from spatialdp.inputs.new_rows import NewRows
 from spatialdp.results.posterior import Posterior
-from spatialdp.summaries.draws import blocks
+from spatialdp.summaries.draws import GOLDEN, blocks
 
 _STRATA = 4
-_GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 class Predictive(NamedTuple):
@@ -104,7 +102,7 @@ def summarise(posterior: Posterior, new: NewRows, draws: Array, prob: float, kin
                 forecast.mean[:, i], forecast.variance[:, i] = mean, mixture.variance + between
                 forecast.centre_variance[:, i] = mixture.variance
                 for stratum in range(strata):
-                    level = (stratum + (i + 1) * _GOLDEN % 1) / strata
+                    level = (stratum + (i + 1) * GOLDEN % 1) / strata
                     forecast.centres[:, i, stratum] = mixture.pick(level)
         family, parameters = description.family, posterior.parameters(draws)
         if kind == "mean":

@@ -9,6 +9,9 @@ import pandas as pd
 from spatialdp._types import Array
 from spatialdp.errors import InputError, listing
 
+GOLDEN = (math.sqrt(5) - 1) / 2
+"""The fractional parts of its multiples spread evenly between 0 and 1."""
+
 
 def as_draws(source: Any, group: str, name: str) -> Array:
     """A draws × items array, from an array (chains may come first) or from ArviZ data."""

@@ -42,7 +42,7 @@ def z_of(case, name, repeats=4):
     target, geometry = model._sampler.target, step.methods[0].geometry
     prior = target.partition
     moves = {
-        "effect": lambda s, rng: effect.move_effect(target, s, rng),
+        "effect": lambda s, rng: effect.turn_effect(target, s, rng),
         "jump": geometry.jump,
         "walk": lambda s, rng: effect.walk(geometry, s, rng),
         "stretch": lambda s, rng: effect.stretch(target, s, rng),

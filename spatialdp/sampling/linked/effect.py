@@ -19,16 +19,16 @@ def move_effect_and_family(geometry: Geometry, state: State, share: float, rng: 
     target = geometry.target
     assert isinstance(target, LinkedTarget)
     if target.has_effect:
-        move_effect(target, state, rng)
+        turn_effect(target, state, rng)
         for _ in range(int(share * target.surrogate.walks + rng.random())):
             walk(geometry, state, rng)
             stretch(target, state, rng)
-            move_effect(target, state, rng)
+            turn_effect(target, state, rng)
     for key in target.family.keys * int(share * _FAMILY_MOVES + rng.random()):
         move_family(target, state, key, rng)
 
 
-def move_effect(target: LinkedTarget, state: State, rng: Generator) -> None:
+def turn_effect(target: LinkedTarget, state: State, rng: Generator) -> None:
     """Move the effect given all else, by Hamiltonian steps that are exact for the surrogate.
 
     Under it, the effect is `N(m, C)`. A step turns `(effect - m, velocity)` through an angle, and
