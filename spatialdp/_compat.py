@@ -24,6 +24,14 @@ def groups(idata: Any) -> dict[str, xr.Dataset]:
     return {name: idata[name] for name in idata.groups()}
 
 
+def begin_chain(step: Any, rng: Generator, tune: int) -> None:
+    """Give a step its generator, as `pm.sample` does before each chain."""
+    if hasattr(type(step), "setup_chain"):
+        step.setup_chain(rng, tune, 0)
+    else:
+        step.set_rng(rng)
+
+
 class ChainStart:
     """Calls `start_chain` on a step before each chain, by whichever hook PyMC uses."""
 

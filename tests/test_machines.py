@@ -1,5 +1,6 @@
 """The limits of a process and its container, other systems, and the cache of compiled code."""
 
+import multiprocessing
 import os
 import shutil
 import subprocess
@@ -13,7 +14,7 @@ from pymc.exceptions import SamplingError
 import spatialdp as sdp
 from cases import quick
 from spatialdp import _jit, _memory
-from spatialdp.sampling import processes, run, steps
+from spatialdp.sampling import processes, steps
 
 GB = 2**30
 
@@ -68,18 +69,18 @@ def test_workers_suit_the_system(grid, monkeypatch, system, workers, start):
     class Stop(Exception):
         pass
 
-    def sample(**options):
-        raise Stop(options["cores"], options["mp_ctx"])
+    def pool(count, context, *arguments):
+        raise Stop(count, context)
 
     monkeypatch.setattr(
         processes, "sys", type("System", (), {"platform": system, "modules": sys.modules})
     )
     monkeypatch.setattr(processes.joblib, "cpu_count", lambda: 100)
-    monkeypatch.setattr(run.pm, "sample", sample)
+    monkeypatch.setattr(processes, "ProcessPoolExecutor", pool)
     assert processes.processors() == workers
     with pytest.raises(Stop) as caught:
-        quick(sdp.LinearRegression("y ~ x", grid), cores=100)
-    assert caught.value.args == (workers, start)
+        quick(sdp.LinearRegression("y ~ x", grid), chains=100, cores=100)
+    assert caught.value.args == (workers, multiprocessing.get_context(start))
 
 
 def test_a_failure_of_the_sampler_says_what_to_do(grid, monkeypatch):

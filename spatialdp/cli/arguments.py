@@ -73,6 +73,9 @@ def _fit(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("sampler").add_argument
     add("--draws", type=int, metavar="N", help="to keep from each chain")
     add("--tune", type=int, metavar="N", help="to discard before them")
+    add("--until", choices=["converged"], help="sample in rounds until the chains converge")
+    add("--max-seconds", type=float, metavar="S", help="stop after about this long")
+    add("--checkpoint", metavar="FILE", help="save progress there, or go on from it if it exists")
     add("--chains", type=int, metavar="N", default=4)
     add("--cores", type=int, metavar="N")
     add("--target-accept", type=float, metavar="P")

@@ -43,6 +43,16 @@ _PICTURES = (
 _TABLES = "coefficients", "diagnostics", "clusters", "contrasts", "terms", "rows"
 _FILES = ["fit.nc", "summary.txt", "summary.html", "results.gpkg"]
 _FILES += [f"{name}.csv" for name in _TABLES] + [f"{name}.png" for name in _PICTURES]
+_SAMPLER_OPTIONS = (
+    "draws",
+    "tune",
+    "chains",
+    "cores",
+    "target_accept",
+    "until",
+    "max_seconds",
+    "checkpoint",
+)
 _MODEL_OPTIONS = (
     "kernel",
     "clustering",
@@ -71,8 +81,7 @@ def fit(arguments: Namespace) -> None:
     out.mkdir(parents=True, exist_ok=True)
     # Made before sampling, so that a folder that cannot be written to costs no time.
     with tempfile.TemporaryDirectory(dir=out, prefix=".partial-") as staging:
-        names = "draws", "tune", "chains", "cores", "target_accept"
-        settings = {name: getattr(arguments, name) for name in names}
+        settings = {name: getattr(arguments, name) for name in _SAMPLER_OPTIONS}
         result = model.fit(random_seed=arguments.seed, progressbar=not arguments.quiet, **settings)
         result.save(out / "fit.nc")
         chosen = {"partition": arguments.partition} if arguments.model == "clustered" else {}

@@ -72,10 +72,6 @@ class Factor(ABC):
     def gradient(self, residual: Array, probe: Array | None = None) -> Parameters:
         """The derivatives of `log_density` in the parameters."""
 
-    @abstractmethod
-    def inflated(self, c: float) -> "Factor":
-        """The factor at which `precision` is `c` times smaller, without a new factorisation."""
-
     @property
     def site_variance(self) -> Array:
         """The variance of each site's residual given all other sites."""
@@ -94,6 +90,7 @@ class MarginalFactor(Factor):
     log_determinant: float
 
     def inflated(self, c: float) -> "ScaledFactor":
+        """The factor of `c S`."""
         return ScaledFactor(self, c, len(self.precision.diagonal))
 
     def effect(self, residual: Array, noise: Array) -> tuple[Array, Array]:

@@ -79,11 +79,6 @@ class LatentFactor(ExplicitFactor):
         self._v, self._forgot = triangular.incomplete_cholesky(layout.pattern, self._u, self._d)
         self._solved: tuple[Array, Array] = np.empty(0), np.empty(0)
 
-    def inflated(self, c: float) -> "LatentFactor":
-        """Given the effect, the covariance that is left is the noise's."""
-        noise = c * self._parameters.noise
-        return LatentFactor(self._layout, self._prior, self._parameters._replace(noise=noise))
-
     @cached_property
     def precision(self) -> Precision:
         """`D`, the precision of the residuals given the effect."""

@@ -7,6 +7,7 @@ so the effect exists in the model and has an exact posterior: see `latent.py`.
 
 from dataclasses import replace
 from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -40,7 +41,7 @@ class Whitening:
     def __init__(
         self, of: Conditionals, phi: float, nugget: Array | float = JITTER, threads: int = 1
     ) -> None:
-        self._of, self._phi, self._threads = of, phi, threads
+        self._of, self.phi, self._threads = of, phi, threads
         self._correlation = of.kernel.correlation(of.distances, phi)
         self._correlation[-1] = 0
         variance = np.append(np.broadcast_to(1 + nugget, of.points), 1.0)
@@ -51,7 +52,7 @@ class Whitening:
     def slope(self) -> Array:
         """The derivative of `values` in `phi`."""
         of = self._of
-        change = of.kernel.slope(of.distances, self._phi, self._correlation) / self._phi
+        change = of.kernel.slope(of.distances, self.phi, self._correlation) / self.phi
         change[-1] = 0
         found = conditionals.derivative(of.sets, self._parts, change, self._threads)
         return conditionals.by_set(found, of.count)
@@ -61,6 +62,10 @@ class Vecchia(Covariance):
     """`S = amplitude (U' U)⁻¹ + diag(noise)`, where `(U' U)⁻¹` is close to `H(phi)`."""
 
     latent = True
+    _latest: Whitening | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_latest": None}
 
     def __init__(self, sites: Sites, kernel: Kernel, neighbors: int) -> None:
         self.sites, self.kernel, self.size = sites, kernel, len(sites)
@@ -77,8 +82,15 @@ class Vecchia(Covariance):
         self._conditionals = Conditionals(in_order, kernel, members)
 
     def factor(self, parameters: Parameters) -> LatentFactor:
-        prior = Whitening(self._conditionals, parameters.phi, threads=self.threads)
+        """The latest prior is kept, since many moves leave the range as it is."""
+        if (prior := self._latest) is None or prior.phi != parameters.phi:
+            prior = self._latest = Whitening(
+                self._conditionals, parameters.phi, threads=self.threads
+            )
         return LatentFactor(self.layout, prior, parameters)
+
+    def forget(self) -> None:
+        self._latest = None
 
     def draw_effect(self, parameters: Parameters, rng: Generator) -> Array:
         u, members = (

@@ -1,6 +1,8 @@
 """What all the models share: `fit`, the PyMC model and its compound step."""
 
+import os
 import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,12 +11,22 @@ from pymc.step_methods.compound import CompoundStep
 
 from spatialdp._types import Generator
 from spatialdp.description import Description
-from spatialdp.errors import FitWarning
+from spatialdp.errors import FitWarning, check_count
 from spatialdp.models.chains import Sampler, Tuning
-from spatialdp.models.fitting import Settings, default_length, entropy_of, sample_posterior
+from spatialdp.models.checkpoints import take_up
+from spatialdp.models.fitting import Fitting, begin, check_room, replanned
+from spatialdp.models.settings import (
+    Settings,
+    check_target_accept,
+    check_until,
+    entropy_of,
+    length_of,
+    settings_of,
+)
 from spatialdp.results.clustered import fit_of
 from spatialdp.results.fit import Fit, problems_of
-from spatialdp.sampling.processes import processors
+from spatialdp.results.resumable import Resumption
+from spatialdp.sampling.run import Plan, Position
 
 
 class Regression:
@@ -69,6 +81,9 @@ class Regression:
         *,
         target_accept: float | None = None,
         executor: Any = None,
+        until: str | None = None,
+        max_seconds: float | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
     ) -> Fit:
         """Sample the posterior.
 
@@ -94,19 +109,49 @@ class Regression:
         executor
             A `concurrent.futures.Executor` or Dask client on which to run the chains, in place
             of `cores`. The draws are the same.
+        until
+            `"converged"` samples in rounds until R-hat is at most 1.01 and the ESS at least 400.
+            `draws` is then the length of the first round.
+        max_seconds
+            Stop after about this long, with a warning if the chains have not converged.
+        checkpoint
+            A file in which the fit so far is saved, every half minute or so. If it exists, the fit
+            goes on from it, to the draws of an unbroken one.
         """
-        length = default_length(len(self.description.data.index), conjugate)
-        settings = Settings(
-            length[0] if draws is None else draws,
-            length[1] if tune is None else tune,
-            chains,
-            processors() if cores is None else cores,
-            entropy_of(random_seed),
-            progressbar,
-            conjugate,
-            target_accept,
-        )
-        fit = fit_of(self, sample_posterior(self._sampler, settings, executor))
+        sampler, rows = self._sampler, len(self.description.data.index)
+        draws, tune = length_of(rows, draws, tune, conjugate, until)
+        check_count("chains", chains, 1)
+        check_until(until, chains)
+        check_target_accept(target_accept)
+        settings = settings_of(cores, progressbar, executor, max_seconds, checkpoint)
+        plan = Plan(entropy_of(random_seed), tune, bool(conjugate), target_accept, draws, until)
+        check_room(sampler, chains, draws, settings.cores)
+        if checkpoint is None or not (path := Path(checkpoint).expanduser()).is_file():
+            return self._finish(None, begin(sampler, plan, chains), settings)
+        earlier, position = take_up(path, self.description, plan, chains, random_seed is not None)
+        if not (until and position.plan.until):  # Else it is part of the way through its rounds.
+            position = replanned(position, max(draws, position.kept), until)
+        return self._finish(earlier, position, settings)
+
+    def _carry_on(
+        self, earlier: Any, position: Position, draws: int | None, until: str | None, rest: Any
+    ) -> Fit:
+        """What `Fit.resume` does. `rest` has the arguments of `settings_of`."""
+        settings, chains = settings_of(*rest), len(position.bookmarks)
+        check_until(until, chains)
+        if draws is not None:
+            check_count("draws", draws, 1)
+            position = replanned(position, position.kept + int(draws), until)
+        elif until is not None and position.plan.until is None:
+            position = replanned(position, position.kept or position.plan.draws, until)
+        check_room(self._sampler, chains, position.plan.draws, settings.cores)
+        return self._finish(earlier, position, settings, stacklevel=4)
+
+    def _finish(
+        self, earlier: Any, position: Position, settings: Settings, stacklevel: int = 3
+    ) -> Fit:
+        idata, position = Fitting(self._sampler, position, earlier, settings).finish()
+        fit = fit_of(self, idata, Resumption(position, self._carry_on))
         for problem in problems_of(fit):
-            warnings.warn(problem, FitWarning, stacklevel=2)
+            warnings.warn(problem, FitWarning, stacklevel=stacklevel)
         return fit

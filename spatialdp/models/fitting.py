@@ -1,69 +1,173 @@
-"""Run a model's chains, here or on an executor."""
+"""Sample a model for as long as was asked, with progress and checkpoints."""
 
+import math
 import time
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import closing, contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from pymc.exceptions import SamplingError
-from pymc.sampling.parallel import ParallelSamplingError
-from rich.progress import track
 
-from spatialdp import thresholds
 from spatialdp._memory import check_memory
-from spatialdp._types import Array, Generator, Point
+from spatialdp._progress import Bar, bar
 from spatialdp.covariance.choice import working_bytes
-from spatialdp.errors import InputError, check_count
-from spatialdp.models.chains import Sampler, Tuning
-from spatialdp.models.inference_data import arrange
-from spatialdp.sampling import run
-from spatialdp.sampling.processes import ONE_FIT_AT_A_TIME, submitted
+from spatialdp.errors import InputError
+from spatialdp.models.chains import Sampler
+from spatialdp.models.inference_data import arrange, arrays_of
+from spatialdp.models.settings import Settings
+from spatialdp.models.workers import workers_for
+from spatialdp.results import diagnostics
+from spatialdp.results.posterior import Posterior
+from spatialdp.sampling.chain import Bookmark
+from spatialdp.sampling.run import Plan, Position, Run, Workers
+from spatialdp.storage.file import write_fit
+
+CHECKPOINT_SECONDS = 30.0
+_WRITING_SHARE, _LONGEST_GAP = 0.03, 180.0
+"""A large checkpoint is written less often, to take this share of the time, but only so much."""
+_MOST_DRAWS = 100_000
+"""Where `until` gives up, if neither time nor memory has run out."""
+_LEAST_GROWTH, _MOST_GROWTH, _MARGIN = 1.2, 2.0, 1.1
 
 
-@dataclass(frozen=True)
-class Settings:
-    """The arguments of `fit`, with their defaults filled in."""
-
-    draws: int
-    tune: int
-    chains: int
-    cores: int
-    entropy: int
-    progressbar: bool
-    conjugate: bool
-    target_accept: float | None
-
-    def __post_init__(self) -> None:
-        for name in "draws", "chains", "cores", "tune":
-            check_count(name, getattr(self, name), int(name != "tune"))
-        if self.target_accept is not None and not 0 < self.target_accept < 1:
-            raise InputError(f"target_accept must lie between 0 and 1, not {self.target_accept!r}.")
+def begin(sampler: Sampler, plan: Plan, chains: int) -> Position:
+    """Chains that have made no draw."""
+    with _explained(sampler):
+        starts = sampler.starts(np.random.SeedSequence([plan.entropy, 0]), chains)
+    return Position(plan, plan.tune, [Bookmark(i, 0, point) for i, point in enumerate(starts)])
 
 
-def default_length(rows: int, conjugate: bool) -> tuple[int, int]:
-    """Draws and tuning draws. On a very large map, time and storage call for fewer."""
-    draws, tune = (1000, 200) if rows <= thresholds.SHORT_CHAINS_ROWS else (250, 100)
-    return draws, tune if conjugate else 1000
+class Fitting:
+    """One call of `fit` or `resume`. `earlier` has the draws up to the position, as ArviZ data."""
 
+    def __init__(
+        self, sampler: Sampler, position: Position, earlier: Any, settings: Settings
+    ) -> None:
+        self._sampler, self._settings = sampler, settings
+        arrays, self._earlier_seconds = arrays_of(earlier, position)
+        self._run = Run(position, arrays, settings.began, settings.max_seconds)
+        self._next_checkpoint, self._latest_test = CHECKPOINT_SECONDS, ""
 
-def entropy_of(random_seed: int | Generator | None) -> int:
-    if random_seed is None or isinstance(random_seed, np.random.Generator):
-        return int(np.random.default_rng(random_seed).integers(2**63))
-    check_count("random_seed", random_seed, 0)
-    return int(random_seed)
+    def finish(self) -> tuple[Any, Position]:
+        """The posterior as ArviZ data, and where its chains stand. Ctrl-C keeps what there is."""
+        run, settings = self._run, self._settings
+        self._checkpoint("interrupted")  # A path that cannot be written to fails at once.
+        try:
+            with (
+                _explained(self._sampler),
+                workers_for(self._sampler, run.position, settings.cores, settings.executor) as pool,
+                bar(settings.progressbar) as shown,
+            ):
+                ending = self._sample(pool, shown)
+        except KeyboardInterrupt:
+            ending = "interrupted"
+        except Exception:
+            self._checkpoint("interrupted")
+            raise
+        run.arrays(last=True)
+        self._checkpoint(ending)
+        if not run.position.kept:
+            raise KeyboardInterrupt("Stopped during tuning, so there are no draws to keep.")
+        return self._idata(ending), run.position
 
+    def _sample(self, workers: Workers, shown: Bar) -> str:
+        """Returns why it stopped short, if it did."""
+        run = self._run
+        while True:
+            self._show(shown)
+            with closing(run.advance(workers)) as positions:
+                for _ in positions:
+                    self._show(shown)
+                    if run.elapsed > self._next_checkpoint:
+                        self._checkpoint("interrupted")
+            if run.position.done < run.position.goal:
+                return "time"
+            if run.position.plan.until is None or not (draws := self._draws_to_converge()):
+                return ""
+            try:
+                check_room(self._sampler, len(run.position.bookmarks), draws, 0)
+            except InputError:
+                return "room"
+            if run.position.kept >= _MOST_DRAWS:
+                return "room"
+            run.aim_for(draws)
 
-def sample_posterior(sampler: Sampler, settings: Settings, executor: Any) -> Any:
-    """The posterior as ArviZ data."""
-    began = time.perf_counter()
-    _check_memory(sampler, settings)
-    try:
-        starts = sampler.starts(np.random.SeedSequence([settings.entropy, 0]), settings.chains)
-        if executor is None:
-            result = _run(sampler, settings, starts, 0)
+    def _draws_to_converge(self) -> int:
+        """How many each chain should have at the next test; 0 if they pass this one.
+
+        ESS grows with the draws, and `R-hat² - 1` falls with them.
+        """
+        table = diagnostics.diagnose(Posterior(self._sampler.description, self._idata("")))
+        if diagnostics.converged(table):
+            return 0
+        r_hat, ess = table["r_hat"].max(), table["ess_bulk"].min()
+        self._latest_test = f" (R-hat {r_hat:.3f}, ESS {ess:,.0f} at the last test)"
+        needed = max(diagnostics.GOOD_ESS / ess, (r_hat**2 - 1) / (diagnostics.GOOD_R_HAT**2 - 1))
+        growth = np.clip(np.nan_to_num(_MARGIN * needed, nan=np.inf), _LEAST_GROWTH, _MOST_GROWTH)
+        return min(math.ceil(growth * self._run.position.kept), _MOST_DRAWS)
+
+    def _show(self, shown: Bar) -> None:
+        position = self._run.position
+        text = f"{len(position.bookmarks)} chain(s): "
+        if position.done < position.tuned:
+            text += f"tuning, {position.done:,} of {position.tuned:,}"
         else:
-            result = _run_on(executor, sampler, settings, starts)
-    except (SamplingError, ParallelSamplingError, np.linalg.LinAlgError, ArithmeticError) as error:
+            text += f"{position.kept:,} of {position.plan.draws:,} draws{self._latest_test}"
+        shown.show(text, min(position.done / position.goal, 1), self._run.seconds_left())
+
+    def _checkpoint(self, ending: str) -> None:
+        if (path := self._settings.checkpoint) is None:
+            return
+        began = time.perf_counter()
+        write_fit(self._sampler.description, self._idata(ending), path, self._run.position)
+        gap = min((time.perf_counter() - began) / _WRITING_SHARE, _LONGEST_GAP)
+        self._next_checkpoint = self._run.elapsed + max(gap, CHECKPOINT_SECONDS)
+
+    def _idata(self, ending: str) -> Any:
+        sampler, position = self._sampler, self._run.position
+        attributes = {
+            "tuning_steps": position.tuned,
+            "sampling_time": self._earlier_seconds + self._run.elapsed,
+            "random_seed": str(position.plan.entropy),
+            "joint_effect": int(sampler.target.covariance.latent),
+            "interrupted": int(ending == "interrupted"),
+            "ran_out_of": ending * (ending != "interrupted"),
+            "planned_tuning_steps": position.plan.tune,
+        }
+        coords = {name: np.array(values) for name, values in sampler.pymc_model().coords.items()}
+        arrays = self._run.arrays() if position.kept else {}
+        return arrange(arrays, sampler.reporter.dims, coords, sampler.description.data, attributes)
+
+
+def replanned(position: Position, draws: int, until: str | None) -> Position:
+    return replace(position, plan=replace(position.plan, draws=draws, until=until))
+
+
+def check_room(sampler: Sampler, chains: int, draws: int, cores: int) -> None:
+    """Refuse draws that would not fit in memory, beside the working memory of so many `cores`."""
+    stored = 1.3 * sampler.reporter.bytes_per_draw * draws * chains
+    working = working_bytes(sampler.target.covariance)
+    task = f"Sampling {chains} chain(s) of {draws:,} draws"
+    remedy = "Lower draws=, chains= or cores=" + ", or max_clusters=" * bool(
+        sampler.target.partition
+    )
+    check_memory(stored + working * min(cores, chains), task, remedy + ".", stored + working)
+
+
+@contextmanager
+def _explained(sampler: Sampler) -> Iterator[None]:
+    """Say what to do about a failure of the sampler, and free its factorisations."""
+    try:
+        yield
+    except BrokenProcessPool as error:
+        raise SamplingError(
+            "A worker process died, perhaps for lack of memory. Lower cores=, and pass checkpoint= "
+            "so that a long fit can be resumed."
+        ) from error
+    except (SamplingError, np.linalg.LinAlgError, ArithmeticError) as error:
         cause = " ".join(str(error).split("\n")[0].split()).rstrip(".:")
         raise SamplingError(
             f"The sampler failed ({cause}). That happens when the priors are far from the scale of "
@@ -72,73 +176,3 @@ def sample_posterior(sampler: Sampler, settings: Settings, executor: Any) -> Any
         ) from error
     finally:
         sampler.target.forget()
-    attributes = {
-        "tuning_steps": settings.tune,
-        "sampling_time": time.perf_counter() - began,
-        "random_seed": str(settings.entropy),
-        "joint_effect": int(sampler.target.covariance.latent),
-        "interrupted": int(not result.complete),
-    }
-    coords = {name: np.array(values) for name, values in sampler.pymc_model().coords.items()}
-    return arrange(
-        result.rectangle(), sampler.reporter.dims, coords, sampler.description.data, attributes
-    )
-
-
-def _check_memory(sampler: Sampler, settings: Settings) -> None:
-    stored = sampler.reporter.bytes_per_draw * settings.draws * settings.chains
-    working, running = (
-        working_bytes(sampler.target.covariance),
-        min(settings.cores, settings.chains),
-    )
-    task = f"Sampling {settings.chains} chain(s) of {settings.draws:,} draws"
-    remedy = "Lower draws=, chains= or cores=" + ", or max_clusters=" * bool(
-        sampler.target.partition
-    )
-    check_memory(1.3 * stored + working * running, task, remedy + ".", 1.3 * stored + working)
-
-
-def _run(sampler: Sampler, settings: Settings, starts: list[Point], first_chain: int) -> run.Draws:
-    sampler.target.covariance.threads = max(1, settings.cores // len(starts))
-    tuning = Tuning(settings.conjugate, settings.tune, settings.target_accept)
-    step = sampler.step(starts[0], tuning, reporting=True)
-    return run.sample(
-        sampler.pymc_model(),
-        step,
-        starts,
-        run.Length(settings.draws, settings.tune),
-        cores=settings.cores,
-        # PyMC spawns a stream for each chain. A lone chain counts from its own number.
-        seed=np.random.SeedSequence([settings.entropy, 1], n_children_spawned=first_chain),
-        progressbar=settings.progressbar,
-    )
-
-
-def _run_chain(task: tuple[Sampler, Settings, Point, int]) -> dict[str, Array]:
-    sampler, settings, start, chain = task
-    with ONE_FIT_AT_A_TIME:
-        result = _run(sampler, settings, [start], chain)
-    if not result.complete:
-        raise KeyboardInterrupt
-    return result.arrays
-
-
-def _run_on(executor: Any, sampler: Sampler, settings: Settings, starts: list[Point]) -> run.Draws:
-    """Ctrl-C keeps the chains that have arrived."""
-    sampler.check_unchanged()
-    alone, sink = (
-        replace(settings, cores=1, progressbar=False),
-        run.Draws(len(starts), settings.draws),
-    )
-    tasks = [(sampler, alone, start, chain) for chain, start in enumerate(starts)]
-    try:
-        with submitted(executor, _run_chain, tasks) as futures:
-            for chain in track(range(len(tasks)), "Chains", disable=not settings.progressbar):
-                arrays = futures[0].result()
-                del futures[0]  # It holds a second copy of the draws.
-                for draw in range(settings.draws):
-                    sink.add(chain, {name: values[0, draw] for name, values in arrays.items()})
-    except KeyboardInterrupt:
-        if not sink.filled:
-            raise
-    return sink

@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spatialdp._compat import container
+from spatialdp._compat import container, groups
 from spatialdp._types import Array
 from spatialdp._version import __version__
+from spatialdp.errors import InputError
 from spatialdp.inputs.dataset import Dataset
+from spatialdp.sampling.run import Position
 
 _SAMPLE_STATS = {
     "diverging": "diverging",
@@ -28,7 +30,7 @@ def arrange(
     attributes: dict[str, Any],
 ) -> Any:
     """The installed ArviZ's container. Rows and sites are numbered from 0 in the data's order."""
-    chains, draws = arrays["beta"].shape[:2]
+    chains, draws = arrays["beta"].shape[:2] if arrays else (0, 0)
     coords = coords | {"chain": np.arange(chains), "draw": np.arange(draws)}
     attributes = attributes | {
         "inference_library": "spatialdp",
@@ -39,9 +41,11 @@ def arrange(
         used = {dim: coords[dim] for names, _ in variables.values() for dim in names}
         return xr.Dataset(variables, used, attributes)
 
-    sampled = {name: (("chain", "draw", *dims.get(name, ())), a) for name, a in arrays.items()}
-    pointwise = {"y": sampled.pop("log_likelihood")}
-    stats = {new: sampled.pop(old) for old, new in _SAMPLE_STATS.items()}
+    found = {}
+    if sampled := {n: (("chain", "draw", *dims.get(n, ())), a) for n, a in arrays.items()}:
+        pointwise = {"y": sampled.pop("log_likelihood")}
+        stats = {new: sampled.pop(old) for old, new in _SAMPLE_STATS.items()}
+        found = {"posterior": sampled, "sample_stats": stats, "log_likelihood": pointwise}
     constants = {"x": (("row", "term"), data.design.x), "site_of_row": (("row",), data.site_of_row)}
     if data.weights_column is not None:
         constants["row_weights"] = ("row",), data.weights
@@ -51,12 +55,24 @@ def arrange(
         constants[data.sizes.argument] = ("row",), data.sizes.values
     if data.design.formula.offsets:
         constants["offset"] = ("row",), data.design.offset
-    return container(
-        {
-            "posterior": group(sampled),
-            "sample_stats": group(stats),
-            "log_likelihood": group(pointwise),
-            "observed_data": group({"y": (("row",), data.design.y)}),
-            "constant_data": group(dict(constants)),
-        }
-    )
+    found |= {"observed_data": {"y": (("row",), data.design.y)}, "constant_data": dict(constants)}
+    return container({name: group(variables) for name, variables in found.items()})
+
+
+def arrays_of(idata: Any, position: Position) -> tuple[dict[str, Array], float]:
+    """The inverse of `arrange`, and the seconds that the draws took."""
+    if idata is None:
+        return {}, 0.0
+    found = groups(idata)
+    seconds = float(found["observed_data"].attrs["sampling_time"])
+    if not position.kept:
+        return {}, seconds
+    sampled = {str(name): array for name, array in found["posterior"].items()}
+    sampled |= {old: found["sample_stats"][new] for old, new in _SAMPLE_STATS.items()}
+    sampled["log_likelihood"] = found["log_likelihood"]["y"]
+    if sampled["beta"].shape[:2] != (len(position.bookmarks), position.kept):
+        raise InputError(
+            "Draws or chains have been taken out of this fit's idata, so its chains cannot go on. "
+            "Resume the fit as it was made or saved."
+        )
+    return {name: a.to_numpy() for name, a in sampled.items() if "draw" in a.dims[1:2]}, seconds

@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from spatialdp._compat import container
 from spatialdp.errors import InputError
@@ -14,7 +14,8 @@ from spatialdp.models.constant import LinearRegression, SpatialRegression
 from spatialdp.models.varying import VaryingRegression
 from spatialdp.results.clustered import fit_of
 from spatialdp.results.fit import Fit
-from spatialdp.storage.file import read_fit
+from spatialdp.results.resumable import Resumption, StillTuning
+from spatialdp.storage.file import read_fit, readable
 
 MODELS: dict[str, Any] = {
     "clustered": ClusteredRegression,
@@ -25,24 +26,20 @@ MODELS: dict[str, Any] = {
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
-    """Open a fit that `Fit.save` wrote, under any supported version of PyMC."""
+    """Open a fit that `Fit.save` or `checkpoint=` wrote, under any supported version of PyMC."""
     path = Path(path).expanduser()
     if not path.is_file():
         raise InputError(f"There is no file {str(path)!r}. Check the path.")
-    try:
-        (choices, data, calibration), groups = read_fit(path)
+    with readable(path):
+        saved = read_fit(path)
+        (choices, data, calibration), draws = saved.record, saved.groups.get("posterior")
         if calibration is None:
             calibration = format1.calibrate(choices.priors, data, varying_terms(choices, data))
         model = object.__new__(MODELS[choices.kind])
         model._adopt(Sampler(choices, data, calibration))
-        model._saved_without_variables = not {"mu_scaled", "shared_scaled"} & set(
-            groups["posterior"]
-        )
-        return fit_of(model, container(groups))
-    except InputError as error:
-        raise InputError(f"Cannot load {path.name}: {error}") from None
-    except (OSError, RuntimeError, ValueError, KeyError, TypeError) as error:
-        raise InputError(
-            f"Cannot load {path.name}: it is truncated or damaged, or is not a saved fit "
-            f"({' '.join(str(error).split()):.120}). Copy or save it again."
-        ) from error
+        resumption = saved.position and Resumption(saved.position, model._carry_on)
+        if draws is None and resumption is not None:
+            return cast(Fit, StillTuning(model, container(saved.groups), resumption))
+        variables = set(saved.groups["posterior"])
+        model._saved_without_variables = not {"mu_scaled", "shared_scaled"} & variables
+        return fit_of(model, container(saved.groups), resumption)

@@ -17,6 +17,7 @@ from spatialdp.results.checks import check
 from spatialdp.results.clusters import Clusters, CredibleBall, Partitions
 from spatialdp.results.finding import finding
 from spatialdp.results.fit import Fit
+from spatialdp.results.resumable import Resumption
 from spatialdp.results.summary import Sections, Summary, failed_checks, with_ratios
 from spatialdp.results.terms import contrast_table
 from spatialdp.summaries.draws import evenly
@@ -34,8 +35,8 @@ class ClusteredFit(Fit):
     `partition()`.
     """
 
-    def __init__(self, model: Any, idata: Any) -> None:
-        super().__init__(model, idata)
+    def __init__(self, model: Any, idata: Any, resumption: Resumption | None = None) -> None:
+        super().__init__(model, idata, resumption)
         self._partitions = Partitions(self._posterior)
 
     def partition(self, method: str = "dahl", max_clusters: int | None = None) -> pd.Series:
@@ -252,6 +253,6 @@ def _supported_first(table: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([kept, rest]).rename_axis("cluster")
 
 
-def fit_of(model: Any, idata: Any) -> Fit:
+def fit_of(model: Any, idata: Any, resumption: Resumption | None = None) -> Fit:
     """The kind of `Fit` that suits a model."""
-    return (Fit if model.description.partition is None else ClusteredFit)(model, idata)
+    return (Fit if model.description.partition is None else ClusteredFit)(model, idata, resumption)

@@ -36,14 +36,14 @@ def diagnose(posterior: Posterior) -> pd.DataFrame:
     return table
 
 
+def converged(table: pd.DataFrame) -> bool:
+    """The test that the summary reports, and that `until="converged"` waits for."""
+    return bool(table["r_hat"].max() <= GOOD_R_HAT and table["ess_bulk"].min() >= GOOD_ESS)
+
+
 def problems(posterior: Posterior, table: pd.DataFrame) -> list[str]:
     """What the user must be warned of, each with its remedy."""
-    found = posterior.description.family.problems(posterior.arrays)
-    if posterior.attributes.get("interrupted"):
-        found.append(
-            f"Sampling was interrupted. The fit keeps {posterior.length:,} draws from each of "
-            f"{posterior.chains} chain(s); run it again for the rest."
-        )
+    found = posterior.description.family.problems(posterior.arrays) + _endings(posterior, table)
     r_hat, ess = table["r_hat"], table["ess_bulk"]
     if ess.isna().any():
         found.append("There are too few draws to judge convergence. Raise draws=.")
@@ -65,6 +65,30 @@ def problems(posterior: Posterior, table: pd.DataFrame) -> list[str]:
                 f"max_clusters={cap} binds: {at_cap:.0%} of draws use every component, so there "
                 "may be more clusters. Raise max_clusters."
             )
+    return found
+
+
+def _endings(posterior: Posterior, table: pd.DataFrame) -> list[str]:
+    """Why sampling stopped short of what was asked."""
+    attributes, found = posterior.attributes, []
+    kept = f"The fit keeps {posterior.length:,} draws from each of {posterior.chains} chain(s)"
+    if attributes.get("interrupted"):
+        found.append(f"Sampling was interrupted. {kept}; resume() makes the rest.")
+    if attributes.get("ran_out_of") == "time" and not converged(table):
+        found.append(
+            f"The time ran out (max_seconds=) before the chains converged. {kept}; "
+            "resume() goes on."
+        )
+    if attributes.get("ran_out_of") == "room":
+        found.append(
+            f"The chains had not converged when there was no room for more draws. {kept}. A "
+            "simpler model, with shared= or select=True, may converge."
+        )
+    if (tuned := attributes.get("tuning_steps", 0)) < attributes.get("planned_tuning_steps", 0):
+        found.append(
+            f"Time was short, so tuning stopped after {tuned:,} of its "
+            f"{attributes['planned_tuning_steps']:,} draws. Raise max_seconds=."
+        )
     return found
 
 

@@ -13,16 +13,17 @@ from spatialdp.errors import check_choice, check_count, check_probability
 from spatialdp.plots import charts, maps
 from spatialdp.results import replicas, risk
 from spatialdp.results.posterior import Posterior
+from spatialdp.results.resumable import Resumable, Resumption
 from spatialdp.results.terms import sign_chances, term_table
 from spatialdp.summaries.draws import evenly
 from spatialdp.summaries.intervals import STATISTICS, describe
 
 
-class Estimates:
+class Estimates(Resumable):
     """The part of a `Fit` that describes the posterior of the regression."""
 
-    def __init__(self, model: Any, idata: Any) -> None:
-        self.model, self.idata = model, idata
+    def __init__(self, model: Any, idata: Any, resumption: Resumption | None = None) -> None:
+        super().__init__(model, idata, resumption)
         self._description: Description = model.description
         self._posterior, self._data = Posterior(self._description, idata), self._description.data
         self._local: dict[float, Array] = {}

@@ -177,7 +177,8 @@ class Fit(Estimates):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with the model's columns and geometry, to one netCDF file."""
-        write_fit(self._description, self.idata, path)
+        position = None if self._resumption is None else self._resumption.position
+        write_fit(self._description, self.idata, path, position)
 
     def _by_row(self) -> dict[str, Any]:
         """Every result that has one value a row."""

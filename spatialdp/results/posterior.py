@@ -1,11 +1,13 @@
 """A fit's draws as plain arrays, served a block of sites at a time to bound memory."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from spatialdp._compat import groups
+from spatialdp._progress import tracked
 from spatialdp._types import Array, Generator
 from spatialdp.covariance.interface import Given
 from spatialdp.description import Description
@@ -49,9 +51,10 @@ class Posterior:
         count = len(np.arange(len(self.data.site_names))[sites])
         return np.broadcast_to(beta[:, None], (len(beta), count, beta.shape[1]))
 
-    def blocks(self, total: int, budget: int = 4_000_000) -> list[slice]:
+    def blocks(self, total: int, budget: int = 4_000_000) -> Iterator[slice]:
         """Slices of sites or rows whose coefficient draws are few enough to hold."""
-        return blocks(total, self.draws * len(self.data.design.terms), budget)
+        parts = blocks(total, self.draws * len(self.data.design.terms), budget)
+        return tracked(parts, "Summarising the draws")
 
     def effect(self, rows: slice, draws: Any = slice(None)) -> Array:
         """The spatial effect at some rows: draws × rows. Each column has the right marginal."""

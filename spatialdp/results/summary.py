@@ -114,7 +114,7 @@ def parameter_table(posterior: Posterior, table: pd.DataFrame, prob: float) -> p
 def describe_sampling(posterior: Posterior, table: pd.DataFrame) -> list[str]:
     """How long the chains ran, and whether they converged."""
     r_hat, ess = table["r_hat"].max(), table["ess_bulk"].min()
-    good = r_hat <= diagnostics.GOOD_R_HAT and ess >= diagnostics.GOOD_ESS
+    good = diagnostics.converged(table)
     verdict = "Converged" if good else "Short of R-hat 1.01 and 400 effective draws"
     if posterior.chains == 1:
         verdict = "One chain cannot show convergence"

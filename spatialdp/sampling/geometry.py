@@ -23,6 +23,8 @@ class Geometry:
     Both maps have a constant Jacobian.
     """
 
+    remembered = "metric", "_history", "_proposal"
+
     def __init__(self, target: Target, reach: float, smoothness: float, tune: int) -> None:
         self.target, self._reach, self._smoothness = target, reach, smoothness
         priors, noise = target.hyperparameters.priors, target.hyperparameters.noise_name

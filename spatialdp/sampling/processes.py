@@ -1,6 +1,8 @@
 """Starting worker processes."""
 
 import multiprocessing
+import os
+import signal
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -31,7 +33,7 @@ def most_workers(wanted: int) -> int:
 
 
 def start_method() -> str | None:
-    """How PyMC is to start workers. PyMC 5 would fork on Apple silicon, where that can crash."""
+    """How to start workers; None for Python's default. On Apple silicon a fork can crash."""
     return "spawn" if sys.platform == "darwin" else None
 
 
@@ -59,17 +61,49 @@ def local_executor() -> Iterator[Executor]:
 
 
 @contextmanager
-def submitted(
-    executor: Any, function: Callable[[Any], Any], tasks: Iterable[Any]
-) -> Iterator[list[Future[Any]]]:
-    """Submit every task, and cancel those that are left if the caller stops early."""
+def chain_pool(workers: int, prepare: Callable[..., None], *arguments: Any) -> Iterator[Executor]:
+    """Processes that each call `prepare` first. After an error or Ctrl-C, none is waited for."""
+    context = multiprocessing.get_context(start_method())
+    with hidden_main():
+        pool = ProcessPoolExecutor(workers, context, _begin_work, (prepare, arguments))
+        try:
+            yield pool
+        except BaseException:
+            pool.shutdown(wait=False, cancel_futures=True)
+            raise
+        pool.shutdown()
+
+
+def _begin_work(prepare: Callable[..., None], arguments: tuple[Any, ...]) -> None:
+    """Ctrl-C is the parent's to handle. If the parent is killed, its workers must not linger."""
+
+    def end_with_parent() -> None:
+        if (parent := multiprocessing.parent_process()) is not None:
+            parent.join()
+            os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=end_with_parent, daemon=True).start()
+    prepare(*arguments)
+
+
+def as_executor(executor: Any) -> Executor:
     if hasattr(executor, "get_executor"):  # A Dask client.
         executor = executor.get_executor()
     if not isinstance(executor, Executor):
         raise InputError(
             f"executor must be a concurrent.futures.Executor or Dask client, not {executor!r:.60}."
         )
-    futures = [executor.submit(function, task) for task in tasks]
+    return executor
+
+
+@contextmanager
+def submitted(
+    executor: Any, function: Callable[[Any], Any], tasks: Iterable[Any]
+) -> Iterator[list[Future[Any]]]:
+    """Submit every task, and cancel those that are left if the caller stops early."""
+    submit = as_executor(executor).submit
+    futures = [submit(function, task) for task in tasks]
     try:
         yield futures
     finally:

@@ -1,131 +1,171 @@
-"""Run `pm.sample`, and keep what the last step reports of each draw."""
+"""Take all of a fit's chains forward together, leg by leg, and gather their draws."""
 
-import multiprocessing
-import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import partial
-from typing import Any, NamedTuple
+import math
+import time
+from collections.abc import Callable, Generator
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from dataclasses import dataclass, replace
 
 import numpy as np
-import pymc as pm
-from pymc.backends.ndarray import NDArray
-from pymc.step_methods.compound import CompoundStep
-from threadpoolctl import threadpool_limits
 
-from spatialdp._types import Array, Point
-from spatialdp.sampling.processes import hidden_main, most_workers, start_method
-from spatialdp.sampling.steps import REPORT
+from spatialdp._types import Array
+from spatialdp.sampling.chain import Bookmark, Leg
 
-_STATS = ("diverging", "energy", "step_size_bar", "tree_size", "mean_tree_accept")
+_LEAST_DRAWS = 4
+"""A fit that runs out of time still keeps this many, which is the fewest that have an R-hat."""
+_WORTHWHILE_DRAWS, _LONGEST_LEG = 10, 30.0
+"""A leg starts with a factorisation, so it makes this many draws if that takes at most so long."""
 
 
-@dataclass
-class Draws:
-    """Arrays of chains × draws × ..., filled in as the draws arrive."""
+@dataclass(frozen=True)
+class Plan:
+    """What a fit's draws depend on beside its model, and how many it is to make."""
 
-    chains: int
+    entropy: int
+    tune: int
+    conjugate: bool
+    target_accept: float | None
     draws: int
-    arrays: dict[str, Array] = field(default_factory=dict)
-    filled: dict[int, int] = field(default_factory=dict)
+    """From each chain. Under `until`, those that it is to have at the next test."""
+    until: str | None
 
-    def add(self, chain: int, values: dict[str, Any]) -> None:
-        draw = self.filled.get(chain, 0)
-        for name, value in values.items():
-            if name not in self.arrays:
-                like = np.asarray(value)
-                self.arrays[name] = np.empty((self.chains, self.draws, *like.shape), like.dtype)
-            self.arrays[name][chain, draw] = value
-        self.filled[chain] = draw + 1
+
+@dataclass(frozen=True)
+class Position:
+    """All that is needed, beside the draws so far, to carry a fit on."""
+
+    plan: Plan
+    tuned: int
+    """The tuning draws: those planned, or fewer if time was short."""
+    bookmarks: list[Bookmark]
+    """One for each chain, all after the same number of draws."""
 
     @property
-    def complete(self) -> bool:
-        return sum(self.filled.values()) == self.chains * self.draws
+    def done(self) -> int:
+        return self.bookmarks[0].done
 
-    def rectangle(self) -> dict[str, Array]:
-        """The largest block of chains of equal length."""
-        if self.complete:
-            return self.arrays
-        lengths = self.filled.values()
-        length = max(lengths, key=lambda n: n * sum(other >= n for other in lengths))
-        chains = sorted(chain for chain, n in self.filled.items() if n >= length)
-        return {name: array[chains, :length] for name, array in self.arrays.items()}
+    @property
+    def kept(self) -> int:
+        return max(self.done - self.tuned, 0)
+
+    @property
+    def goal(self) -> int:
+        return self.tuned + self.plan.draws
 
 
-class _Trace(NDArray):
-    """Passes reports on to a `Draws`, and keeps one blank variable for PyMC's own bookkeeping.
+@dataclass(frozen=True)
+class Workers:
+    launch: Callable[[Bookmark, int, int], "Future[Leg]"]
+    """Starts `Runner.run` somewhere."""
+    leg_seconds: float
+    """Long enough to hide the cost of that."""
 
-    A stock trace would compile a function for each fit, and hold every tuning draw of the labels.
+
+class Run:
+    """A fit's position, and its draws as arrays of chains × draws × ...
+
+    Every chain stops at the same draws, so that whenever the slowest passes one they make a fit.
+    None waits for another.
     """
 
-    sink: Draws
-    sequential: bool
+    def __init__(
+        self, position: Position, arrays: dict[str, Array], began: float, seconds: float | None
+    ) -> None:
+        self.position, self._arrays = position, arrays
+        self._began, self._seconds = began, seconds or math.inf
+        self._pace, self._working, self._waiting = math.inf, 0.0, 0.0
+        """The seconds of a recent draw, of all legs together, and on the clock while they ran."""
 
-    def record(self, point: Point, sampler_stats: Any = None, **options: Any) -> None:
-        earlier = self.sink.filled.get(self.chain - 1, 0)
-        if self.sequential and self.chain > 0 and earlier < self.sink.draws:
-            raise KeyboardInterrupt  # After Ctrl-C, PyMC would go on to the next chain.
-        report = sampler_stats[-1].pop(REPORT, None)
-        if report is not None:
-            stats = {name: sampler_stats[0].get(name, np.nan) for name in _STATS}
-            stats["diverging"] = any(step.get("diverging", False) for step in sampler_stats)
-            self.sink.add(self.chain, report | stats)
-        super().record(point, sampler_stats, **options)
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self._began
 
+    def seconds_left(self) -> float:
+        """Until the plan is met or the time is up, by the pace so far."""
+        needed = (self.position.goal - self.position.done) * self._seconds_a_draw()
+        return max(min(needed, self._seconds - self.elapsed), 0.0)
 
-def _blank(shape: tuple[int, ...], *values: Array) -> list[Array]:
-    return [np.zeros(shape)]
+    def aim_for(self, draws: int) -> None:
+        self.position = replace(self.position, plan=replace(self.position.plan, draws=draws))
 
+    def arrays(self, last: bool = False) -> dict[str, Array]:
+        """The draws up to the position. If they are the `last`, the room for more is given up."""
+        if last:
+            self._resize(self.position.kept)
+        return {name: array[:, : self.position.kept] for name, array in self._arrays.items()}
 
-class Length(NamedTuple):
-    draws: int
-    tune: int
-
-
-def sample(
-    model: pm.Model,
-    step: CompoundStep,
-    starts: Sequence[Point],
-    length: Length,
-    *,
-    cores: int,
-    seed: np.random.SeedSequence,
-    progressbar: bool,
-) -> Draws:
-    """One chain from each start. After Ctrl-C, the result holds the draws made so far."""
-    sink = Draws(len(starts), length.draws)
-    name = "mu_scaled" if "mu_scaled" in starts[0] else "shared_scaled"  # Every model has one.
-    shape = starts[0][name].shape
-    shapes = {"var_shapes": {name: shape}, "var_dtypes": {name: np.dtype(float)}}
-    variable = model.rvs_to_values[model[name]]
-    trace = _Trace(model=model, vars=[variable], fn=partial(_blank, shape), **shapes)
-    cores = most_workers(cores)
-    if multiprocessing.current_process().daemon:
-        cores = 1  # A pool's worker may not start processes of its own.
-    trace.sink, trace.sequential = sink, min(cores, len(starts)) == 1
-    # Small factorisations are fastest on one thread, and give the same bits whatever `cores` is.
-    with threadpool_limits(1), hidden_main(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "More chains .* than draws")
+    def advance(self, workers: Workers) -> Generator[None, None, None]:
+        """Go on to the plan's draws, or as far as time allows. Yields at each new position."""
+        self._resize(max(self.position.plan.draws, self.position.kept))
+        latest, stops = list(self.position.bookmarks), [self.position.done]
+        passed: dict[int, list[Bookmark]] = {}
+        running: dict[Future[Leg], Bookmark] = {}
         try:
-            pm.sample(
-                draws=length.draws,
-                tune=length.tune,
-                chains=len(starts),
-                cores=cores,
-                step=step,
-                initvals=list(starts),
-                random_seed=np.random.default_rng(seed),
-                progressbar=progressbar,
-                quiet=not progressbar,
-                trace=trace,
-                blas_cores=None if trace.sequential else min(cores, len(starts)),
-                compute_convergence_checks=False,
-                model=model,
-                mp_ctx=start_method(),
-            )
-        except ValueError as error:
-            if sink.filled or "Not enough samples" not in str(error):
-                raise
-    if not sink.filled:
-        raise KeyboardInterrupt("Stopped during tuning, so there are no draws to keep.")
-    return sink
+            while True:
+                began = time.perf_counter()
+                for mark in latest:
+                    if all(mark is not other for other in running.values()):
+                        if mark.done == stops[-1] and (size := self._leg(stops, latest, workers)):
+                            stops.append(stops[-1] + size)
+                        if mark.done < stops[-1]:
+                            stop = stops[stops.index(mark.done) + 1]
+                            running[workers.launch(mark, stop, self.position.tuned)] = mark
+                if not running:
+                    return
+                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                    leg = future.result()
+                    self._add(running.pop(future), leg)
+                    latest[leg.end.chain] = leg.end
+                    passed.setdefault(leg.end.done, []).append(leg.end)
+                self._waiting += time.perf_counter() - began
+                if len(passed[min(passed)]) == len(latest):
+                    marks = sorted(passed.pop(min(passed)), key=lambda mark: mark.chain)
+                    self.position = replace(self.position, bookmarks=marks)
+                    yield
+        finally:
+            for future in running:
+                future.cancel()
+
+    def _leg(self, stops: list[int], latest: list[Bookmark], workers: Workers) -> int:
+        """How many draws the next leg is to make; 0 if none. Tuning gets at most half the time."""
+        last, tuned = stops[-1], self.position.tuned
+        if self._pace == math.inf:
+            return min(2, max(self.position.goal - last, 0))
+        behind = last - np.mean([mark.done for mark in latest])
+        seconds = self._seconds / (2 if last < tuned else 1) - self.elapsed
+        room = seconds / self._seconds_a_draw() - behind
+        if last < tuned and room < 1:
+            self.position = replace(self.position, tuned=last)
+            return self._leg(stops, latest, workers)
+        longest = max(workers.leg_seconds, min(_WORTHWHILE_DRAWS * self._pace, _LONGEST_LEG))
+        size = min(max(longest / self._pace, 1), max(room, tuned + _LEAST_DRAWS - last))
+        if last < tuned:
+            size = min(size, room, tuned - last)
+        return max(int(min(size, self.position.goal - last)), 0)
+
+    def _seconds_a_draw(self) -> float:
+        """On the clock, for every chain to make one."""
+        chains = len(self.position.bookmarks)
+        at_once = min(max(self._working / max(self._waiting, 1e-9), 1), chains)
+        return self._pace * chains / at_once
+
+    def _add(self, start: Bookmark, leg: Leg) -> None:
+        pace = leg.seconds / (leg.end.done - start.done)
+        self._pace = pace if self._pace == math.inf else math.sqrt(pace * self._pace)
+        self._working += leg.seconds
+        stop, shape = leg.end.done - self.position.tuned, len(self.position.bookmarks)
+        for name, values in leg.reports.items():
+            if name not in self._arrays:
+                room = shape, self.position.plan.draws, *values.shape[1:]
+                self._arrays[name] = np.empty(room, values.dtype)
+            self._arrays[name][start.chain, stop - len(values) : stop] = values
+        for name in self._arrays.keys() - leg.reports.keys() if leg.reports else ():
+            del self._arrays[name]  # The user added it to the earlier draws, and it cannot go on.
+
+    def _resize(self, draws: int) -> None:
+        """One array at a time, so that the draws are never held twice."""
+        kept = self.position.kept
+        for name, array in self._arrays.items():
+            if array.shape[1] != draws:
+                self._arrays[name] = np.empty((len(array), draws, *array.shape[2:]), array.dtype)
+                self._arrays[name][:, :kept] = array[:, :kept]

@@ -19,7 +19,7 @@ from spatialdp.sampling.transition import advance, default_schedule, draw_discre
 
 Report = Callable[[State, Generator], dict[str, Any]]
 REPORT = "report"
-"""The key under which the last step hands a draw's report to the trace."""
+"""The key under which the last step hands a draw's report to the runner."""
 
 
 class CovarianceNUTS(ChainStart, pm.NUTS):
@@ -29,7 +29,7 @@ class CovarianceNUTS(ChainStart, pm.NUTS):
     factorisations are shared with the Gibbs step.
     """
 
-    name = "nuts"
+    name, remembered = "nuts", ("geometry",)
 
     def __init__(self, vars: list[Any], geometry: Geometry, **options: Any) -> None:
         size = geometry.target.hyperparameters.size
@@ -83,7 +83,7 @@ class CovarianceNUTS(ChainStart, pm.NUTS):
 class Gibbs(BlockedStep):
     """Labels by categorical Gibbs and, given a `Geometry`, exact draws of the conjugate blocks."""
 
-    name = "gibbs"
+    name, remembered = "gibbs", ("target", "_draws_begun")
     _state_class = StepMethodState
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {}
 
@@ -121,6 +121,7 @@ class Gibbs(BlockedStep):
         stats = {}
         if self.report is not None and self._draws_begun:
             stats[REPORT] = self.report(state, self.rng)
+        self.target.forget_rescaled()
         return {**point, **self.target.write(state)}, [stats]
 
 

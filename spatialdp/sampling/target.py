@@ -2,12 +2,19 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from spatialdp._types import Array, Generator, Point
-from spatialdp.covariance.interface import Covariance, Factor, Given, kept_factors
+from spatialdp.covariance.interface import (
+    Covariance,
+    Factor,
+    Given,
+    MarginalFactor,
+    ScaledFactor,
+    kept_factors,
+)
 from spatialdp.families.interface import Family, WorkingRows
 from spatialdp.priors.base_measure import BaseMeasure, BaseState, Coefficients
 from spatialdp.priors.hyperparameters import Hyperparameters
@@ -70,6 +77,8 @@ class Target:
     """The columns of the `whole` that are in use, in the selection that `use` last saw."""
     likelihood: Likelihood = field(init=False)
     """The normal model given the latent variables that `condition_on` last saw."""
+    remembered: ClassVar[tuple[str, ...]] = ()
+    """What tuning teaches it."""
     _rows: WorkingRows | None = field(default=None, init=False)
     _factors: dict[bytes, Factor] = field(default_factory=dict, init=False)
 
@@ -151,13 +160,16 @@ class Target:
         """The `theta` at which `Q⁻¹` is `inflation` times as large, with its factor kept."""
         if inflation == 1:
             return theta
-        factor = self.factor(theta).inflated(inflation)
-        del self._factors[theta.tobytes()]
-        theta = theta.copy()
+        factor, theta = self._factors.pop(theta.tobytes(), None), theta.copy()
         for i, prior in enumerate(self.inflated_priors):
             theta[i] = prior.value(prior.quantity(theta[i])[0] * math.sqrt(inflation))
-        self._factors[theta.tobytes()] = factor
+        if isinstance(factor, MarginalFactor) and not self.covariance.latent:
+            self._factors[theta.tobytes()] = factor.inflated(inflation)
         return theta
+
+    def forget_rescaled(self) -> None:
+        """Their last bits depend on how the chain came to them, which no bookmark records."""
+        self._factors = {k: f for k, f in self._factors.items() if not isinstance(f, ScaledFactor)}
 
     def forget(self) -> None:
         """Free the kept factors."""

@@ -2,6 +2,9 @@
 
 import os
 import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -10,17 +13,40 @@ import xarray as xr
 from spatialdp._compat import groups
 from spatialdp.description import Description
 from spatialdp.errors import InputError
-from spatialdp.storage.records import FORMAT_VERSION, Record, read_record, write_record
+from spatialdp.sampling.run import Position
+from spatialdp.storage.records import (
+    FORMAT_VERSION,
+    Record,
+    fingerprint,
+    read_position,
+    read_record,
+    write_position,
+    write_record,
+)
 
 _GROUP = "spatialdp"
 
 
-def write_fit(description: Description, idata: Any, path: str | os.PathLike[str]) -> None:
+@dataclass(frozen=True)
+class Saved:
+    record: Record
+    groups: dict[str, xr.Dataset]
+    """ArviZ's. A checkpoint from during tuning has none of draws."""
+    position: Position | None
+    fingerprint: str | None
+
+
+def write_fit(
+    description: Description, idata: Any, path: str | os.PathLike[str], position: Position | None
+) -> None:
     """Write beside the destination, then rename, so that a failure leaves any old file whole."""
     path = Path(path).expanduser()
     if not path.parent.is_dir() or path.is_dir():
         raise InputError(f"Cannot save to {str(path)!r}. Name a file in a folder that exists.")
     datasets = groups(idata) | {_GROUP: write_record(description)}
+    if position is not None:
+        datasets[_GROUP]["position"] = write_position(position)
+        datasets[_GROUP].attrs["fingerprint"] = fingerprint(description)
     encoding = {
         f"/{group}": {
             name: {"fletcher32": True, "zlib": variable.dtype.kind in "iu"}
@@ -39,8 +65,21 @@ def write_fit(description: Description, idata: Any, path: str | os.PathLike[str]
         partial.unlink(missing_ok=True)
 
 
-def read_fit(path: Path) -> tuple[Record, dict[str, xr.Dataset]]:
-    """The record of the model, and ArviZ's groups."""
+@contextmanager
+def readable(path: Path) -> Iterator[None]:
+    """Turn whatever goes wrong in opening a fit into an error that names the file."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"Cannot load {path.name}: {error}") from None
+    except (OSError, RuntimeError, ValueError, KeyError, TypeError) as error:
+        raise InputError(
+            f"Cannot load {path.name}: it is truncated or damaged, or is not a saved fit "
+            f"({' '.join(str(error).split()):.120}). Copy or save it again."
+        ) from error
+
+
+def read_fit(path: Path) -> Saved:
     # Given a path, xarray may hand back a file that it opened there earlier, since replaced.
     with path.open("rb") as file, xr.open_datatree(file, engine="h5netcdf") as tree:
         datasets = {name: data.load().drop_encoding() for name, data in groups(tree).items()}
@@ -52,4 +91,5 @@ def read_fit(path: Path) -> tuple[Record, dict[str, xr.Dataset]]:
             f"It has format {own.attrs['format_version']}, from spatialdp "
             f"{own.attrs.get('written_by')}, which is newer than this one. Upgrade spatialdp."
         )
-    return read_record(own, datasets), datasets
+    position = read_position(own["position"].to_numpy()) if "position" in own else None
+    return Saved(read_record(own, datasets), datasets, position, own.attrs.get("fingerprint"))

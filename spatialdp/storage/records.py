@@ -5,6 +5,7 @@ change to the rules for new fits leaves saved ones as they were. Nothing in it i
 is vetted again before it is evaluated, and classes are looked up by name in fixed tables.
 """
 
+import hashlib
 import json
 from dataclasses import asdict, fields
 from typing import Any, NamedTuple
@@ -30,9 +31,12 @@ from spatialdp.priors.calibration import Calibration, WorkingPriors
 from spatialdp.priors.catalogue import CLUSTERINGS, name_of
 from spatialdp.priors.scalars import ScalarPrior
 from spatialdp.priors.specification import Priors
+from spatialdp.sampling.chain import Bookmark
+from spatialdp.sampling.run import Plan, Position
+from spatialdp.sampling.snapshots import from_json, to_json
 from spatialdp.storage import table as stored_table
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _CHOICES = "kernel", "shared", "approximation", "neighbors", "family", "select", "keep"
 
 
@@ -77,6 +81,27 @@ def write_record(description: Description) -> xr.Dataset:
     text = json.dumps(settings, default=lambda value: value.tolist())
     attributes = {"format_version": FORMAT_VERSION, "written_by": __version__, "settings": text}
     return xr.Dataset(variables, attrs=attributes)
+
+
+def fingerprint(description: Description) -> str:
+    """The same for two models only if their chains would make the same draws."""
+    own, data = write_record(description), description.data
+    digest = hashlib.sha256(own.attrs["settings"].encode())
+    places = [own[name].to_numpy() for name in ("points", "matrix") if name in own]
+    rows = data.design.x, data.site_of_row, *data.observations
+    for array in *places, *rows:
+        digest.update(np.ascontiguousarray(array, dtype=float).tobytes())
+    return digest.hexdigest()
+
+
+def write_position(position: Position) -> xr.Variable:
+    return xr.Variable("position_byte", np.frombuffer(to_json(asdict(position)).encode(), np.uint8))
+
+
+def read_position(stream: Array) -> Position:
+    saved = from_json(stream.tobytes())
+    bookmarks = [Bookmark(**entry) for entry in saved["bookmarks"]]
+    return Position(Plan(**saved["plan"]), saved["tuned"], bookmarks)
 
 
 def read_record(own: xr.Dataset, groups: dict[str, xr.Dataset]) -> Record:

@@ -24,5 +24,5 @@ def test_an_unguarded_script_works_under_spawn_without_a_compiler_and_shows_prog
         [sys.executable, script], env=environment, capture_output=True, text=True, timeout=120
     )
     assert done.stdout.count("draws 40") == 1, done.stderr
-    assert "Progress" in done.stdout + done.stderr
+    assert "20 of 20 draws" in done.stdout + done.stderr
     assert "Traceback" not in done.stderr

@@ -7,7 +7,7 @@ import pytest
 
 import spatialdp as sdp
 from cases import quick
-from spatialdp.sampling.run import Draws
+from spatialdp.sampling.run import Run
 from spatialdp.sampling.steps import Gibbs
 
 
@@ -33,13 +33,15 @@ def interrupt_at(monkeypatch, owner, name, call):
 
 @pytest.mark.parametrize("cores", [1, 2])
 def test_the_draws_so_far_are_kept(grid, monkeypatch, cores):
-    interrupt_at(monkeypatch, Draws, "add", 150)
+    monkeypatch.setattr(Run, "_leg", lambda *arguments: 20)
+    interrupt_at(monkeypatch, Run, "_add", 19)
     with pytest.warns(sdp.FitWarning) as caught:
         fit = quick(
             sdp.ClusteredRegression("y ~ x", grid), False, draws=5000, chains=4, cores=cores
         )
     assert any("interrupted" in str(warning.message) for warning in caught)
-    assert 75 <= fit._posterior.draws <= 150
+    assert fit._posterior.chains == 4
+    assert fit._posterior.length in (20, 40)
     assert "interrupted" in str(fit.summary())
 
 

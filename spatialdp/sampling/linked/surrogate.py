@@ -1,6 +1,7 @@
 """The normal rows that stand for a family's likelihood, and how tuning improves them."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -14,6 +15,8 @@ _WALKS_PER_VARIANCE, _MOST_WALKS = 16, 12
 
 class Step:
     """The size of a Metropolis move, which tuning steers to a `wanted` rate of acceptance."""
+
+    remembered = "size", "_tries", "_accepted"
 
     def __init__(self, size: float, greatest: float, wanted: float) -> None:
         self.size, self._greatest, self._wanted = size, greatest, wanted
@@ -36,6 +39,8 @@ class Surrogate:
     The remainder is then flat on average. Recent draws count for most.
     """
 
+    remembered = "turn", "walk", "_draws", "_latent", "_means", "_learned"
+
     def __init__(self) -> None:
         self.turn = Step(math.pi / 4, math.pi / 2, 0.8)
         """The angle of one step of the effect's Hamiltonian move."""
@@ -44,18 +49,19 @@ class Surrogate:
         self._draws, self._latent = 0, Point()
         self._means = np.zeros((4, 1))
         """Of each row's predictor, of the slope and the curvature there, and of that squared."""
-        self._learned: WorkingRows | None = None
+        self._learned: Sequence[Array] | None = None
 
     def rows(self, family: LinkFamily, latent: Point) -> WorkingRows:
         """Their weights follow the family's parameters as its information does."""
         if self._learned is None:
             return family.working_rows(latent)
+        response, weights = self._learned
         if not latent:
-            return self._learned
+            return WorkingRows(response, weights)
         now, usual = (
             family.information(self._means[0], at) + LEAST_WEIGHT for at in (latent, self._latent)
         )
-        return self._learned._replace(row_weights=self._learned.row_weights * now / usual)
+        return WorkingRows(response, weights * now / usual)
 
     def learn(self, family: LinkFamily, latent: Point, predictor: Array) -> None:
         share = 3 / (3 + self._draws)

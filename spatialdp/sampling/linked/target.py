@@ -24,6 +24,7 @@ class LinkedTarget(Target):
     family: LinkFamily
     surrogate: Surrogate = field(default_factory=Surrogate, init=False)
     counts: Counts = field(init=False)
+    remembered = ("surrogate",)
 
     @property
     def has_effect(self) -> bool:

@@ -1,0 +1,36 @@
+"""Take up the fit that an earlier call with the same `checkpoint=` left."""
+
+from pathlib import Path
+from typing import Any
+
+from spatialdp._compat import container
+from spatialdp.description import Description
+from spatialdp.errors import InputError
+from spatialdp.sampling.run import Plan, Position
+from spatialdp.storage.file import read_fit, readable
+from spatialdp.storage.records import fingerprint
+
+
+def take_up(
+    path: Path, description: Description, plan: Plan, chains: int, seeded: bool
+) -> tuple[Any, Position]:
+    """Its draws as ArviZ data, and its position. Another fit's file is refused, and left alone."""
+    remedy = "Give checkpoint= another path, or delete that file to start again."
+    try:
+        with readable(path):
+            saved = read_fit(path)
+    except InputError as error:
+        raise InputError(f"{error} {remedy}") from None
+    if saved.position is None or saved.fingerprint != fingerprint(description):
+        raise InputError(f"{path.name} holds a fit of another model or of other data. {remedy}")
+    theirs = saved.position.plan
+    same = {
+        "chains": len(saved.position.bookmarks) == chains,
+        "random_seed": theirs.entropy == plan.entropy or not seeded,
+        "tune": theirs.tune == plan.tune,
+        "conjugate": theirs.conjugate == plan.conjugate,
+        "target_accept": theirs.target_accept == plan.target_accept,
+    }
+    for name in (name for name, equal in same.items() if not equal):
+        raise InputError(f"{path.name} holds a fit with a different {name}=. {remedy}")
+    return container(saved.groups), saved.position

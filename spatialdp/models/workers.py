@@ -1,0 +1,83 @@
+"""Where the legs of a fit's chains run: here, in processes of our own, or on an executor."""
+
+import multiprocessing
+import uuid
+from collections.abc import Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager
+from functools import cached_property, partial
+from typing import Any
+
+import cloudpickle
+
+from spatialdp.models.chains import Sampler, Tuning
+from spatialdp.sampling import processes
+from spatialdp.sampling.chain import Bookmark, Leg, Runner
+from spatialdp.sampling.run import Position, Workers
+
+_NEAR_LEG, _FAR_LEG = 0.5, 4.0
+"""Seconds. On an executor, each leg takes a copy of the model with it."""
+_KEPT_JOBS = 2
+_jobs: dict[str, "_Job"] = {}
+"""In a worker: the latest fits that it has worked on."""
+
+
+class _Job:
+    """A fit's runner, which each process builds for itself."""
+
+    def __init__(self, sampler: Sampler, position: Position) -> None:
+        self._sampler, self._plan = sampler, position.plan
+        self._point = position.bookmarks[0].point
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "runner"}
+
+    @cached_property
+    def runner(self) -> Runner:
+        plan = self._plan
+        tuning = Tuning(plan.conjugate, plan.tune, plan.target_accept)
+        return Runner(self._sampler.step(self._point, tuning, reporting=True), plan.entropy)
+
+
+@contextmanager
+def workers_for(
+    sampler: Sampler, position: Position, cores: int, executor: Any
+) -> Iterator[Workers]:
+    job, token, chains = _Job(sampler, position), uuid.uuid4().hex, len(position.bookmarks)
+    sampler.check_unchanged()
+    sampler.target.covariance.threads = 1 if executor else max(1, cores // chains)
+    if executor is not None:
+        submit, parcel = processes.as_executor(executor).submit, cloudpickle.dumps(job)
+        yield Workers(partial(submit, _run_far, token, parcel), _FAR_LEG)
+        return
+    # Building the runner here compiles the kernels once, rather than in each worker.
+    runner, count = job.runner, processes.most_workers(min(cores, chains))
+    if count == 1 or multiprocessing.current_process().daemon:  # A daemon may have no children.
+        yield Workers(partial(_run_here, runner), _NEAR_LEG)
+        return
+    with processes.chain_pool(count, _keep_job, token, job) as pool:
+        yield Workers(partial(pool.submit, _run_near, token), _NEAR_LEG)
+
+
+def _run_here(runner: Runner, *leg: Any) -> "Future[Leg]":
+    future: Future[Leg] = Future()
+    future.set_result(runner.run(*leg))
+    return future
+
+
+def _keep_job(token: str, job: _Job) -> None:
+    _jobs[token] = job
+    while len(_jobs) > _KEPT_JOBS:
+        del _jobs[next(iter(_jobs))]
+
+
+def _run_near(token: str, start: Bookmark, stop: int, tune: int) -> Leg:
+    return _jobs[token].runner.run(start, stop, tune)
+
+
+def _run_far(token: str, parcel: bytes, start: Bookmark, stop: int, tune: int) -> Leg:
+    """It depends on its arguments alone, so a cluster that loses a worker can run it again."""
+    with processes.ONE_FIT_AT_A_TIME:
+        if token not in _jobs:
+            _keep_job(token, cloudpickle.loads(parcel))
+        return _run_near(token, start, stop, tune)
