@@ -65,15 +65,6 @@ def unscaled(design: Design) -> Scaling:
     return Scaling(0.0, 1.0, np.eye(terms), np.zeros(terms), standardised=False)
 
 
-def centring(design: Design, varying: Array) -> Array:
-    """The basis that centres each term whose mean the intercept, if there is one, can take up."""
-    basis, intercept = np.eye(len(varying)), design.intercept
-    if intercept is not None:
-        centred = (varying[intercept] | ~varying) & (np.arange(len(varying)) != intercept)
-        basis[intercept] -= centred * design.x.mean(axis=0)
-    return basis
-
-
 def orthonormal(design: Design, varying: Array, level: float) -> Scaling:
     """Orthonormal covariates, and a predictor of 0 at `level` if the terms can make a constant.
 
@@ -82,7 +73,10 @@ def orthonormal(design: Design, varying: Array, level: float) -> Scaling:
     so that the rest keep one coefficient everywhere.
     """
     x, intercept = design.x, design.intercept
-    basis = centring(design, varying)  # Centring first keeps each working term close to the user's.
+    basis = np.eye(x.shape[1])
+    if intercept is not None:  # Centring first keeps each working term close to the user's.
+        centred = (varying[intercept] | ~varying) & (np.arange(len(varying)) != intercept)
+        basis[intercept] -= centred * x.mean(axis=0)
     for block, earlier in (varying, np.zeros_like(varying)), (~varying, varying):
         overlap = (x @ basis[:, earlier]).T @ (x @ basis[:, block]) / len(x)
         basis[:, block] -= basis[:, earlier] @ overlap

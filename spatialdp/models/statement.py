@@ -12,6 +12,7 @@ from spatialdp.covariance.interface import Parameters
 from spatialdp.description import Description
 from spatialdp.models.effect import declare_effect
 from spatialdp.models.marginal import declare_marginal
+from spatialdp.priors.selection import CLUSTERED
 from spatialdp.sampling.target import Target
 
 
@@ -73,8 +74,11 @@ def _declare_regression(description: Description, target: Target) -> Any:
 
     weights = pm.Deterministic("weights", pt.exp(prior.declare()), dims="component")
     labels = prior.declare_labels(weights)
-    pm.Deterministic("n_clusters", pt.eq(labels[:, None], np.arange(prior.size)).any(axis=0).sum())
     (beta, shared), places = target.base.declare(), np.eye(len(clustered))
+    count = pt.eq(labels[:, None], np.arange(prior.size)).any(axis=0).sum()
+    if description.choices.select:  # With no clustered term, all sites are as one.
+        count = pt.where(pt.eq(pm.modelcontext(None)["term_state"], CLUSTERED).any(), count, 1)
+    pm.Deterministic("n_clusters", count)
     every = pt.dot(beta, places[clustered])
     if shared is not None:
         every += pt.dot(shared, places[~clustered])

@@ -21,8 +21,9 @@ from scipy import special
 from spatialdp._types import Array, Generator, Point
 from spatialdp.errors import InputError
 from spatialdp.inputs.design import Design
+from spatialdp.inputs.formulas.expressions import columns_in
 from spatialdp.inputs.formulas.terms import term_label
-from spatialdp.inputs.scaling import centring, nearest_orthonormal
+from spatialdp.inputs.scaling import nearest_orthonormal
 from spatialdp.priors.base_measure import BaseState, Coefficients
 from spatialdp.priors.calibration import Calibration, WorkingPriors
 from spatialdp.priors.normal_base import NormalBase
@@ -58,21 +59,23 @@ class Terms(NamedTuple):
 
 
 def terms_of(design: Design, clustered: Array, keep: str | None) -> Terms:
-    """The intercept is always kept."""
+    """The intercept, or the terms that make up a constant in its place, are always kept."""
     names = [term_label(term) if term else "Intercept" for term in design.formula.terms]
     of_column = np.repeat(np.arange(len(names)), [span.stop - span.start for span in design.spans])
-    masks = design.columns_of(keep or "0", "keep"), clustered
+    masks = design.columns_of(keep or "0", "keep") | _constant(design), clustered
     kept, may_vary = (np.bincount(of_column, mask, len(names)) > 0 for mask in masks)
-    kept[0] |= design.intercept is not None
     return Terms(names, of_column, kept, may_vary)
 
 
 def term_by_term(
     calibration: Calibration, priors: Priors, design: Design, varying: Array
 ) -> Calibration:
-    """A working scale on which no term is mixed with another, so that each can be left out.
+    """A working scale on which each term can be left out by itself.
 
-    Each term's columns are centred as usual, and made orthonormal among themselves.
+    A term stands for what it adds to its *margins*: the constant, and the earlier terms that read
+    only columns which it reads. So no covariate's origin matters, even in a product or a square.
+    A shared margin cannot be taken out of a clustered term. Then the priors on their means are
+    widened, to allow what they would have allowed.
     """
     given = overrides(priors).keys() & {"mu", "sigma_beta"}
     if priors.standardize and given:
@@ -82,12 +85,35 @@ def term_by_term(
         )
     if not priors.standardize:
         return calibration
-    x, intercept, (scaling, working) = design.x, design.intercept, calibration
-    basis, slopes = centring(design, varying), np.arange(x.shape[1]) != intercept
-    for span in design.spans:
+    x, constant, (scaling, working) = design.x, _constant(design), calibration
+    basis, sd = np.eye(x.shape[1]), working.common_sd * np.where(constant, 1, _NARROWING)
+    done, added = np.zeros(len(sd), dtype=bool), np.zeros(len(sd))
+    reads = [set(columns_in(*term)) for term in design.formula.terms]
+    for index in np.argsort([not constant[span].any() for span in design.spans], kind="stable"):
+        span, margins = design.spans[index], constant.copy()
+        for other, theirs in zip(design.spans, reads, strict=True):
+            margins[other] |= theirs <= reads[index]
+        margins &= done
+        taken = basis[:, margins & (varying | ~varying[span].any())]
+        basis[:, span] -= taken @ np.linalg.lstsq(x @ taken, x[:, span])[0]
         basis[:, span] = basis[:, span] @ nearest_orthonormal(x @ basis[:, span])
-    sd = working.common_sd * np.where(slopes, _NARROWING, 1)
-    return Calibration(replace(scaling, basis=basis), replace(working, common_sd=sd))
+        if taken.shape[1] < margins.sum():
+            own, under = x @ basis[:, span], x @ basis[:, margins]
+            overlap = np.linalg.lstsq(under, own)[0]
+            sd[span] /= np.sqrt(np.mean((own - under @ overlap) ** 2, axis=0))
+            added[margins] += overlap**2 @ sd[span] ** 2
+        done[span] = True
+    common_sd = np.sqrt(sd**2 + added)
+    return Calibration(replace(scaling, basis=basis), replace(working, common_sd=common_sd))
+
+
+def _constant(design: Design) -> Array:
+    """A mask of the columns that add up to a constant, if any do."""
+    if design.intercept is not None:
+        return np.arange(design.x.shape[1]) == design.intercept
+    x = design.x / np.linalg.norm(design.x, axis=0)
+    shares = np.linalg.lstsq(x, np.ones(len(x)))[0]
+    return np.allclose(x @ shares, 1, rtol=0, atol=1e-7) & (np.abs(shares) > 1e-6)
 
 
 class SelectingBase(NormalBase):

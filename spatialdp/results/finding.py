@@ -19,9 +19,14 @@ def finding(posterior: Posterior, clusters: Clusters) -> str:
     rows, held = sizes.sum(), sizes[supported].sum()
     if len(supported) < 2 and not posterior.clustered.any():
         constant = 1 - posterior.indicators()["varies"].any(axis=1).mean()
+        if constant > 0.5:
+            return (
+                "One relationship will do: no term is likely to differ between places. In "
+                f"{constant:.0%} of draws none does, and the partition then means nothing."
+            )
         return (
-            "One relationship will do: no term is likely to differ between places. In "
-            f"{constant:.0%} of draws none does, and the partition then means nothing."
+            f"No one term is likely to differ between places, though in {1 - constant:.0%} of "
+            "draws some term does. In the others the partition means nothing."
         )
     if len(supported) == 0:
         scattered = posterior.description.scattered

@@ -23,12 +23,14 @@ def term_table(posterior: Posterior) -> pd.DataFrame:
 
 
 def contrast_table(posterior: Posterior, clusters: Clusters, prob: float) -> pd.DataFrame:
-    """In a draw that merges two clusters, their difference is 0."""
+    """In a draw in which one component holds most of both clusters, their difference is 0."""
     terms = np.flatnonzero(posterior.description.clustered)
     pairs = np.array(list(combinations(range(len(clusters.numbers)), 2)), dtype=int).reshape(-1, 2)
     beta, values = clusters.coefficients[:, :, terms].T, np.empty((len(pairs), len(terms), 5))
+    holder = clusters.matching.holder.T
     for found, (first, second) in zip(values, pairs, strict=True):
-        difference = beta[:, first] - beta[:, second]
+        apart = (holder[first] != holder[second]) | (holder[first] < 0)
+        difference = np.where(apart, beta[:, first] - beta[:, second], 0.0)
         found[:] = np.column_stack([describe(difference, prob), sign_chances(difference)])
     names = np.array(posterior.data.design.terms)[terms]
     levels = [*(pairs + 1).repeat(len(terms), axis=0).T, np.tile(names, len(pairs))]

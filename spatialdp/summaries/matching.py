@@ -19,6 +19,8 @@ class Matching(NamedTuple):
     presence: Array
     """For each cluster, the share of draws in which it and its component have over half of their
     items, taken together, in common."""
+    holder: Array
+    """Draws × clusters: the label of the component with over half of the cluster's items, or -1."""
 
 
 def match(draws: Array, partition: Array) -> Matching:
@@ -29,7 +31,7 @@ def match(draws: Array, partition: Array) -> Matching:
     order of first appearance, so that not even ties depend on their labels.
     """
     clusters, items = int(partition.max()) + 1, np.arange(len(partition))
-    component = np.empty((len(draws), clusters), dtype=np.int64)
+    component, holder = np.empty((2, len(draws), clusters), dtype=np.int64)
     membership, presence = np.zeros((len(partition), clusters)), np.zeros(clusters)
     for draw, (labels, codes) in enumerate(zip(draws, canonical(draws), strict=True)):
         size = int(codes.max()) + 1
@@ -42,10 +44,11 @@ def match(draws: Array, partition: Array) -> Matching:
         partner[rows], cluster[columns] = columns, rows
         label = np.empty(size, dtype=np.int64)
         label[codes] = labels
-        component[draw] = label[partner]
+        component[draw], most = label[partner], 2 * shared.max(axis=1) > shared.sum(axis=1)
+        holder[draw] = np.where(most, label[shared.argmax(axis=1)], -1)
         membership[items, cluster[codes]] += 1
         common = shared[rows, columns]
         presence[rows] += (
             2 * common > shared.sum(axis=1)[rows] + shared.sum(axis=0)[columns] - common
         )
-    return Matching(component, membership / len(draws), presence / len(draws))
+    return Matching(component, membership / len(draws), presence / len(draws), holder)

@@ -12,6 +12,7 @@ import enumeration
 import spatialdp as sdp
 from cases import PLANAR, make_grid, make_tiny, mcse, quick, with_counts
 from geweke import LIMIT, largest_z, on_points, prepared
+from spatialdp._compat import container, groups
 from spatialdp.cli import main
 from spatialdp.priors.selection import SelectingBase
 from spatialdp.sampling import selection
@@ -165,7 +166,7 @@ def test_when_no_term_varies_the_results_say_so():
     fit = quick(
         sdp.ClusteredRegression(FORMULA, data, select=True, keep="idle", shared="kind"), draws=400
     )
-    assert "the partition then means nothing" in fit.summary().sections["Finding"][0]
+    assert "means nothing" in fit.summary().sections["Finding"][0]
     constant = (fit._posterior["term_state"] < 2).all(axis=1)
     assert (fit._posterior["n_clusters"][constant] == 1).all()
     assert (fit.terms()["p_matters"]["idle"], fit.terms()["p_varies"]["kind"]) == (1, 0)
@@ -212,3 +213,42 @@ def test_the_command_selects(tmp_path):
     assert pd.read_csv(tmp_path / "terms.csv", index_col=0)["p_matters"]["idle"] == 1
     assert (tmp_path / "terms.png").exists()
     assert (tmp_path / "contrasts.csv").exists()
+
+
+@pytest.mark.parametrize(
+    ("formula", "term", "options"),
+    [
+        ("y ~ 0 + kind + year", "year", {}),
+        ("y ~ year", "year", {"shared": "1"}),
+        ("product ~ year * x", "year:x", {}),
+        ("square ~ year + I(year**2)", "I(year**2)", {}),
+    ],
+)
+def test_a_covariate_far_from_its_origin_keeps_its_effect(formula, term, options):
+    data, rng = with_terms(make_grid(10)), np.random.default_rng([0, 1])  # Not the stream of x.
+    t, noise = 5 * rng.normal(size=100), 0.5 * rng.normal(size=100)
+    data = data.assign(year=2000 + t, y=10 + 0.2 * t + noise, square=0.2 * t**2 + noise)
+    data["product"] = 0.2 * t * data["x"] + noise
+    fit = quick(
+        sdp.ClusteredRegression(formula, data, clustering="regions", select=True, **options)
+    )
+    local, sd = (fit.local_coefficients(stat).iloc[:, -1] for stat in ("mean", "sd"))
+    assert fit.terms()["p_matters"].iloc[[0, -1]].tolist() == [1, 1], term
+    assert abs(local.mean() - 0.2) < 3.5 * sd.mean() < 0.1
+
+
+def test_terms_that_take_turns_to_vary_are_not_called_constant(fit):
+    datasets = {name: group.copy(deep=True) for name, group in groups(fit.idata).items()}
+    draws = datasets["posterior"]
+    draws["term_state"][:] = 1 + (np.arange(150)[:, None] % 5 == np.arange(5))
+    draws["n_clusters"][:] = 2
+    draws["labels"][:] = np.random.default_rng(0).integers(2, size=draws["labels"].shape)
+    finding = type(fit)(fit.model, container(datasets)).summary().sections["Finding"][0]
+    assert "in 100% of draws some term does" in finding
+
+
+def test_a_merged_pair_has_no_contrast_even_beside_a_stray_cluster(fit):
+    datasets = {name: group.copy(deep=True) for name, group in groups(fit.idata).items()}
+    datasets["posterior"]["labels"][:] = np.arange(64) == 63
+    merged = type(fit)(fit.model, container(datasets))
+    assert (merged.contrasts(partition=1 + np.arange(64) // 32)["mean"] == 0).all()
