@@ -8,7 +8,8 @@ BENCH ?= efficiency clusters prediction counts selection scaling large homicide
 
 demo: $(VENV)/.installed-base
 	$(BIN)/spatialdp fit example:us_income "income ~ decade" --site state --shared 1 \
-		--clustering regions --family t --noise decade --seed 1 --out output/demo --overwrite
+		--clustering regions --family t --noise decade --until converged --seed 1 \
+		--out output/demo --overwrite
 
 test: $(VENV)/.installed-test
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m "not long"

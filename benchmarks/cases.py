@@ -119,6 +119,10 @@ CASES = {
     "three_regions": lambda: (FORMULA, outside("three_regions.csv")),
     "housing": housing,
     "berlin": berlin,
+    "lucas": lambda: (
+        "log(price) ~ age + log(lotsize) + log(TLA)",
+        outside("lucas_houses.csv", ("x", "y"), None),
+    ),
     "100,000": lambda: (FORMULA, simulate(sites=100_000, random_seed=0)),
 }
 

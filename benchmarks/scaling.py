@@ -10,9 +10,10 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import spatialdp as sdp
+from benchmarks.cases import RECOMMENDED
 from benchmarks.measure import isolated, peak_megabytes, show
 from spatialdp.sampling import steps
-from spatialdp.sampling.transition import Schedule
+from spatialdp.sampling.schedule import Patching, Schedule
 from spatialdp.simulation import FORMULA, simulate
 
 
@@ -60,13 +61,11 @@ def gaps_between(exact: sdp.ClusteredFit, other: sdp.ClusteredFit) -> dict[str, 
 
 def whole_job(sites: int) -> dict[str, float]:
     """One short chain, with the same moves in a draw at every size, and all that follows it."""
-    steps.default_schedule = lambda target: Schedule(cycles=1, rounds=2, jumps=0, split_merges=1)
-    model_of(100, clustering="spatial", approximation="vecchia").fit(
-        5, 5, 1, progressbar=False
-    ).summary()
+    steps.default_schedule = lambda target: Schedule(2, 0, 2, 0, 0, patching=Patching(0, 0, 3, 12))
+    model_of(100, approximation="vecchia", **RECOMMENDED).fit(5, 5, 1, progressbar=False).summary()
     data = simulate(sites=sites, random_seed=0)
     began = time.perf_counter()
-    model = sdp.ClusteredRegression(FORMULA, data, clustering="spatial", neighbors=15)
+    model = sdp.ClusteredRegression(FORMULA, data, neighbors=15, **RECOMMENDED)
     fit = model.fit(20, 20, chains=1, cores=1, random_seed=0, progressbar=False)
     fit.summary(), fit.partition("vi"), fit.to_geodataframe(), fit.predict(data[:100])
     with tempfile.TemporaryDirectory() as folder:

@@ -18,7 +18,7 @@ from benchmarks.prediction import SHORT
 from spatialdp.sampling.processes import local_executor
 from spatialdp.simulation import simulate
 
-MAPS, SHARED = 20, (1.0, -0.75, 0.5)
+MAPS, SHARED, DUBLIN_SECONDS = 20, (1.0, -0.75, 0.5), 300
 
 
 def design(seed: int, covariates: int, sites: int | None) -> tuple[gpd.GeoDataFrame, pd.DataFrame]:
@@ -100,7 +100,8 @@ def default_fit(select: bool, draws: int) -> dict[str, float]:
 
 def dublin() -> pd.DataFrame:
     model = sdp.ClusteredRegression(*CASES["dublin"](), select=True, **RECOMMENDED)
-    fit, own = model.fit(random_seed=1, progressbar=False), model.description.data.design
+    fit = model.fit(until="converged", max_seconds=DUBLIN_SECONDS, random_seed=1, progressbar=False)
+    own = model.description.data.design
     beta, squares = np.linalg.lstsq(own.x, own.y)[:2]
     free = len(own.y) - len(beta)
     t = beta / np.sqrt(squares / free * np.linalg.inv(own.x.T @ own.x).diagonal())

@@ -24,8 +24,12 @@ ALL_PAIRS_SITES = 2000
 
 # The sampler.
 
+FEW_SITES = 80
+"""Up to here a draw's time is mostly Python's, and sweeps move regions about as well as patches."""
 FULL_SCHEDULE_SITES = 1000
 """Up to here a factorisation costs many rounds of the labels, so a draw makes many."""
+MARGINAL_PATCHES_SITES = 5000
+"""Up to here a batch of patches under an approximate precision is accepted about half the time."""
 SHORT_SCHEDULE_SITES = 20_000
 """Above this a draw makes each move once or twice, so that it takes seconds and not minutes."""
 SHORT_CHAINS_ROWS = 20_000

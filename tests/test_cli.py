@@ -213,3 +213,21 @@ def test_shapes_as_text_serve_to_fit_and_predict(files, grid):
     found = gpd.read_file("new.gpkg")
     assert found.crs == grid.crs
     np.testing.assert_allclose(found["mean"], sdp.load("out/fit.nc").predict(grid)["mean"])
+
+
+def test_the_command_samples_until_converged_and_goes_on_from_its_checkpoint(grid, tmp_path):
+    grid.to_file(data := tmp_path / "grid.gpkg")
+    command = ["fit", str(data), "y ~ x", "--model", "linear", "--quiet", "--cores", "1"]
+    command += [
+        "--checkpoint",
+        str(tmp_path / "so-far.nc"),
+        "--max-seconds",
+        "600",
+        "--draws",
+        "20",
+    ]
+    assert main([*command, "--out", str(tmp_path / "a")]) == 0
+    assert main([*command, "--until", "converged", "--out", str(tmp_path / "b")]) == 0
+    first, second = (sdp.load(tmp_path / name / "fit.nc") for name in "ab")
+    assert "Converged" in str(second.summary())
+    assert first.idata["posterior"]["beta"].equals(second.idata["posterior"]["beta"][:, :20])

@@ -1,6 +1,6 @@
 """The exact covariance, as a full matrix factorised by LAPACK."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -17,6 +17,7 @@ from spatialdp.covariance.interface import (
     Precision,
 )
 from spatialdp.covariance.kernels import Kernel
+from spatialdp.covariance.recent import Recent
 from spatialdp.errors import InputError
 from spatialdp.inputs.sites import Sites
 
@@ -79,12 +80,17 @@ class Dense(Covariance):
         self.sites, self.kernel, self.size = sites, kernel, len(sites)
         self.width = self.size
         self.distances = np.ascontiguousarray(sites.distances(kernel.arc))
+        self._correlations, self._roots = Recent[Array](), Recent[Array]()
         if sites.matrix is not None:
             self._check_kernel()
 
     def correlation(self, phi: float) -> Array:
         """`H`."""
-        return self.kernel.correlation(self.distances, phi)
+        return self._correlations.get(phi, partial(self.kernel.correlation, self.distances))
+
+    def forget(self) -> None:
+        self._correlations.clear()
+        self._roots.clear()
 
     def factor(self, parameters: Parameters) -> DenseFactor:
         return DenseFactor(self, parameters)
@@ -100,7 +106,7 @@ class Dense(Covariance):
         return krige
 
     def draw_effect(self, parameters: Parameters, rng: Generator) -> Array:
-        root = square_root(self.correlation(parameters.phi))
+        root = self._roots.get(parameters.phi, lambda phi: square_root(self.correlation(phi)))
         return np.sqrt(parameters.amplitude) * (root @ rng.standard_normal(root.shape[1]))
 
     def _check_kernel(self) -> None:
@@ -119,6 +125,9 @@ class Dense(Covariance):
 
 def square_root(matrix: Array) -> Array:
     """`R` with `R R' = matrix`. Pivoting copes with repeated sites and very smooth kernels."""
+    lower, failed = lapack.dpotrf(matrix.T, lower=1)
+    if not failed:
+        return lower
     packed, pivots, rank, _ = lapack.dpstrf(matrix, lower=1)
     root = np.empty((len(matrix), rank))
     root[pivots - 1] = np.tril(packed)[:, :rank]

@@ -6,7 +6,6 @@ Vecchia's form always has its effect, and serves such a model as it is.
 import math
 from abc import abstractmethod
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -24,7 +23,9 @@ from spatialdp.covariance.interface import (
     MarginalFactor,
     Parameters,
 )
-from spatialdp.covariance.kernels import JITTER
+from spatialdp.covariance.kernels import JITTER, Kernel
+from spatialdp.covariance.recent import Recent
+from spatialdp.inputs.sites import Sites
 
 
 class RootedFactor(MarginalFactor, ExplicitFactor):
@@ -78,8 +79,8 @@ class RootedFactor(MarginalFactor, ExplicitFactor):
 class _Root:
     """`H` with its jitter, and its Cholesky factor."""
 
-    def __init__(self, correlation: Array, phi: float) -> None:
-        self.correlation, self.phi = correlation, phi
+    def __init__(self, correlation: Array) -> None:
+        self.correlation = correlation
         correlation.ravel()[:: len(correlation) + 1] += JITTER
 
     @cached_property
@@ -121,19 +122,19 @@ class ExplicitDenseFactor(DenseFactor, RootedFactor):
 
 class ExplicitDense(Dense):
     latent, least_nugget = True, JITTER
-    _latest: _Root | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_latest": None}
+    def __init__(self, sites: Sites, kernel: Kernel) -> None:
+        super().__init__(sites, kernel)
+        self._jittered = Recent[_Root]()
 
     def forget(self) -> None:
-        self._latest = None
+        super().forget()
+        self._jittered.clear()
 
     def root(self, phi: float) -> _Root:
-        """The latest is kept, since many moves leave the range as it is."""
-        if (root := self._latest) is None or root.phi != phi:
-            root = self._latest = _Root(super().correlation(phi), phi)
-        return root
+        return self._jittered.get(
+            phi, lambda at: _Root(self.kernel.correlation(self.distances, at))
+        )
 
     def correlation(self, phi: float) -> Array:
         return self.root(phi).correlation

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +29,14 @@ class Precision(NamedTuple):
     diagonal: Array
 
 
+class Sparse(NamedTuple):
+    """A symmetric matrix. Row `s` has `values[start[s]:start[s + 1]]` in those `columns`."""
+
+    start: Array
+    columns: Array
+    values: Array
+
+
 class Effect(NamedTuple):
     """A draw of the spatial effect `w` under the prior `U w ~ N(0, I)`, for sweeps that move it."""
 
@@ -46,6 +54,7 @@ class Effect(NamedTuple):
 
 _NONE = np.empty(0)
 INTEGRATED_OUT = Effect(_NONE, _NONE, _NONE.astype(np.int64), _NONE.astype(np.uint32), _NONE, _NONE)
+NO_SPARSE = Sparse(INTEGRATED_OUT.start, INTEGRATED_OUT.rows, _NONE)
 
 
 class Factor(ABC):
@@ -73,6 +82,11 @@ class Factor(ABC):
         """The derivatives of `log_density` in the parameters."""
 
     @property
+    @abstractmethod
+    def sparse(self) -> Sparse:
+        """`S⁻¹`. Unless this is a `MarginalFactor`, it is only close to that."""
+
+    @property
     def site_variance(self) -> Array:
         """The variance of each site's residual given all other sites."""
         return 1 / self.precision.diagonal
@@ -88,6 +102,12 @@ class MarginalFactor(Factor):
     """A factor whose `precision` is `S⁻¹`."""
 
     log_determinant: float
+
+    @property
+    def sparse(self) -> Sparse:
+        full, diagonal = self.precision
+        values = full.ravel() if full.size else diagonal
+        return Sparse(*_whole_pattern(len(diagonal), full.size > 0), values)
 
     def inflated(self, c: float) -> "ScaledFactor":
         """The factor of `c S`."""
@@ -226,6 +246,21 @@ class Covariance(ABC):
 def kept_factors(size: int) -> int:
     """How many factorisations a chain keeps."""
     return 5 if size < thresholds.MANY_FACTORS_SITES else 3
+
+
+@lru_cache(maxsize=2)
+def _whole_pattern(size: int, full: bool) -> tuple[Array, Array]:
+    width = size if full else 1
+    return width * np.arange(size + 1), np.tile(np.arange(size, dtype=np.uint32), width)
+
+
+@compiled
+def times(matrix: Sparse, vector: Array) -> Array:
+    out = np.zeros(vector.size)
+    for site in range(vector.size):
+        for entry in range(matrix.start[site], matrix.start[site + 1]):
+            out[site] += matrix.values[entry] * vector[matrix.columns[entry]]
+    return out
 
 
 @inlined

@@ -13,6 +13,7 @@ Public methods take and give vectors in the order of sites; the others, in that 
 """
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -29,6 +30,7 @@ from spatialdp.covariance.interface import (
     ExplicitFactor,
     Parameters,
     Precision,
+    Sparse,
 )
 
 _TOLERANCE = 1e-5
@@ -71,7 +73,15 @@ class Prior(Protocol):
 class LatentFactor(ExplicitFactor):
     """`S = (U' U)⁻¹ + D⁻¹`, whose inverse is not sparse."""
 
-    def __init__(self, layout: Layout, prior: Prior, parameters: Parameters) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        prior: Prior,
+        parameters: Parameters,
+        approximate: Callable[[Parameters], Sparse],
+    ) -> None:
+        """`approximate` gives a sparse matrix that is close to `S⁻¹`."""
+        self._approximate = approximate
         self._layout, self._prior, self._parameters = layout, prior, parameters
         self._members = layout.pattern.members
         self._u = prior.values / math.sqrt(parameters.amplitude)
@@ -83,6 +93,10 @@ class LatentFactor(ExplicitFactor):
     def precision(self) -> Precision:
         """`D`, the precision of the residuals given the effect."""
         return DiagonalFactor(self._parameters.noise).precision
+
+    @cached_property
+    def sparse(self) -> Sparse:
+        return self._approximate(self._parameters)
 
     @property
     def site_variance(self) -> Array:

@@ -213,3 +213,23 @@ def pull_back_cholesky(
         by_u[i, last] += by_pivot * inverse * u[i, last]
         by_extra[i, last] = kept * by_pivot * inverse / 2
     return by_extra[:, last].copy()
+
+
+@compiled
+def product(
+    first: Array, entries: Array, members: Array, u: Array, start: Array, columns: Array
+) -> Array:
+    """The values of `U' U`, whose row `s` has the `columns[start[s]:start[s + 1]]`.
+
+    Column `s` of `U` has the flat `entries[first[s]:first[s + 1]]`.
+    """
+    values, line, width = np.empty(columns.size), np.zeros(len(u)), u.shape[1]
+    for s in range(len(u)):
+        for entry in entries[first[s] : first[s + 1]]:
+            row = entry // width
+            own = u[row, entry - row * width]
+            for a in range(width):
+                line[members[row, a]] += own * u[row, a]
+        for entry in range(start[s], start[s + 1]):
+            values[entry], line[columns[entry]] = line[columns[entry]], 0.0
+    return values

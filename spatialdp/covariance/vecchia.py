@@ -6,17 +6,18 @@ so the effect exists in the model and has an exact posterior: see `latent.py`.
 """
 
 from dataclasses import replace
-from functools import cache, cached_property
-from typing import Any
+from functools import cache, cached_property, partial
 
 import numpy as np
+from scipy import sparse
 from scipy.spatial import KDTree
 
 from spatialdp._types import Array, Generator
 from spatialdp.covariance import conditionals, triangular
-from spatialdp.covariance.interface import Covariance, Factor, Given, Kriging, Parameters
+from spatialdp.covariance.interface import Covariance, Factor, Given, Kriging, Parameters, Sparse
 from spatialdp.covariance.kernels import JITTER, Kernel
 from spatialdp.covariance.latent import LatentFactor, Layout, lay_out
+from spatialdp.covariance.recent import Recent
 from spatialdp.inputs.ordering import order_sites
 from spatialdp.inputs.sites import Sites
 
@@ -41,7 +42,7 @@ class Whitening:
     def __init__(
         self, of: Conditionals, phi: float, nugget: Array | float = JITTER, threads: int = 1
     ) -> None:
-        self._of, self.phi, self._threads = of, phi, threads
+        self._of, self._phi, self._threads = of, phi, threads
         self._correlation = of.kernel.correlation(of.distances, phi)
         self._correlation[-1] = 0
         variance = np.append(np.broadcast_to(1 + nugget, of.points), 1.0)
@@ -52,7 +53,7 @@ class Whitening:
     def slope(self) -> Array:
         """The derivative of `values` in `phi`."""
         of = self._of
-        change = of.kernel.slope(of.distances, self.phi, self._correlation) / self.phi
+        change = of.kernel.slope(of.distances, self._phi, self._correlation) / self._phi
         change[-1] = 0
         found = conditionals.derivative(of.sets, self._parts, change, self._threads)
         return conditionals.by_set(found, of.count)
@@ -62,10 +63,6 @@ class Vecchia(Covariance):
     """`S = amplitude (U' U)⁻¹ + diag(noise)`, where `(U' U)⁻¹` is close to `H(phi)`."""
 
     latent = True
-    _latest: Whitening | None = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_latest": None}
 
     def __init__(self, sites: Sites, kernel: Kernel, neighbors: int) -> None:
         self.sites, self.kernel, self.size = sites, kernel, len(sites)
@@ -80,17 +77,34 @@ class Vecchia(Covariance):
         self.layout: Layout = lay_out(order, members)
         in_order = replace(sites, points=sites.coordinates[order])
         self._conditionals = Conditionals(in_order, kernel, members)
+        self._priors = Recent[Whitening]()
 
     def factor(self, parameters: Parameters) -> LatentFactor:
-        """The latest prior is kept, since many moves leave the range as it is."""
-        if (prior := self._latest) is None or prior.phi != parameters.phi:
-            prior = self._latest = Whitening(
-                self._conditionals, parameters.phi, threads=self.threads
-            )
-        return LatentFactor(self.layout, prior, parameters)
+        make = partial(Whitening, self._conditionals, threads=self.threads)
+        prior = self._priors.get(parameters.phi, make)
+        return LatentFactor(self.layout, prior, parameters, self._approximate_precision)
+
+    def _approximate_precision(self, parameters: Parameters) -> Sparse:
+        """Vecchia's approximation of the residuals themselves, noise and all."""
+        (noise, amplitude, phi), layout = parameters, self.layout
+        nugget = JITTER + noise[layout.site_of_row] / amplitude
+        u = Whitening(self._conditionals, phi, nugget, self.threads).values / np.sqrt(amplitude)
+        sites, start, columns = self._product_pattern
+        values = triangular.product(layout.start, layout.entries, sites, u, start, columns)
+        return Sparse(start, columns, values)
+
+    @cached_property
+    def _product_pattern(self) -> tuple[Array, Array, Array]:
+        """The site of each entry of `U`, and the rows and columns of `U' U`."""
+        sites = self.layout.site_of_row[self.layout.pattern.members].astype(np.uint32)
+        start = sites.shape[1] * np.arange(self.size + 1)
+        u = sparse.csr_array((np.ones(sites.size, np.float32), sites.ravel(), start))
+        found = sparse.csr_array(u.T @ u)
+        found.sort_indices()
+        return sites, found.indptr.astype(np.int64), found.indices.astype(np.uint32)
 
     def forget(self) -> None:
-        self._latest = None
+        self._priors.clear()
 
     def draw_effect(self, parameters: Parameters, rng: Generator) -> Array:
         u, members = (

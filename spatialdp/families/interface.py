@@ -100,9 +100,11 @@ class Family(ABC):
     def working_rows(self, latent: Point) -> WorkingRows:
         """The normal model given the latent variables."""
 
-    def update(self, latent: Point, predictor: Array, noise: float, rng: Generator) -> Point:
-        """Redraw the latent variables given each row's predictor, spatial effect included."""
-        return latent
+    def update(
+        self, latent: Point, predictor: Array, noise: float, rng: Generator
+    ) -> tuple[Point, float]:
+        """Redraw the latent variables, and perhaps `noise`, given each row's whole predictor."""
+        return latent, noise
 
     def log_kernel(self, latent: Point, predictors: Array, noise: float) -> Array:
         """Each row's log likelihood of `predictors` (some × rows), up to a constant for the row."""

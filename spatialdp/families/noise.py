@@ -6,7 +6,6 @@ where `z` holds the terms of `noise=`, centred and made orthonormal. So `sigma_y
 their mean, and the prior depends on no covariate's unit or origin.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,12 +14,10 @@ import pytensor.tensor as pt
 
 from spatialdp._types import Array, Generator, Point
 from spatialdp.families.interface import Draw
-from spatialdp.families.slices import draw_by_slice
+from spatialdp.families.scales import MOST_LOG_SCALE
 from spatialdp.inputs.dataset import Dataset, Observations
 from spatialdp.inputs.scaling import Scaling, nearest_orthonormal
 
-_MOST = 7.0
-"""`z @ gamma` is clipped at ± this. Else a level whose rows are tied would have no noise at all."""
 _KEY = "noise_scaled"
 
 
@@ -32,7 +29,7 @@ class NoiseRegression:
         self._terms = () if data.noise is None else data.noise.terms[1:]
         self._centre = x.mean(axis=0)
         self._basis = nearest_orthonormal(x - self._centre) if self._terms else np.empty((0, 0))
-        self._z = scaling.round((x - self._centre) @ self._basis)
+        self.z = np.ascontiguousarray(scaling.round((x - self._centre) @ self._basis))
         self.keys = (_KEY,) if self._terms else ()
 
     def declare(self) -> Any:
@@ -42,36 +39,17 @@ class NoiseRegression:
         pm.modelcontext(None).add_coord("noise_term", self._terms)
         gamma = pm.Normal(_KEY, dims="noise_term")
         pm.Deterministic("noise_beta", pt.dot(self._basis, gamma), dims="noise_term")
-        return pt.exp(-2 * pt.clip(pt.dot(self._z, gamma), -_MOST, _MOST))
+        return pt.exp(-2 * pt.clip(pt.dot(self.z, gamma), -MOST_LOG_SCALE, MOST_LOG_SCALE))
 
     def start(self, rng: Generator) -> Point:
         return {key: rng.normal(scale=0.1, size=len(self._terms)) for key in self.keys}
 
     def precisions(self, latent: Point) -> Array:
         """What each row's weight is multiplied by."""
-        return np.exp(-2 * _clip(self._z @ latent.get(_KEY, np.empty(0))))
+        return np.exp(-2 * _clip(self.z @ self.gamma(latent)))
 
-    def update(
-        self, latent: Point, squares: Array, log_kernel: Callable[[Array], Any], rng: Generator
-    ) -> Point:
-        """Draw each coefficient in turn, given the rows' noise.
-
-        `squares` (rows) holds the noise squared, over the scale squared at `gamma = 0`.
-        `log_kernel` gives the log density of standardised noise from its square.
-        """
-        if not self.keys:
-            return {}
-        gamma = np.array(latent[_KEY])
-        for term in range(len(gamma)):
-
-            def log_density(value: float, term: int = term) -> float:
-                gamma[term] = value
-                log_scale = _clip(self._z @ gamma)
-                fit = log_kernel(squares * np.exp(-2 * log_scale)) - log_scale
-                return float(fit.sum()) - value**2 / 2
-
-            gamma[term] = draw_by_slice(log_density, gamma[term], 8 / len(squares) ** 0.5, rng)
-        return {_KEY: gamma}
+    def gamma(self, latent: Point) -> Array:
+        return latent.get(_KEY, np.empty(0))
 
     def report(self, latent: Point) -> dict[str, Array]:
         return {"noise_beta": self._basis @ latent[_KEY]} if self.keys else {}
@@ -89,4 +67,4 @@ class NoiseRegression:
 
 
 def _clip(values: Array) -> Array:
-    return np.minimum(np.maximum(values, -_MOST), _MOST)
+    return np.minimum(np.maximum(values, -MOST_LOG_SCALE), MOST_LOG_SCALE)

@@ -1,5 +1,6 @@
 """Normal noise, whose standard deviation `families/noise.py` gives for each row."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from spatialdp._types import Array, Generator, Point
 from spatialdp.families.interface import Draw, Family, Forecast, Statement, WorkingRows
 from spatialdp.families.noise import NoiseRegression
+from spatialdp.families.scales import GAMMA, Scales, draw_scales, variance_of
 from spatialdp.inputs.dataset import Dataset, Observations
 from spatialdp.inputs.ties import Ties, find_ties
 from spatialdp.priors.calibration import Calibration
@@ -43,8 +45,23 @@ class Normal(Family):
             self._rows.response, self._rows.row_weights * self._noise.precisions(latent)
         )
 
-    def update(self, latent: Point, predictor: Array, noise: float, rng: Generator) -> Point:
-        return self._noise.update(latent, self._squares(predictor, noise), lambda s: -s / 2, rng)
+    def update(
+        self, latent: Point, predictor: Array, noise: float, rng: Generator
+    ) -> tuple[Point, float]:
+        draw_scales(scales := self.scales(latent, noise), self._rows.response - predictor, rng)
+        return self.read_scales(scales)
+
+    def scales(self, latent: Point, noise: float) -> Scales:
+        """The law of the noise, for compiled updates."""
+        values = np.concatenate([[math.log(noise) / 2, np.inf], self._noise.gamma(latent)])
+        weights, prior = self._rows.row_weights, self.priors.sigma_y.compiled
+        return Scales(
+            values, np.empty(0), weights, self._noise.z, prior, prior, np.empty(len(weights))
+        )
+
+    def read_scales(self, scales: Scales) -> tuple[Point, float]:
+        """The inverse of `scales`."""
+        return dict.fromkeys(self._noise.keys, scales.values[GAMMA:]), variance_of(scales.values)
 
     def report(self, latent: Point) -> dict[str, Any]:
         return self._noise.report(latent)

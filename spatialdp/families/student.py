@@ -18,7 +18,7 @@ from spatialdp._jit import compiled
 from spatialdp._types import Array, Generator, Point
 from spatialdp.families.interface import Draw, Forecast, Statement, WorkingRows
 from spatialdp.families.normal import Normal, describe_mixture
-from spatialdp.families.slices import draw_by_slice
+from spatialdp.families.scales import LEAST_NU, Scales
 from spatialdp.inputs.dataset import Dataset, Observations
 from spatialdp.inputs.scaling import winsorised
 from spatialdp.inputs.ties import Ties, find_ties
@@ -27,7 +27,7 @@ from spatialdp.priors.scalars import ScalarPrior
 from spatialdp.priors.specification import Priors
 from spatialdp.summaries.draws import GOLDEN
 
-_LEAST_NU, _EXCESS_PRIOR = 2.0, ScalarPrior("Gamma", (2.0, 0.1))
+_EXCESS_PRIOR = ScalarPrior("Gamma", (2.0, 0.1))
 _EXCESS, _TAILS = _EXCESS_PRIOR.key("nu"), "tails_log__"
 _NODES = 4000
 """About how many values of `tails`, over all draws, stand for its law in a row's interval."""
@@ -42,7 +42,7 @@ class StudentT(Normal):
         return calibrate(priors, _tamed(data), varying)
 
     def declare(self, statement: Statement) -> None:
-        nu = pm.Deterministic("nu", _LEAST_NU + _EXCESS_PRIOR.declare("nu"))
+        nu = pm.Deterministic("nu", LEAST_NU + _EXCESS_PRIOR.declare("nu"))
         tails = pm.Gamma("tails", nu / 2, nu / 2, dims="row")
         row_weights = self._rows.row_weights * self._noise.declare() * tails
         statement.marginal("y", row_weights, self.data.design.y)
@@ -58,19 +58,15 @@ class StudentT(Normal):
         response, row_weights = super().working_rows(latent)
         return WorkingRows(response, row_weights * np.exp(latent[_TAILS]))
 
-    def update(self, latent: Point, predictor: Array, noise: float, rng: Generator) -> Point:
-        """Draw the terms of `noise=`, then `nu`, with `tails` integrated out. Then draw `tails`."""
-        squares, nu = self._squares(predictor, noise), _nu(latent[_EXCESS])
-        drawn = self._noise.update(latent, squares, lambda s: _log_kernel(s, nu), rng)
-        squares *= self._noise.precisions(drawn)
+    def scales(self, latent: Point, noise: float) -> Scales:
+        scales, excess = super().scales(latent, noise), float(latent[_EXCESS])
+        scales.values[0] += math.log1p(1 / _nu(excess))
+        scales.values[1] = excess
+        return scales._replace(tails=np.exp(latent[_TAILS]), excess_prior=_EXCESS_PRIOR.compiled)
 
-        def log_density(value: float) -> float:
-            fit = _log_kernel(squares, _nu(value)).sum() + len(squares) * _log_constant(_nu(value))
-            return float(fit) + _EXCESS_PRIOR.log_density(value)[0]
-
-        excess = draw_by_slice(log_density, float(latent[_EXCESS]), 4.0, rng)
-        tails = _draw_tails(squares, _nu(excess), rng)
-        return drawn | {_EXCESS: np.array(excess), _TAILS: np.log(tails)}
+    def read_scales(self, scales: Scales) -> tuple[Point, float]:
+        latent, noise = super().read_scales(scales)
+        return latent | {_EXCESS: np.array(scales.values[1]), _TAILS: np.log(scales.tails)}, noise
 
     def log_kernel(self, latent: Point, predictors: Array, noise: float) -> Array:
         squares = self._squares(predictors, noise) * self._noise.precisions(latent)
@@ -124,7 +120,7 @@ def _tamed(data: Dataset) -> Dataset:
 
 
 def _nu(excess: Any) -> float:
-    return _LEAST_NU + math.exp(excess)
+    return LEAST_NU + math.exp(excess)
 
 
 def _log_kernel(squares: Array, nu: Any) -> Array:
@@ -133,11 +129,6 @@ def _log_kernel(squares: Array, nu: Any) -> Array:
 
 def _log_constant(nu: Any) -> Any:
     return special.gammaln((nu + 1) / 2) - special.gammaln(nu / 2) - np.log(np.pi * nu) / 2
-
-
-def _draw_tails(squares: Array, nu: float, rng: Generator) -> Array:
-    """Each row's factor, given its standardised noise squared."""
-    return rng.standard_gamma((nu + 1) / 2, len(squares)) * 2 / (nu + squares)
 
 
 @compiled

@@ -18,8 +18,9 @@ from spatialdp.models.report import Reporter
 from spatialdp.models.statement import declare
 from spatialdp.priors.calibration import Calibration
 from spatialdp.sampling.geometry import Geometry
+from spatialdp.sampling.schedule import default_schedule
 from spatialdp.sampling.steps import compound_step
-from spatialdp.sampling.transition import advance, default_schedule, starting_state
+from spatialdp.sampling.transition import advance, starting_state
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,7 @@ class Sampler:
         geometry = Geometry(target, reach, smoothness, tuning.tune)
         # One throwaway draw compiles the kernels here, rather than once in each worker.
         state, rng = target.read(point), np.random.default_rng(0)
-        advance(geometry, state, default_schedule(target)._replace(rounds=1, split_merges=99), rng)
+        advance(geometry, state, default_schedule(target).briefly(), rng)
         self.reporter(state, rng)
         target.forget()  # Its factors may have been made on several threads.
         return compound_step(

@@ -37,7 +37,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
             calibration = format1.calibrate(choices.priors, data, varying_terms(choices, data))
         model = object.__new__(MODELS[choices.kind])
         model._adopt(Sampler(choices, data, calibration))
-        resumption = saved.position and Resumption(saved.position, model._carry_on)
+        resumption = None if saved.position is None else Resumption(saved.position, model._carry_on)
         if draws is None and resumption is not None:
             return cast(Fit, StillTuning(model, container(saved.groups), resumption))
         variables = set(saved.groups["posterior"])

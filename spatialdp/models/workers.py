@@ -45,10 +45,10 @@ def workers_for(
 ) -> Iterator[Workers]:
     job, token, chains = _Job(sampler, position), uuid.uuid4().hex, len(position.bookmarks)
     sampler.check_unchanged()
-    sampler.target.covariance.threads = 1 if executor else max(1, cores // chains)
+    sampler.target.covariance.threads = max(1, cores // chains) if executor is None else 1
     if executor is not None:
-        submit, parcel = processes.as_executor(executor).submit, cloudpickle.dumps(job)
-        yield Workers(partial(submit, _run_far, token, parcel), _FAR_LEG)
+        far, parcel = processes.as_executor(executor), cloudpickle.dumps(job)
+        yield Workers(lambda *leg: far.submit(_run_far, token, parcel, *leg), _FAR_LEG)
         return
     # Building the runner here compiles the kernels once, rather than in each worker.
     runner, count = job.runner, processes.most_workers(min(cores, chains))
@@ -56,7 +56,7 @@ def workers_for(
         yield Workers(partial(_run_here, runner), _NEAR_LEG)
         return
     with processes.chain_pool(count, _keep_job, token, job) as pool:
-        yield Workers(partial(pool.submit, _run_near, token), _NEAR_LEG)
+        yield Workers(lambda *leg: pool.submit(_run_near, token, *leg), _NEAR_LEG)
 
 
 def _run_here(runner: Runner, *leg: Any) -> "Future[Leg]":

@@ -55,6 +55,12 @@ class Hyperparameters:
         """The variance of a row of weight 1."""
         return self.priors[self.noise_name].quantity(theta[0])[0] ** 2 if self.noise_name else 1.0
 
+    def with_noise(self, theta: Array, noise: float) -> Array:
+        assert self.noise_name is not None
+        theta = theta.copy()
+        theta[0] = self.priors[self.noise_name].value(noise**0.5)
+        return theta
+
     def quantities(self, theta: Array) -> dict[str, tuple[float, float]]:
         """Each scalar on the working scale, and its derivative in its own value."""
         pairs = zip(self.priors.items(), theta.tolist(), strict=False)

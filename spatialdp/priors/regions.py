@@ -10,6 +10,7 @@ factor of about `(n / (seeds m))³`. Nothing here is learned: given the chance, 
 unequal noise would choose scattered clusters, which fit such noise well.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,8 +26,8 @@ from spatialdp.priors.votes import Votes
 from spatialdp.priors.voting import Voting
 
 _COHESION, _STEEPNESS = 7.0, 3
-_TRIES = 30
-"""How often a cycle offers each of the first sites a new label, for its whole patch."""
+_GROWTH = 4
+"""From one scale of patches to the next."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,8 @@ class RegionVoting(Voting):
         self._typical = len(sites) / choice.seeds
         territory = territories(sites, self._order)
         self._fixed = self._votes(np.where(self._rank == 0, 1.0, self._fresh(territory)), _COHESION)
-        self._odds = np.cumsum(np.minimum(territory / self._typical, 1) ** 0.7)
+        self._by_territory = np.argsort(-territory, kind="stable")
+        self._limits, self._founders, self._tries = _scales(territory)
 
     def declare_labels(self, weights: Any) -> Any:
         return self._declare_labels(weights, self._fixed.fresh, np.array(_COHESION))
@@ -60,16 +62,29 @@ class RegionVoting(Voting):
     def votes(self, state: PartitionState) -> Votes:
         return self._fixed
 
-    def founders(self, rng: Generator) -> Array:
-        """A site's patch is about as large as its territory. Every size gets some of the time.
-
-        The largest get most, since they are accepted least, and so the cost is linear in the sites.
-        """
-        tries = round(_TRIES * self._odds[-1]) + 1
-        return np.searchsorted(self._odds, self._odds[-1] * rng.random(tries))
+    def tries(self, effort: float, rng: Generator) -> Array:
+        count = math.ceil(effort * self._tries[-1])
+        scale = np.searchsorted(self._tries, self._tries[-1] * rng.random(count))
+        founders = (self._founders[scale] * rng.random(count)).astype(np.int64)
+        return np.column_stack([self._by_territory[founders], self._limits[scale]])
 
     def _at_a_new_site(self, draw: dict[str, Any]) -> tuple[float, float]:
         return float(self._fresh(np.array(1.0))), _COHESION
 
     def _fresh(self, territory: Array) -> Array:
         return 1 / (1 + (self._typical / territory) ** _STEEPNESS)
+
+
+def _scales(territory: Array) -> tuple[Array, Array, Array]:
+    """For each scale of patches: its limit, how many sites can found one, and its tries, cumulated.
+
+    A patch is about as large as its founder's territory, or smaller. The scales share the time
+    about equally, the smallest a little less. A try costs next to nothing unless its founder is
+    near a border, and on a large map few are near on a small scale.
+    """
+    sites = len(territory)
+    limits = np.minimum(_GROWTH ** np.arange(1, math.ceil(math.log(sites + 1, _GROWTH)) + 1), sites)
+    founders = np.maximum((territory >= limits[:, None] / _GROWTH).sum(axis=1), min(sites, 8))
+    founders[0] = sites
+    time, near = np.minimum(limits, 256) ** 0.3, np.clip(3 * np.sqrt(limits / sites), 0.05, 1)
+    return limits, founders, np.cumsum(sites * time / (time.sum() * limits * near))

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -24,6 +24,17 @@ _ARGUMENTS = {
 }
 _HALF_NORMAL, _HALF_CAUCHY, _GAMMA, _INVERSE_GAMMA, _LOG_NORMAL, _UNIFORM = range(6)
 _LEAST_MASS = 0.005
+
+
+class CompiledPrior(NamedTuple):
+    """A `ScalarPrior` as compiled code takes it."""
+
+    distribution: int
+    a: float
+    b: float
+    power: float
+    least: float
+    greatest: float
 
 
 @dataclass(frozen=True)
@@ -135,16 +146,25 @@ class ScalarPrior:
         if self.distribution == "Uniform":
             return -abs(value) - 2 * math.log1p(math.exp(-abs(value))), -math.tanh(value / 2)
         if not self.floor:
-            return log_density_of_log(*self.compiled, value)
+            return log_density_of_log(*self.compiled[:3], value)
         log = math.log(self.floor + math.exp(value))
-        density, slope = log_density_of_log(*self.compiled, log)
+        density, slope = log_density_of_log(*self.compiled[:3], log)
         return density + value - log, 1 + (slope - 1) * math.exp(value - log)
 
     @cached_property
-    def compiled(self) -> tuple[int, float, float]:
-        """The prior as the leading arguments of the compiled `log_density_of_log`."""
+    def compiled(self) -> CompiledPrior:
         distribution = list(_ARGUMENTS).index(self.distribution)
-        return distribution, float(self.parameters[0]), float(self.parameters[-1])
+        numbers = self.parameters[0], self.parameters[-1], self.power, *self.bounds
+        return CompiledPrior(distribution, *map(float, numbers))
+
+
+@compiled_in_place
+def log_density_of_log_quantity(prior: CompiledPrior, quantity: float) -> float:
+    """The log density of a quantity's logarithm, up to a constant."""
+    if not prior.least <= quantity <= prior.greatest:
+        return -np.inf
+    log = prior.power * math.log(quantity)
+    return log_density_of_log(prior.distribution, prior.a, prior.b, log)[0]
 
 
 @compiled_in_place

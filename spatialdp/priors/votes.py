@@ -25,12 +25,14 @@ class Votes(NamedTuple):
     start: Array
     links: Array
     """Site `s` votes at the flat positions `links[start[s]:start[s + 1]]` of `neighbors`."""
+    followers: Array
+    """The rank of the site that each of `links` belongs to."""
     rank: Array
     """Each site's place in the order in which labels are taken."""
 
 
 _NONE = np.empty(0, dtype=np.int64)
-NO_VOTES = Votes(np.empty(0), _NONE.reshape(0, 0), np.empty((0, 0)), _NONE, _NONE, _NONE)
+NO_VOTES = Votes(np.empty(0), _NONE.reshape(0, 0), np.empty((0, 0)), _NONE, _NONE, _NONE, _NONE)
 """For a prior under which every site draws its label from the weights."""
 
 
@@ -110,7 +112,8 @@ def add_log_odds_of_votes(
     """Add the votes' part of the log conditional of a site's label, for each of `components`.
 
     A label bears on the site's own vote and on those of the later sites that it votes at. All is
-    relative to a label that none of them has, so a new component's odds stay as they are.
+    relative to a label that none of them has, so a new component's odds stay as they are. The
+    tally is left at rest only for the `components`.
     """
     width, product = votes.neighbors.shape[1], tally.product
     for link in range(votes.start[site], votes.start[site + 1]):
@@ -157,7 +160,12 @@ def follow_change(
     `min(1, p'[k] / p[k])`, and else draws in proportion to `max(p' - p, 0)`. That maximal coupling
     gives `p[k] P(k → j) = p'[j] P(j → k)`.
     """
-    before, after, label = tally.product, tally.odds, old[site]
+    before, after, label, opposed = tally.product, tally.odds, old[site], False
+    for a in range(votes.neighbors.shape[1]):
+        other = votes.neighbors[site, a]
+        opposed |= (other >= 0) & (new[other] != old[other]) & (new[other] != label)
+    if not opposed:  # All that changed have come over to its side.
+        return label
     per_old = (1 - votes.fresh[site]) / _count_votes(old, votes, site, -1, before)
     per_new = (1 - votes.fresh[site]) / _count_votes(new, votes, site, -1, after)
     drawn, gains = votes.fresh[site] * tally.weights[label], 0.0

@@ -38,6 +38,7 @@ class Voting(StickBreaking):
         own = sites.between(np.arange(len(sites))[:, None], self._neighbors)
         self._influence = _influence(sites, self._neighbors, own)
         self._links = np.argsort(flat, kind="stable")[(flat < 0).sum() :]
+        self._followers = self._rank[self._links // NEIGHBORS]
         self._start = np.searchsorted(flat[self._links], np.arange(len(sites) + 1))
 
     @abstractmethod
@@ -73,7 +74,9 @@ class Voting(StickBreaking):
 
     def _votes(self, fresh: Array, cohesion: float) -> Votes:
         factors = np.exp(cohesion * self._influence)
-        return Votes(fresh, self._neighbors, factors, self._start, self._links, self._rank)
+        return Votes(
+            fresh, self._neighbors, factors, self._start, self._links, self._followers, self._rank
+        )
 
     def _declare_labels(self, weights: Any, fresh: Any, cohesion: Any) -> Any:
         neighbors, influence = self._neighbors, self._influence

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+from spatialdp._progress import tracked
 from spatialdp._types import Array, Generator
 from spatialdp.errors import FitWarning, listing
 from spatialdp.families.interface import Forecast
@@ -90,7 +91,8 @@ def summarise(posterior: Posterior, new: NewRows, draws: Array, prob: float, kin
     """
     description, strata = posterior.description, _STRATA if "labels" in posterior else 1
     result = np.empty((len(new.x), 4))
-    for rows in blocks(len(new.x), max(8 * len(draws), 4000, description.covariance.width)):
+    parts = blocks(len(new.x), max(8 * len(draws), 4000, description.covariance.width))
+    for rows in tracked(parts, "Predicting"):
         some, shape = new.take(rows), (rows.stop - rows.start, len(draws))
         forecast = Forecast(
             np.empty(shape), np.empty(shape), np.empty((*shape, strata)), np.empty(shape)

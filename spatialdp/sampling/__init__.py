@@ -13,6 +13,8 @@ Each word has one meaning here:
 | `Q` | The precision of the sites' residuals `r`: `S⁻¹`, or given `w` that of the noise |
 | `score` | `Q r` |
 | sweep, round | One pass over the labels; that and the cheap updates that follow it |
+| patch, founder, try | Sites that change labels together; the first; one proposal of a patch |
+| leg, bookmark | A stretch of one chain; all that the chain needs to go on from its end |
 | surrogate, remainder | Under a link: the normal rows that guide the moves; what they omit |
 | stale | Integrated out by an update, and to be drawn again before anything conditions on it |
 """

@@ -4,6 +4,9 @@ A site that comes early in the vote is held in place by the many later ones that
 label at a time moves a long border very slowly. Here one site changes its label, and each later
 site follows by `follow_change`. Their prior then cancels against the proposal, whatever the size of
 the patch. A change to an empty component founds a region, and its reverse dissolves one.
+
+Most large patches are refused, so each try has a limit at which it gives up. The reverse proposal
+moves the same sites, and so meets the same limit.
 """
 
 import math
@@ -15,16 +18,18 @@ from spatialdp._jit import inlined
 from spatialdp._types import Array, Generator
 from spatialdp.priors.votes import Tally, Votes, chance_of_label, follow_change
 
-_BLOCK = 64
+_DE_BRUIJN = 0x077CB531
+_LOWEST_BIT = np.argsort([(_DE_BRUIJN << bit) % 2**32 >> 27 for bit in range(32)])
+"""A word's lowest bit, times that number, has five leading bits that look up its place here."""
 
 
 class Queue(NamedTuple):
-    """The sites that have yet to follow, in the `order` of the vote."""
+    """The ranks that have yet to follow, as bits: 32 to a word, and a bit for each word in use."""
 
     order: Array
-    waiting: Array
-    blocks: Array
-    """A mask by rank, and how many of each `_BLOCK` ranks it has."""
+    """The site of each rank."""
+    words: Array
+    used: Array
 
 
 class Patch(NamedTuple):
@@ -37,22 +42,36 @@ class Patch(NamedTuple):
 
 
 def patch_for(labels: Array, votes: Votes) -> Patch:
-    sites = len(labels)
-    queue = Queue(np.argsort(votes.rank), np.zeros(sites, bool), np.zeros(sites // _BLOCK + 1, int))
+    sites, order = len(labels), np.empty_like(votes.rank)
+    order[votes.rank] = np.arange(sites)
+    queue = Queue(order, np.zeros(sites // 32 + 1, np.int64), np.zeros(sites // 1024 + 1, np.int64))
     return Patch(labels.copy(), np.empty(sites, np.int64), queue)
 
 
 @inlined
 def follow(
-    labels: Array, patch: Patch, founder: int, votes: Votes, tally: Tally, rng: Generator
+    labels: Array,
+    patch: Patch,
+    founder: int,
+    limit: int,
+    votes: Votes,
+    tally: Tally,
+    rng: Generator,
 ) -> int:
-    """Let the later sites follow the label proposed for `founder`. Returns how many sites moved."""
+    """Let the later sites follow the label proposed for `founder`. Returns how many sites moved.
+
+    If that would be more than the `limit`, none does.
+    """
     moved, site = 0, founder if patch.labels[founder] != labels[founder] else -1
     while site >= 0:
         if patch.labels[site] != labels[site]:
             patch.moved[moved], moved = site, moved + 1
+            if moved > limit:
+                _clear(patch.queue)
+                settle(labels, patch, moved, False)
+                return 0
             for link in range(votes.start[site], votes.start[site + 1]):
-                _enqueue(patch.queue, votes.rank[votes.links[link] // votes.neighbors.shape[1]])
+                _enqueue(patch.queue, votes.followers[link])
         site = _take_earliest(patch.queue, votes.rank[site])
         if site >= 0:
             patch.labels[site] = follow_change(labels, patch.labels, votes, site, tally, rng)
@@ -69,22 +88,35 @@ def settle(labels: Array, patch: Patch, moved: int, accepted: bool) -> None:
 
 @inlined
 def _enqueue(queue: Queue, rank: int) -> None:
-    queue.blocks[rank // _BLOCK] += not queue.waiting[rank]
-    queue.waiting[rank] = True
+    queue.words[rank >> 5] |= 1 << (rank & 31)
+    queue.used[rank >> 10] |= 1 << (rank >> 5 & 31)
+
+
+@inlined
+def _lowest(word: int) -> int:
+    return _LOWEST_BIT[((word & -word) * _DE_BRUIJN >> 27) & 31]
 
 
 @inlined
 def _take_earliest(queue: Queue, after: int) -> int:
     """The first waiting site, or -1. All come `after` a rank."""
-    for block in range(after // _BLOCK, queue.blocks.size):
-        if queue.blocks[block]:
-            rank = max(block * _BLOCK, after)
-            while not queue.waiting[rank]:
-                rank += 1
-            queue.waiting[rank] = False
-            queue.blocks[block] -= 1
+    for group in range(after >> 10, queue.used.size):
+        if queue.used[group]:
+            word = 32 * group + _lowest(queue.used[group])
+            rank = 32 * word + _lowest(queue.words[word])
+            queue.words[word] &= queue.words[word] - 1
+            if not queue.words[word]:
+                queue.used[group] &= queue.used[group] - 1
             return queue.order[rank]
     return -1
+
+
+@inlined
+def _clear(queue: Queue) -> None:
+    for group in range(queue.used.size):
+        while queue.used[group]:
+            queue.words[32 * group + _lowest(queue.used[group])] = 0
+            queue.used[group] &= queue.used[group] - 1
 
 
 @inlined
@@ -95,15 +127,18 @@ def propose_label(
 
     Returns the log of its prior ratio over the proposal's ratio.
     """
-    near, fresh = min(votes.rank[site], votes.neighbors.shape[1]), votes.fresh[site] ** (1 / 3)
-    fresh = min(max(fresh, 0.02), 0.7) if near else 1.0
-    if rng.random() < fresh:
-        u = rng.random()
+    near, fresh = min(votes.rank[site], votes.neighbors.shape[1]), votes.fresh[site]
+    fresh = min(math.sqrt(fresh), 0.5) if near else 1.0
+    u = rng.random()
+    if u < fresh:
+        u /= fresh
         for k in range(tally.weights.size):
-            if u >= 0:
-                proposal[site], u = k, u - tally.weights[k]
+            proposal[site], u = k, u - tally.weights[k]
+            if u < 0:
+                break
     else:
-        proposal[site] = labels[votes.neighbors[site, int(near * rng.random())]]
+        slot = min(int(near * (u - fresh) / (1 - fresh)), near - 1)
+        proposal[site] = labels[votes.neighbors[site, slot]]
     if proposal[site] == labels[site]:
         return 0.0
     there, back = fresh * tally.weights[proposal[site]], fresh * tally.weights[labels[site]]

@@ -11,7 +11,7 @@ import numpy as np
 
 from spatialdp._jit import compiled_in_place
 from spatialdp._types import Array, Generator
-from spatialdp.priors.scalars import ScalarPrior, log_density_of_log
+from spatialdp.priors.scalars import CompiledPrior, ScalarPrior, log_density_of_log_quantity
 from spatialdp.sampling.beliefs import dot
 from spatialdp.sampling.memory import Model
 
@@ -31,7 +31,7 @@ class InflatedSds(NamedTuple):
 def inflated_sds(priors: list[ScalarPrior], theta: Array) -> InflatedSds:
     """The priors are those of the leading entries of `theta`."""
     pairs = zip(priors, theta.tolist(), strict=False)
-    rows = [(p.quantity(value)[0], *p.compiled, p.power, *p.bounds) for p, value in pairs]
+    rows = [(p.quantity(value)[0], *p.compiled) for p, value in pairs]
     return InflatedSds(*np.array(rows, dtype=float).reshape(-1, len(InflatedSds._fields)).T.copy())
 
 
@@ -40,11 +40,9 @@ def _log_prior(sds: InflatedSds, inflation: float) -> float:
     """The log prior density of `log(inflation)`."""
     total = 0.0
     for i in range(sds.sd.size):
-        sd = sds.sd[i] * math.sqrt(inflation)
-        if not sds.least[i] <= sd <= sds.greatest[i]:
-            return -np.inf
-        log = sds.power[i] * math.log(sd)
-        total += log_density_of_log(int(sds.distribution[i]), sds.a[i], sds.b[i], log)[0]
+        numbers = sds.a[i], sds.b[i], sds.power[i], sds.least[i], sds.greatest[i]
+        prior = CompiledPrior(int(sds.distribution[i]), *numbers)
+        total += log_density_of_log_quantity(prior, sds.sd[i] * math.sqrt(inflation))
     return total
 
 

@@ -16,6 +16,9 @@ from spatialdp.sampling.base import draw_empty_components
 from spatialdp.sampling.labels import choose_option
 from spatialdp.sampling.target import State, Target
 
+_LEAST_SHARE = 0.05
+"""Components are on offer down to this share of the weight that one site would give them."""
+
 
 def draw_latent_variables(target: Target, state: State, rng: Generator) -> None:
     """Draw the effect, then the labels, then the family's variables given each row's predictor."""
@@ -23,11 +26,14 @@ def draw_latent_variables(target: Target, state: State, rng: Generator) -> None:
         return
     x, clustered, site_of_row = target.design
     effect, noise = target.draw_effect(state, rng), target.hyperparameters.noise(state.theta)
-    predictor = x[:, clustered:] @ state.shared + effect[site_of_row]
+    predictor = x[:, clustered:] @ state.shared + effect.take(site_of_row)
     if target.partition is not None and target.family.has_latent_rows:
         _draw_labels(target, state, predictor, rng)
-    predictor += np.einsum("ij,ij->i", x[:, :clustered], state.beta[state.labels[site_of_row]])
-    state.latent = target.family.update(state.latent, predictor, noise, rng)
+    local = state.beta.take(state.labels.take(site_of_row), axis=0)
+    predictor += np.einsum("ij,ij->i", x[:, :clustered], local)
+    state.latent, drawn = target.family.update(state.latent, predictor, noise, rng)
+    if drawn != noise:
+        state.theta = target.hyperparameters.with_noise(state.theta, drawn)
     target.condition_on(state.latent)
 
 
@@ -35,16 +41,23 @@ def _draw_labels(target: Target, state: State, common: Array, rng: Generator) ->
     """Draw each label given the weights, all components' coefficients and the `common` predictor.
 
     That is the part, by row, that no label changes. The rows' latent variables are left stale.
+    The weights alone say which components take part, and the others keep their sites.
     """
     assert target.partition is not None
     draw_empty_components(state, rng)
-    (x, clustered, site_of_row), log_weights = target.design, state.partition.log_weights
-    predictors = state.beta @ x[:, :clustered].T + common
-    noise = target.hyperparameters.noise(state.theta)
-    by_row = target.family.log_kernel(state.latent, predictors, noise)
-    log_odds = np.column_stack([np.bincount(site_of_row, values) for values in by_row])
+    (x, clustered, _), log_weights = target.design, state.partition.log_weights
     votes, tally = target.partition.votes(state.partition), tally_for(log_weights)
-    _sweep(state.labels, log_odds + log_weights, votes, tally, np.arange(len(log_weights)), rng)
+    drawing = votes.fresh.sum() if votes.fresh.size else len(state.labels)
+    offered = np.flatnonzero(tally.weights >= min(_LEAST_SHARE / drawing, tally.weights.max()))
+    predictors = state.beta[offered] @ x[:, :clustered].T + common
+    by_row = target.family.log_kernel(
+        state.latent, predictors, target.hyperparameters.noise(state.theta)
+    )
+    grouping = target.likelihood
+    if grouping.spare_rows:
+        by_row = np.add.reduceat(by_row[:, grouping.order], grouping.first[:-1], axis=1)
+    log_odds = np.add(by_row.T, log_weights[offered], order="C")
+    _sweep(state.labels, log_odds, votes, tally, offered, rng)
 
 
 @compiled_in_place
@@ -53,11 +66,17 @@ def _sweep(
 ) -> None:
     """`log_odds` is sites × components, without the votes, and is overwritten."""
     for site in range(labels.size):
-        odds, best = log_odds[site], -np.inf
+        odds, best, current = log_odds[site], -np.inf, -1
+        for option in range(components.size):
+            current = option if components[option] == labels[site] else current
+        if current < 0:
+            continue
         if votes.fresh.size:
             add_log_odds_of_votes(site, labels, votes, tally, components, odds)
-        for k in components:
-            best = max(best, odds[k])
-        for k in components:
-            odds[k] = math.exp(odds[k] - best) if odds[k] - best > -40 else 0.0
-        labels[site] = choose_option(odds, components.size, labels[site], rng)
+            for k in range(tally.weights.size):
+                tally.product[k], tally.odds[k], tally.log_odds[k] = 1.0, 1.0, 0.0
+        for value in odds:
+            best = max(best, value)
+        for option in range(components.size):
+            odds[option] = math.exp(odds[option] - best) if odds[option] - best > -40 else 0.0
+        labels[site] = components[choose_option(odds, components.size, current, rng)]

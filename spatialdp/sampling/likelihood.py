@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spatialdp._jit import compiled
 from spatialdp._types import Array
 from spatialdp.covariance.interface import Factor, Parameters
 
@@ -38,24 +39,28 @@ class Residual(NamedTuple):
 class Grouping:
     """Weighted rows, gathered by site. `order` lists the rows site by site."""
 
-    def __init__(self, site_of_row: Array, row_weights: Array) -> None:
+    def __init__(
+        self, site_of_row: Array, row_weights: Array, like: "Grouping | None" = None
+    ) -> None:
+        """One of the same rows, if it is given as `like`, saves sorting them again."""
         self.site_of_row, self.row_weights = site_of_row, row_weights
         self.site_weights = np.bincount(site_of_row, row_weights)
-        self.shares = row_weights / self.site_weights[site_of_row]
-        self.order = np.argsort(site_of_row, kind="stable")
+        self.shares = row_weights / self.site_weights.take(site_of_row)
         self.spare_rows = len(site_of_row) - len(self.site_weights)
-        self.first = np.concatenate([[0], np.cumsum(np.bincount(site_of_row))])
+        self.order: Array = like.order if like else np.argsort(site_of_row, kind="stable")
+        self.first: Array = like.first if like else np.append(0, np.bincount(site_of_row).cumsum())
         """Site `s` has the rows `order[first[s]:first[s + 1]]`."""
-        self.start = self.first * bool(self.spare_rows)
+        self.start: Array = like.start if like else self.first * bool(self.spare_rows)
         self.deviating = self.order[: self.start[-1]]
         """The rows of `Rows.within_y`."""
 
     def split(self, values: Array) -> Residual:
-        """Values by row (rows, or rows × columns) as means by site, and deviations."""
-        weighted = (values.T * self.shares).T[self.order]
-        means, rows = np.add.reduceat(weighted, self.first[:-1]), self.deviating
-        deviations = values[rows] - means[self.site_of_row[rows]]
-        return Residual(means, (deviations.T * np.sqrt(self.row_weights[rows])).T)
+        """Values by row as means by site, and deviations."""
+        means, deviations = self._split(np.empty((len(values), 0)), np.array(values, dtype=float))
+        return Residual(means[:, 0], deviations[:, 0])
+
+    def _split(self, x: Array, y: Array) -> tuple[Array, Array]:
+        return _split(x, y, self.order, self.first, self.shares, self.row_weights)
 
     def at_sites(self, parameters: Parameters) -> Parameters:
         """The parameters of the covariance of the sites' means."""
@@ -106,23 +111,24 @@ class Likelihood(Grouping):
     """
 
     def __init__(
-        self, x: Array, y: Array, site_of_row: Array, row_weights: Array, clustered: int
+        self,
+        x: Array,
+        y: Array,
+        site_of_row: Array,
+        row_weights: Array,
+        clustered: int,
+        like: Grouping | None = None,
     ) -> None:
-        super().__init__(site_of_row, row_weights)
+        super().__init__(site_of_row, row_weights, like)
         self.clustered, self.shared = clustered, x.shape[1] - clustered
-        self.means, self.within = map(np.ascontiguousarray, self.split(np.column_stack([x, y])))
+        self.means, self.within = self._split(np.ascontiguousarray(x), np.array(y, dtype=float))
         """All terms, with the response as a last column."""
-        self._x, self._within_x = (
-            self.means[:, :clustered].copy(),
-            self.within[:, :clustered].copy(),
-        )
-        self._within_site = site_of_row[self.deviating]
 
     def rows(self, shared: Array, noise: float) -> Rows:
         """The clustered terms, and in new arrays the response less the shared terms."""
-        y, within_y = self._less(shared)
-        sd = math.sqrt(noise)
-        return Rows(self._x, y, self._within_x / sd, within_y / sd, self.start)
+        p, root = self.clustered, 1 / math.sqrt(noise)
+        y, within_y = _less(self.means, p, shared), root * _less(self.within, p, shared)
+        return Rows(self.means[:, :p].copy(), y, root * self.within[:, :p], within_y, self.start)
 
     def columns(self, noise: float, held: Array | None = None) -> Rows:
         """All terms, with the response as a last column of `x` too.
@@ -132,21 +138,58 @@ class Likelihood(Grouping):
         means, within, p = self.means, self.within / math.sqrt(noise), self.clustered
         if held is not None:
             means = means.copy()
-            for array, beta in (means, held), (within, held[self._within_site]):
+            for array, beta in (means, held), (within, held[self.site_of_row[self.deviating]]):
                 fixed = ~np.isnan(beta).any(axis=1)
                 array[fixed, -1] -= np.einsum("ij,ij->i", array[fixed, :p], beta[fixed])
                 array[fixed, :p] = 0
         return Rows(means, means[:, -1].copy(), within, within[:, -1].copy(), self.start)
 
     def residual(self, labels: Array, beta: Array, shared: Array) -> Residual:
-        (y, within_y), local = self._less(shared), beta.take(labels, axis=0)
-        if self.spare_rows:
-            within_y -= np.einsum("ij,ij->i", self._within_x, local[self._within_site])
-        return Residual(y - np.einsum("ij,ij->i", self._x, local), within_y)
+        return Residual(*_residual(self.means, self.within, self.start, labels, beta, shared))
 
-    def _less(self, shared: Array) -> tuple[Array, Array]:
-        y, within_y = self.means[:, -1].copy(), self.within[:, -1].copy()
-        if self.shared:
-            y -= self.means[:, self.clustered : -1] @ shared
-            within_y -= self.within[:, self.clustered : -1] @ shared
-        return y, within_y
+
+@compiled
+def _split(
+    x: Array, y: Array, order: Array, first: Array, shares: Array, weights: Array
+) -> tuple[Array, Array]:
+    """The columns `[x y]` as means by site and, if any site has several rows, deviations."""
+    sites, last = first.size - 1, x.shape[1]
+    means = np.zeros((sites, last + 1))
+    within = np.empty((y.size if y.size > sites else 0, last + 1))
+    for site in range(sites):
+        for row in order[first[site] : first[site + 1]]:
+            for a in range(last):
+                means[site, a] += shares[row] * x[row, a]
+            means[site, last] += shares[row] * y[row]
+        for place in range(first[site], first[site + 1] if len(within) else 0):
+            row = order[place]
+            root = math.sqrt(weights[row])
+            for a in range(last):
+                within[place, a] = root * (x[row, a] - means[site, a])
+            within[place, last] = root * (y[row] - means[site, last])
+    return means, within
+
+
+@compiled
+def _less(columns: Array, clustered: int, shared: Array) -> Array:
+    """The last column less the shared terms."""
+    left = np.empty(len(columns))
+    for i in range(left.size):
+        left[i] = columns[i, -1]
+        for a in range(shared.size):
+            left[i] -= columns[i, clustered + a] * shared[a]
+    return left
+
+
+@compiled
+def _residual(
+    means: Array, within: Array, start: Array, labels: Array, beta: Array, shared: Array
+) -> tuple[Array, Array]:
+    p = beta.shape[1]
+    sites, deviations = _less(means, p, shared), _less(within, p, shared)
+    for site in range(sites.size):
+        for a in range(p):
+            sites[site] -= means[site, a] * beta[labels[site], a]
+            for row in range(start[site], start[site + 1]):
+                deviations[row] -= within[row, a] * beta[labels[site], a]
+    return sites, deviations

@@ -14,8 +14,9 @@ from spatialdp import thresholds
 from spatialdp._compat import ChainStart, nuts_density
 from spatialdp._types import Array, Generator, Point
 from spatialdp.sampling.geometry import Geometry
+from spatialdp.sampling.schedule import default_schedule
 from spatialdp.sampling.target import State, Target
-from spatialdp.sampling.transition import advance, default_schedule, draw_discrete
+from spatialdp.sampling.transition import advance, draw_discrete
 
 Report = Callable[[State, Generator], dict[str, Any]]
 REPORT = "report"

@@ -22,6 +22,9 @@ from spatialdp.priors.partition import PartitionPrior, PartitionState
 from spatialdp.priors.scalars import ScalarPrior
 from spatialdp.sampling.likelihood import Likelihood, Residual
 
+_HEED = 0.15
+"""The share of the anchor that each tuning draw replaces."""
+
 
 @dataclass
 class State:
@@ -77,7 +80,9 @@ class Target:
     """The columns of the `whole` that are in use, in the selection that `use` last saw."""
     likelihood: Likelihood = field(init=False)
     """The normal model given the latent variables that `condition_on` last saw."""
-    remembered: ClassVar[tuple[str, ...]] = ()
+    anchor: Array | None = field(default=None, init=False)
+    """The sites' usual residuals, about which an approximation of their density is expanded."""
+    remembered: ClassVar[tuple[str, ...]] = ("anchor",)
     """What tuning teaches it."""
     _rows: WorkingRows | None = field(default=None, init=False)
     _factors: dict[bytes, Factor] = field(default_factory=dict, init=False)
@@ -88,13 +93,22 @@ class Target:
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_factors": {}}
 
+    @property
+    def rows(self) -> WorkingRows:
+        """Those of the `likelihood`."""
+        assert self._rows is not None
+        return self._rows
+
     def condition_on(self, latent: Point) -> None:
         """Make `likelihood` that of the family's latent variables. New weights need new factors."""
         old, new = self._rows, self._working_rows(latent)
-        if old is new or (old is not None and all(map(np.array_equal, old, new))):
+        if old is new:
             return
-        if old is not None and not np.array_equal(old.row_weights, new.row_weights):
+        same = old is not None and np.array_equal(old.row_weights, new.row_weights)
+        if not same:
             self._factors.clear()
+        elif old is not None and np.array_equal(old.response, new.response):
+            return
         self._rows = new
         self._group()
 
@@ -117,18 +131,24 @@ class Target:
         return every
 
     def _group(self) -> None:
-        assert self._rows is not None
-        (x, clustered, site_of_row), (response, row_weights) = self.design, self._rows
-        self.likelihood = Likelihood(x, response, site_of_row, row_weights, clustered)
+        (x, clustered, site_of_row), (response, row_weights) = self.design, self.rows
+        like = getattr(self, "likelihood", None)
+        self.likelihood = Likelihood(x, response, site_of_row, row_weights, clustered, like)
 
     def _working_rows(self, latent: Point) -> WorkingRows:
         return self.family.working_rows(latent)
 
     def learn(self, state: State) -> None:
         """Take note of a tuning draw."""
+        if self.covariance.latent and self.partition is not None and not self.partition.scattered:
+            left = self.residual(state).sites
+            self.anchor = (
+                left if self.anchor is None else self.anchor + _HEED * (left - self.anchor)
+            )
 
     def reset(self) -> None:
         """Forget what an earlier chain has taught."""
+        self.anchor = None
 
     def theta_posterior(self, state: State, rng: Generator) -> "ThetaPosterior":
         return ThetaPosterior(self, state, self.factor(state.theta).draw_probe(rng))

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spatialdp import thresholds
 from spatialdp._types import Array, Generator
 from spatialdp.priors.partition import PartitionState
 from spatialdp.sampling.base import draw_empty_components
@@ -16,29 +15,13 @@ from spatialdp.sampling.linked import corrected, effect
 from spatialdp.sampling.linked import rounds as linked_rounds
 from spatialdp.sampling.linked.start import settle_start
 from spatialdp.sampling.linked.target import LinkedTarget
+from spatialdp.sampling.patch_rounds import run_patch_rounds
 from spatialdp.sampling.patches import move_patches
 from spatialdp.sampling.rounds import run_rounds, sweep_labels_alone
+from spatialdp.sampling.schedule import Schedule
 from spatialdp.sampling.selection import draw_rates, draw_states
 from spatialdp.sampling.split_merge import split_or_merge
 from spatialdp.sampling.target import State, Target
-
-
-class Schedule(NamedTuple):
-    """How often each move runs in a draw."""
-
-    cycles: int
-    """Each cycle has `rounds` Gibbs rounds, then an update of the prior on partitions."""
-    rounds: int
-    jumps: int
-    split_merges: float
-    """The mean number of attempts, which is at most one a cycle."""
-    latent_draws: int = 1
-    """Each is given the spatial effect, and so moves less far than the other updates."""
-    selections: int = 2
-
-    def is_due(self, cycle: int, times: int) -> bool:
-        """Spreads a move evenly over the cycles, starting with the first."""
-        return cycle * times % self.cycles < times
 
 
 class Moves(NamedTuple):
@@ -80,32 +63,10 @@ def moves_for(target: Target) -> Moves:
     return _LINKED if isinstance(target, LinkedTarget) else _NORMAL
 
 
-def default_schedule(target: Target) -> Schedule:
-    """About as much time on the labels as on the covariance."""
-    prior, small = target.partition, target.covariance.size <= thresholds.FULL_SCHEDULE_SITES
-    if prior is None:
-        return Schedule(cycles=0, rounds=0, jumps=1, split_merges=0, latent_draws=1 + 2 * small)
-    if small and isinstance(target, LinkedTarget):
-        # The effect is in the state, so it moves in every cycle. A round's cost is by the row.
-        cycles, crowded = prior.cycles + 1, len(target.design.x) > 2 * target.covariance.size
-        rounds = prior.rounds * (1 if crowded else 2) // prior.cycles * 3 // 4
-        return Schedule(cycles, rounds, cycles, prior.split_merges, latent_draws=cycles)
-    if small:
-        return Schedule(
-            prior.cycles, prior.rounds // prior.cycles, 3, prior.split_merges, latent_draws=3
-        )
-    # Clusters of many sites seldom dissolve one site at a time.
-    if target.covariance.size <= thresholds.SHORT_SCHEDULE_SITES:
-        return Schedule(
-            cycles=3, rounds=7 * prior.rounds // 32, jumps=2, split_merges=2, latent_draws=2
-        )
-    return Schedule(cycles=1, rounds=2, jumps=0, split_merges=1)
-
-
 def advance(geometry: Geometry, state: State, schedule: Schedule, rng: Generator) -> None:
     """Update a state in place, leaving the posterior invariant and nothing stale."""
     target, moves = geometry.target, moves_for(geometry.target)
-    share = 1 / max(schedule.latent_draws, 1)
+    share, patching = 1 / max(schedule.latent_draws, 1), schedule.patching
     if target.partition is None:
         for _ in range(schedule.latent_draws):
             moves.latent(geometry, state, share, rng)
@@ -118,9 +79,13 @@ def advance(geometry: Geometry, state: State, schedule: Schedule, rng: Generator
             moves.latent(geometry, state, share, rng)
         if schedule.is_due(cycle, schedule.jumps):
             geometry.jump(state, rng)
-        moves.rounds(target, state, schedule.rounds, rng)
-        if len(founders := target.partition.founders(rng)):
-            moves.patches(target, state, founders, rng)
+        if schedule.rounds:
+            moves.rounds(target, state, schedule.rounds, rng)
+        if schedule.is_due(cycle, patching.batches):
+            moves.patches(target, state, target.partition.tries(patching.effort, rng), rng)
+        if patching.rounds:
+            tries = target.partition.tries(patching.effort_of_rounds, rng)
+            run_patch_rounds(target, state, tries, patching.rounds, rng)
         counts = target.partition.counts(state.labels, state.partition, rng)
         attempted = rng.random() * schedule.cycles < schedule.split_merges
         if attempted:

@@ -36,7 +36,7 @@ class Probit(Normal):
     def update(self, latent, predictor, noise, rng):
         sign, sd = 2 * self.data.design.y - 1, self._rows.row_weights**-0.5
         tail = rng.random(len(sign)) * special.ndtr(sign * predictor / sd)
-        return {"z": predictor - sign * sd * special.ndtri(tail)}
+        return {"z": predictor - sign * sd * special.ndtri(tail)}, noise
 
     def recall(self, draw):
         return {"z": draw["z"]}

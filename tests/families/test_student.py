@@ -9,7 +9,7 @@ import spatialdp as sdp
 from cases import PLANAR, make_grid, make_tiny, mcse, quick
 from geweke import LIMIT, largest_z, on_points, prepared, prior_points
 from spatialdp.cli import main
-from spatialdp.families import noise, student
+from spatialdp.families import normal, student
 from spatialdp.families.interface import Forecast
 from spatialdp.sampling.latent_rows import draw_latent_variables
 
@@ -52,16 +52,22 @@ def test_the_step_keeps_the_joint_distribution(kind, options):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("fault", ["tails", "nu", "noise"])
+@pytest.mark.parametrize("fault", ["tails", "nu", "noise", "sd"])
 def test_a_wrong_update_fails(fault, monkeypatch):
     model, points, step = prepared(model_of("Linear"), 2000)
-    tails, slices = student._draw_tails, noise.draw_by_slice
-    wrong = {
-        "tails": (student, "_draw_tails", lambda squares, *rest: tails(0 * squares, *rest)),
-        "nu": (student, "draw_by_slice", lambda f, *rest: slices(lambda v: f(v) - v, *rest)),
-        "noise": (noise, "draw_by_slice", lambda f, *rest: slices(lambda v: f(v) + v, *rest)),
-    }
-    monkeypatch.setattr(*wrong[fault])
+    right = normal.draw_scales
+
+    def wrong(scales, errors, rng):
+        if fault == "nu":
+            scales = scales._replace(excess_prior=scales.excess_prior._replace(a=1.0))
+        if fault == "sd":
+            scales = scales._replace(sd_prior=scales.excess_prior)
+        right(scales._replace(z=0.5 * scales.z) if fault == "noise" else scales, errors, rng)
+        if fault == "tails":
+            nu = 2 + np.exp(scales.values[1])
+            scales.tails[:] = rng.gamma((nu + 1) / 2, 2 / nu, len(errors))
+
+    monkeypatch.setattr(normal, "draw_scales", wrong)
     assert largest_z(model, points, lambda point: step.step(point)[0], repeats=2) > LIMIT
 
 

@@ -140,3 +140,14 @@ def test_a_failed_save_leaves_the_old_file(saved, grid_fit, monkeypatch):
         grid_fit.save(saved)
     assert saved.read_bytes() == before
     assert list(saved.parent.iterdir()) == [saved]
+
+
+@pytest.mark.parametrize("stack", ["pymc5", "pymc6"])
+@pytest.mark.parametrize("name", ["regions", "counts"])
+def test_a_fit_of_format_4_resumes_under_either_stack(stack, name):
+    fit = sdp.load(Path(__file__).with_name("saved") / f"format4-{stack}-{name}.nc")
+    with pytest.warns(sdp.FitWarning):
+        longer = fit.resume(5, cores=1, progressbar=False).idata["posterior"]["beta"]
+    assert longer.sizes["draw"] == 25
+    np.testing.assert_array_equal(longer[:, :20], fit.idata["posterior"]["beta"])
+    assert (longer[:, 20:] != longer[:, 19]).any()

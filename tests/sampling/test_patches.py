@@ -2,12 +2,16 @@
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 import spatialdp as sdp
 from cases import PLANAR, make_tiny
 from geweke import LIMIT, largest_z, on_points, prepared
+from spatialdp import thresholds
+from spatialdp.covariance.latent import LatentFactor
 from spatialdp.priors.votes import chance_of_label, follow_change, tally_for
-from spatialdp.sampling import patches
+from spatialdp.sampling import following, patch_rounds, patches, products, regroup
+from spatialdp.simulation import FORMULA, simulate
 
 
 def model_of(**options):
@@ -18,26 +22,83 @@ def model_of(**options):
 
 @pytest.fixture(scope="module", params=["exact", "vecchia"])
 def case(request):
-    return prepared(model_of(approximation=request.param, neighbors=2), 1000)
+    """The schedule is that of a larger map, which has every move. Only Vecchia's has t noise."""
+    options = {"family": "t", "noise": "x"} if request.param == "vecchia" else {}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(thresholds, "FEW_SITES", 0)
+        return prepared(model_of(approximation=request.param, neighbors=2, **options), 1000)
 
 
-def patch_moves(target):
-    def move(state, rng):
-        patches.move_patches(target, state, np.tile(target.partition.founders(rng), 5), rng)
+def on_a_state(model, move):
+    target = model._sampler.target
 
-    return on_points(target, move, refresh=True)
+    def moved(state, rng):
+        move(target, state, target.partition.tries(200, rng), rng)
+
+    return on_points(target, moved, refresh=True)
+
+
+def regroups(regroup_once):
+    def move(target, state, tries, rng):
+        rows = target.likelihood.rows(state.shared, target.hyperparameters.noise(state.theta))
+        factor = target.factor(state.theta)
+        model = products.Quadratic(rows, factor.sparse, factor.solve(rows.y))
+        memory = patches.patches_for(target, state, model)
+        patches.try_patches(memory, tries[:0], rng)
+        for _ in range(30):
+            regroup_once(memory, rng)
+
+    return move
+
+
+MOVES = {
+    "marginal": patches.move_patches,
+    "given the effect": patches.move_patches_given_effect,
+    "rounds": lambda target, state, tries, rng: patch_rounds.run_patch_rounds(
+        target, state, tries, 5, rng
+    ),
+}
 
 
 @pytest.mark.long
-def test_patches(case):
+@pytest.mark.parametrize("name", MOVES)
+def test_patches(case, name):
     model, points, _ = case
-    assert largest_z(model, points, patch_moves(model._sampler.target)) < LIMIT
+    assert largest_z(model, points, on_a_state(model, MOVES[name])) < LIMIT
 
 
 @pytest.mark.long
 def test_compound_step(case):
     model, points, step = case
+    assert step.methods[1].schedule.patching.batches
     assert largest_z(model, points, lambda point: step.step(point)[0], repeats=2) < LIMIT
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("case", ["exact"], indirect=True)
+def test_regrouping_and_one_that_forgets_the_prior(case, monkeypatch):
+    model, points, _ = case
+    assert largest_z(model, points, on_a_state(model, regroups(regroup.regroup))) < LIMIT
+    monkeypatch.setattr(regroup, "_prior_ratio", lambda *arguments: 0.0)
+    assert (
+        largest_z(model, points[:300], on_a_state(model, regroups(regroup.regroup.py_func))) > LIMIT
+    )
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("case", ["vecchia"], indirect=True)
+def test_a_poor_approximate_precision_is_corrected(case, monkeypatch):
+    (model, points, _), right = case, LatentFactor.sparse.func
+    poor = property(lambda self: right(self)._replace(values=0.3 * right(self).values))
+    monkeypatch.setattr(LatentFactor, "sparse", poor)
+
+    def anchored(target, state, tries, rng):
+        target.anchor = np.linspace(-1, 1, 14)
+        patches.move_patches(target, state, tries[:6], rng)
+
+    assert largest_z(model, points, on_a_state(model, anchored)) < LIMIT
+    monkeypatch.setattr(patches, "_omitted", lambda *arguments: 0.0)
+    assert largest_z(model, points, on_a_state(model, anchored)) > LIMIT
 
 
 @pytest.mark.long
@@ -47,7 +108,68 @@ def test_patches_that_not_all_later_sites_follow_fail(case, monkeypatch):
     partition = model._sampler.target.partition
     votes = partition.votes(None)
     monkeypatch.setattr(partition, "_fixed", votes._replace(start=0 * votes.start))
-    assert largest_z(model, points, patch_moves(model._sampler.target)) > LIMIT
+    assert largest_z(model, points, on_a_state(model, patches.move_patches)) > LIMIT
+
+
+@pytest.fixture(scope="module")
+def large():
+    """More sites than one word of the queue's upper level holds, and three rows at some."""
+    data = simulate("regional", "weak", sites=1200, random_seed=0).assign(site=range(1200))
+    data = data.iloc[np.r_[:1200, :50, :50]].assign(y=lambda d: d["y"] + np.arange(1300) % 3)
+    model = sdp.ClusteredRegression(FORMULA, data, site="site", clustering="regions")
+    target = model._sampler.target
+    return target, target.read(model._sampler.starts(np.random.SeedSequence(0), 1)[0])
+
+
+def test_the_products_after_many_moves_are_those_of_the_plain_formula(large):
+    (target, state), rng = large, np.random.default_rng(0)
+    rows, near = target.likelihood.rows(state.shared, 2.0), target.factor(state.theta).sparse
+    q, before = sparse.csr_array(near[::-1]), state.labels.copy()
+    memory = patches.patches_for(target, state, products.Quadratic(rows, near, q @ rows.y))
+    patches.try_patches(memory, target.partition.tries(100, rng), rng)
+    assert np.mean(state.labels != before) > 0.3
+
+    def design(x, labels):
+        return (np.eye(50)[labels][:, :, None] * x[:, None]).reshape(len(x), -1)
+
+    z = design(rows.x, state.labels)
+    within = design(rows.within_x, state.labels.repeat(np.diff(rows.start)))
+    hessian = z.T @ (q @ z) + within.T @ within
+    gradient = z.T @ (q @ rows.y) + within.T @ rows.within_y - hessian @ state.beta.ravel()
+    kept = memory.products.hessian.transpose(0, 2, 1, 3).reshape(hessian.shape)
+    np.testing.assert_allclose(kept, hessian, atol=1e-8)
+    np.testing.assert_allclose(memory.products.gradient.ravel(), gradient, atol=1e-7)
+    np.testing.assert_array_equal(memory.products.counts, np.bincount(state.labels, minlength=50))
+
+
+def test_with_every_earlier_neighbour_the_approximate_precision_is_exact():
+    target = (model := model_of(approximation="vecchia", neighbors=13))._sampler.target
+    factor = target.factor(
+        target.read(model._sampler.starts(np.random.SeedSequence(0), 1)[0]).theta
+    )
+    exact = np.array([factor.solve(column) for column in np.eye(14)])
+    np.testing.assert_allclose(sparse.csr_array(factor.sparse[::-1]).toarray(), exact, atol=1e-4)
+
+
+def test_a_patch_over_its_limit_leaves_no_trace(large):
+    target, state = large
+    votes, tally = target.partition.votes(None), tally_for(state.partition.log_weights)
+    patch, labels = following.patch_for(state.labels, votes), state.labels.copy()
+
+    def follow(limit):
+        patch.labels[founder := patch.queue.order[3]] = 49
+        return following.follow(
+            labels, patch, founder, limit, votes, tally, np.random.default_rng(0)
+        )
+
+    moved = follow(1200)
+    assert (np.diff(votes.rank[patch.moved[:moved]]) > 0).all()
+    assert votes.rank[patch.moved[moved - 1]] > 1024
+    following.settle(labels, patch, moved, False)
+    assert follow(moved - 1) == follow(moved // 2) == 0
+    assert (patch.labels == state.labels).all()
+    assert not patch.queue.words.any()
+    assert follow(moved) == moved
 
 
 def test_following_a_change_is_reversible():

@@ -14,15 +14,15 @@ from spatialdp.sampling.memory import Mixture, mix
 from spatialdp.sampling.target import State
 
 
-def move_borders(target: LinkedTarget, state: State, founders: Array, rng: Generator) -> None:
-    """Try a new label at each of `founders`, given the weights and the coefficients.
+def move_borders(target: LinkedTarget, state: State, tries: Array, rng: Generator) -> None:
+    """Make the `tries`, given the weights and the coefficients.
 
     Each site's effect follows. A proposal that would found a cluster, or empty one, is refused.
     """
     assert target.partition is not None
     (mixture, memory), votes = mix(state), target.partition.votes(state.partition)
     patch = patch_for(state.labels, votes)
-    _move(site_rows(target, state), mixture, patch, founders, votes, memory.tally, rng)
+    _move(site_rows(target, state), mixture, patch, tries, votes, memory.tally, rng)
 
 
 @compiled_in_place
@@ -30,17 +30,18 @@ def _move(
     rows: SiteRows,
     mixture: Mixture,
     patch: Patch,
-    founders: Array,
+    tries: Array,
     votes: Votes,
     tally: Tally,
     rng: Generator,
 ) -> None:
     labels = mixture.labels
-    for founder in founders:
+    for i in range(len(tries)):
+        founder, limit = tries[i, 0], tries[i, 1]
         gain = propose_label(labels, patch.labels, founder, votes, tally, rng)
         if mixture.counts[patch.labels[founder]] == 0:
             patch.labels[founder] = labels[founder]
-        moved = follow(labels, patch, founder, votes, tally, rng)
+        moved = follow(labels, patch, founder, limit, votes, tally, rng)
         if moved == 0:
             continue
         for site in patch.moved[:moved]:

@@ -17,8 +17,8 @@ from spatialdp.sampling.linked.borders import move_borders
 from spatialdp.sampling.linked.target import LinkedTarget
 from spatialdp.sampling.target import State
 
-_EARLY_SITES = 32
-"""The patches of this many sites are large enough to found a region."""
+_COLLAPSED_SHARE = 0.3
+"""Of the tries, those that the surrogate makes. The fewer they are, the likelier they all stand."""
 
 
 def split_or_merge(target: LinkedTarget, state: State, counts: Array, rng: Generator) -> Array:
@@ -28,16 +28,15 @@ def split_or_merge(target: LinkedTarget, state: State, counts: Array, rng: Gener
     return new_counts if decide(target, state, proposal, rng) else counts
 
 
-def move_patches(target: LinkedTarget, state: State, founders: Array, rng: Generator) -> None:
-    """Move the borders. Then move the largest patches with the coefficients integrated out.
+def move_patches(target: LinkedTarget, state: State, tries: Array, rng: Generator) -> None:
+    """Move the borders. Then move patches with the coefficients integrated out.
 
-    The founders are drawn independently, so a run of them is as likely as its reverse.
+    The tries are drawn independently, so a run of them is as likely as its reverse.
     """
-    assert target.partition is not None
-    move_borders(target, state, founders, rng)
-    founders, proposal = target.partition.founders(rng), copy(state)
-    early = target.partition.votes(state.partition).rank[founders] < _EARLY_SITES
-    patches.move_patches(target, proposal, founders[early], rng)
+    collapsed, borders = np.split(tries, [math.ceil(_COLLAPSED_SHARE * len(tries))])
+    move_borders(target, state, borders, rng)
+    large = collapsed[collapsed[:, 1] > tries[:, 1].min()]
+    patches.move_patches_given_effect(target, proposal := copy(state), large, rng)
     decide(target, state, proposal, rng)
 
 

@@ -30,11 +30,6 @@ class LinkedTarget(Target):
     def has_effect(self) -> bool:
         return "sigma_w" in self.hyperparameters.priors
 
-    @property
-    def rows(self) -> WorkingRows:
-        assert self._rows is not None
-        return self._rows
-
     def condition_on(self, latent: Point) -> None:
         super().condition_on(latent)
         self.counts = self.family.working_counts(latent)

@@ -1,0 +1,96 @@
+"""How often each move runs in a draw."""
+
+from dataclasses import dataclass, field, replace
+
+from spatialdp import thresholds
+from spatialdp.families.normal import Normal
+from spatialdp.priors.partition import PartitionPrior
+from spatialdp.sampling.linked.target import LinkedTarget
+from spatialdp.sampling.target import Target
+
+
+@dataclass(frozen=True)
+class Patching:
+    """Moves of patches. An effort is about how many times they may move each site."""
+
+    batches: int = 0
+    effort: float = 0.0
+    """How many cycles have a batch with the spatial effect integrated out, and its effort."""
+    rounds: int = 0
+    effort_of_rounds: float = 0.0
+    """In each cycle: the rounds of `patch_rounds.py`, and the effort that they share."""
+
+
+@dataclass(frozen=True)
+class Schedule:
+    cycles: int
+    """Each cycle has `rounds` Gibbs rounds, then an update of the prior on partitions."""
+    rounds: int
+    jumps: int
+    split_merges: float
+    """The mean number of attempts, which is at most one a cycle."""
+    latent_draws: int = 1
+    """Each is given the spatial effect, and so moves less far than the other updates."""
+    selections: int = 2
+    patching: Patching = field(default_factory=Patching)
+
+    def is_due(self, cycle: int, times: int) -> bool:
+        """Spreads a move evenly over the cycles, starting with the first."""
+        return cycle * times % self.cycles < times
+
+    def briefly(self) -> "Schedule":
+        """One that is sure to run each of its moves, and does little else."""
+        patching = replace(
+            self.patching, effort=1, effort_of_rounds=1, rounds=min(self.patching.rounds, 1)
+        )
+        return replace(
+            self,
+            cycles=1,
+            rounds=min(self.rounds, 1),
+            split_merges=99 * self.split_merges,
+            patching=patching,
+        )
+
+
+def default_schedule(target: Target) -> Schedule:
+    """About as much time on the labels as on the covariance."""
+    prior, sites = target.partition, target.covariance.size
+    if prior is None:
+        return Schedule(0, 0, 1, 0, latent_draws=1 + 2 * (sites <= thresholds.FULL_SCHEDULE_SITES))
+    if prior.scattered:
+        return _by_sweeps(target, prior)
+    if isinstance(target.family, Normal) and target.family.scale is not None:
+        return _by_patches(sites)
+    schedule, small = _by_sweeps(target, prior), sites <= thresholds.FULL_SCHEDULE_SITES
+    return replace(schedule, patching=Patching(schedule.cycles, 50 if small else 20))
+
+
+def _by_sweeps(target: Target, prior: PartitionPrior) -> Schedule:
+    sites = target.covariance.size
+    if sites <= thresholds.FULL_SCHEDULE_SITES and isinstance(target, LinkedTarget):
+        # The effect is in the state, so it moves in every cycle. A round's cost is by the row.
+        cycles, crowded = prior.cycles + 1, len(target.design.x) > 2 * sites
+        rounds = prior.rounds * (1 if crowded else 2) // prior.cycles * 3 // 4
+        return Schedule(cycles, rounds, cycles, prior.split_merges, latent_draws=cycles)
+    if sites <= thresholds.FULL_SCHEDULE_SITES:
+        rounds = prior.rounds // prior.cycles
+        return Schedule(prior.cycles, rounds, 3, prior.split_merges, latent_draws=3)
+    # Clusters of many sites seldom dissolve one site at a time.
+    if sites <= thresholds.SHORT_SCHEDULE_SITES:
+        return Schedule(3, 7 * prior.rounds // 32, jumps=2, split_merges=2, latent_draws=2)
+    return Schedule(cycles=1, rounds=2, jumps=0, split_merges=1)
+
+
+def _by_patches(sites: int) -> Schedule:
+    """For regions, whose borders sweeps move slowly. Their rounds draw the latent variables too.
+
+    Sweeps still take a site to a distant cluster best, which on a large map the prior all but bars.
+    """
+    if sites <= thresholds.FEW_SITES:
+        return Schedule(3, 4, 3, 0, 0, selections=3, patching=Patching(0, 0, 4, 40))
+    if sites <= thresholds.FULL_SCHEDULE_SITES:
+        return Schedule(4, 2, 4, 0, 0, selections=4, patching=Patching(2, 40, 12, 100))
+    if sites <= thresholds.MARGINAL_PATCHES_SITES:
+        return Schedule(3, 1, 2, 0, 0, patching=Patching(3, 30, 3, 20))
+    effort = 30 if sites <= 2 * thresholds.SHORT_SCHEDULE_SITES else 12
+    return Schedule(2, 0, 2, 0, 0, patching=Patching(0, 0, 3, effort))
