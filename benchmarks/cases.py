@@ -99,7 +99,6 @@ CASES = {
     "us_counties": us_counties,
     "simulated": lambda: (FORMULA, simulate("regional", "strong", random_seed=0)),
     "georgia": lambda: ("PctBach ~ PctRural + PctFB + PctPov", sdp.datasets.load_georgia()),
-    "graduates": lambda: ("PctBach ~ PctRural + PctPov", sdp.datasets.load_georgia()),
     "readme": lambda: ("income ~ decade", sdp.datasets.load_us_income()),
     "baltimore": baltimore,
     "dublin": dublin,
@@ -128,11 +127,7 @@ CASES = {
 
 
 RECOMMENDED = {"clustering": "regions", "family": "t"}
-OPTIONS = {
-    "graduates": {"clustering": "spatial"},
-    "readme": RECOMMENDED | {"site": "state", "shared": "1", "noise": "decade"},
-}
-"""For the cases that `efficiency` fits with more than a formula."""
+README = RECOMMENDED | {"site": "state", "shared": "1", "noise": "decade"}
 COUNTS = {
     "tokyo": {"family": "poisson", "exposure": "eb2564"},
     "north_carolina": {"family": "poisson", "exposure": "births"},

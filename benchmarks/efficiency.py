@@ -1,4 +1,7 @@
-"""Cholesky factorisations' worth of CPU time for each effective draw, beside stock PyMC."""
+"""Cholesky factorisations' worth of CPU time for each effective draw, beside stock PyMC.
+
+Usage: python -m benchmarks.efficiency [start] [readme] [paper] [recommended] [stock]
+"""
 
 import os
 import subprocess
@@ -9,18 +12,20 @@ import time
 import pandas as pd
 
 import spatialdp as sdp
-from benchmarks.cases import CASES, OPTIONS, available
+from benchmarks.cases import CASES, README, RECOMMENDED, available
 from benchmarks.measure import cholesky_seconds, cpu_seconds, isolated, peak_megabytes, show
+from benchmarks.rivals import seconds_of
 from benchmarks.stock import stock_efficiency
 
 SEEDS = 1, 2, 3
+SMALL = "georgia", "housing", "baltimore", "glasgow", "london", "dublin"
 
 
-def default_fit(case: str, priors: str, seed: int) -> dict[str, float]:
+def default_fit(case: str, settings: str, seed: int) -> dict[str, float]:
     """All of `fit()` with its default arguments: compiling, tuning, workers and diagnostics."""
     formula, data = CASES[case]()
-    chosen = sdp.Priors.paper() if priors == "paper" else sdp.Priors()
-    model = sdp.ClusteredRegression(formula, data, priors=chosen, **OPTIONS.get(case, {}))
+    options = {"paper": {"priors": sdp.Priors.paper()}, "default": {}, "recommended": RECOMMENDED}
+    model = sdp.ClusteredRegression(formula, data, **options[settings])
     sites = model.description.covariance.size
     before = cholesky_seconds(sites)
     cpu, wall = cpu_seconds(), time.perf_counter()
@@ -42,6 +47,18 @@ def default_fit(case: str, priors: str, seed: int) -> dict[str, float]:
     }
 
 
+def readme(seed: int) -> dict[str, float]:
+    """From the data to converged chains, in a process that has fitted nothing yet."""
+    formula, data = CASES["readme"]()
+    declare, began = sdp.ClusteredRegression, time.perf_counter()
+    fit = declare(formula, data, **README).fit(
+        until="converged", random_seed=seed, progressbar=False
+    )
+    seconds, table = time.perf_counter() - began, fit.diagnostics()
+    found = {"seconds": seconds, "draws": fit.idata["posterior"].sizes["draw"]}
+    return found | {"r_hat": table["r_hat"].max(), "ess": table["ess_bulk"].min()}
+
+
 def start_up() -> pd.DataFrame:
     """Seconds to import, and for the first fit ever, with every cache empty."""
     timed = "import time; t = time.perf_counter(); import spatialdp; print(time.perf_counter() - t)"
@@ -50,25 +67,32 @@ def start_up() -> pd.DataFrame:
         empty = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
         saved = os.environ.copy()
         os.environ.update(empty)
-        seconds["first fit ever"] = isolated(default_fit, "georgia", "default", 1)["wall_s"]
+        seconds["first fit ever"] = isolated(default_fit, "georgia", "recommended", 1)["wall_s"]
         os.environ.clear()
         os.environ.update(saved)
     return pd.Series(seconds).to_frame("seconds")
 
 
 def main() -> None:
-    show("Start-up", start_up())
-    plan = [(case, "paper") for case in available("simulated", "three_regions", "housing")]
-    plan += [
-        (case, "default") for case in available("three_regions", "housing", "georgia", *OPTIONS)
-    ]
-    rows = {}
-    for case, priors in plan:
-        runs = pd.DataFrame([isolated(default_fit, case, priors, seed) for seed in SEEDS])
-        rows[case, priors] = runs.median()
-    show("Factorisations for each effective draw (median of three seeds)", pd.DataFrame(rows).T)
-    stock = pd.Series(isolated(stock_efficiency, "simulated", 20)).to_frame("simulated").T
-    show("Stock PyMC, from 20 draws: a rough size, and no bound", stock)
+    parts, plan = sys.argv[1:] or ["start", "readme", "paper", "recommended", "stock"], []
+    if "start" in parts:
+        show("Start-up", start_up())
+    if "readme" in parts:
+        isolated(readme, 0)  # Fills the cache of compiled code.
+        runs = [isolated(readme, s) | {"MGWR": seconds_of("MGWR", "readme")} for s in range(1, 6)]
+        table = pd.DataFrame(runs).eval("ratio = seconds / MGWR")
+        show("The README's fit beside MGWR", pd.concat([table, table.agg(["median"])]))
+    if "paper" in parts:
+        plan += [(case, "paper") for case in available("simulated", "three_regions", "housing")]
+        plan += [(case, "default") for case in available("three_regions", "housing", "georgia")]
+    if "recommended" in parts:
+        plan += [(case, "recommended") for case in available(*SMALL)]
+    for case, settings in plan:
+        runs = pd.DataFrame([isolated(default_fit, case, settings, seed) for seed in SEEDS])
+        show(f"{case}, {settings}: factorisations for each effective draw", runs.agg(["median"]))
+    if "stock" in parts:
+        stock = pd.Series(isolated(stock_efficiency, "simulated", 20)).to_frame("simulated").T
+        show("Stock PyMC, from 20 draws: a rough size, and no bound", stock)
 
 
 if __name__ == "__main__":

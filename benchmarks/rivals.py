@@ -2,6 +2,9 @@
 
 import contextlib
 import io
+import multiprocessing
+import time
+import warnings
 
 import geopandas as gpd
 import gpboost
@@ -10,10 +13,16 @@ from libpysal.weights import Queen
 from mgwr.gwr import GWR, MGWR
 from mgwr.kernels import Kernel
 from mgwr.sel_bw import Sel_BW
+from scipy import stats
 from spglm.family import Binomial, Poisson
 from spglm.iwls import iwls
 from spreg import OLS
 from spreg.skater_reg import Skater_reg
+
+import spatialdp as sdp
+from benchmarks.cases import CASES
+
+PATIENCE = 60
 
 
 def planar(data: gpd.GeoDataFrame) -> np.ndarray:
@@ -31,6 +40,32 @@ def mgwr(xy: np.ndarray, y: np.ndarray, x: np.ndarray) -> MGWR:
     selector = Sel_BW(xy, y[:, None], x, multi=True, n_jobs=1)
     selector.search()
     return MGWR(xy, y[:, None], x, selector, n_jobs=1)
+
+
+def seconds_of(method: str, case: str) -> float:
+    """`"GWR"` or `"MGWR"` with its search, on one core. Infinite if it outlasts our `PATIENCE`."""
+    formula, data = CASES[case]()
+    design = sdp.LinearRegression(formula.replace("~ 0 + ", "~ "), data).description.data.design
+    x, xy = stats.zscore(design.x[:, 1:]), planar(data)
+
+    def run() -> None:
+        warnings.simplefilter("ignore")
+        {"GWR": gwr, "MGWR": mgwr}[method](xy, design.y, x).fit()
+
+    process, began = multiprocessing.get_context("fork").Process(target=run), time.perf_counter()
+    process.start()
+    process.join(PATIENCE)
+    if process.is_alive():
+        process.kill()
+        return float("inf")
+    return time.perf_counter() - began if process.exitcode == 0 else float("nan")
+
+
+def sparse_process(xy: np.ndarray, y: np.ndarray, x: np.ndarray) -> gpboost.GPModel:
+    """GPBoost's process under Vecchia's approximation, on every core."""
+    model = gpboost.GPModel(gp_coords=xy, cov_function="exponential", gp_approx="vecchia")
+    model.fit(y=y, X=x)
+    return model
 
 
 def gaussian_process(xy: np.ndarray, y: np.ndarray, x: np.ndarray) -> gpboost.GPModel:

@@ -111,7 +111,7 @@ class Regression:
             of `cores`. The draws are the same.
         until
             `"converged"` samples in rounds until R-hat is at most 1.01 and the ESS at least 400.
-            `draws` is then the length of the first round.
+            `draws` is then the length of the first round, and `tune` is 100 by default.
         max_seconds
             Stop after about this long, with a warning if the chains have not converged.
         checkpoint
