@@ -126,7 +126,7 @@ def main() -> None:
             groups = found.groupby(["clustering", "layout", "supported"])
             columns = {
                 "covers": ["mean", "size"],
-                "covers the rows' mean": "mean",
+                "covers the mean": "mean",
                 "seed": "nunique",
             }
             show("Coverage of contrasts by 95% intervals", groups.agg(columns))

@@ -2,9 +2,10 @@
 
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
+from contextvars import ContextVar
 from datetime import timedelta
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
@@ -14,44 +15,60 @@ _PATIENCE, _REDRAW = 2.0, 0.2
 """The seconds before a summary shows its bar, and between redrawings."""
 _LOG_EVERY = 60.0
 """A log file cannot be redrawn, so it gets a line after this many seconds."""
+_SHOWN = ContextVar("shown", default=True)
 
 
 class Bar:
-    """It appears at the first `show`. It starts no thread, so processes can be forked under it."""
+    """It appears at the first `show`. It starts no thread, so processes can be forked under it.
 
-    def __init__(self, enabled: bool, transient: bool) -> None:
-        self._enabled, self._transient = enabled, transient
+    A `transient` one is wiped when it is closed, and is never written to a log.
+    """
+
+    def __init__(self, transient: bool = False) -> None:
+        self._console, self._transient = Console(stderr=True), transient
+        self._live = self._console.is_terminal or self._console.is_jupyter
         self._progress: Progress | None = None
+        self._cell: Any = None
+        """In a notebook, the output that holds it. Rich's own would need widgets."""
         self._drawn = self._logged = self._began = time.monotonic()
 
     def show(self, text: str, share: float, seconds_left: float) -> None:
-        if not self._enabled:
+        if not _SHOWN.get() or (self._transient and not self._live):
             return
-        if self._progress is None:
-            self._progress = self._start()
-        progress, now = self._progress, time.monotonic()
+        progress, now = self._progress or self._start(), time.monotonic()
         left = f"{timedelta(seconds=round(seconds_left))} left" if seconds_left < 1e7 else ""
         progress.update(progress.task_ids[0], description=text, completed=share, left=left)
-        if now - self._drawn > _REDRAW:
+        if self._live and now - self._drawn > _REDRAW:
             self._drawn = now
-            progress.refresh()
-        live = progress.console.is_terminal or progress.console.is_jupyter
-        if not live and now - self._logged > _LOG_EVERY:
+            self._redraw(progress)
+        if not self._live and now - self._logged > _LOG_EVERY:
             self._logged = now
-            progress.console.print(f"{text}: {share:.0%}, {left}", highlight=False, markup=False)
+            self._console.print(f"{text}: {share:.0%}, {left}", highlight=False, markup=False)
 
     def close(self) -> None:
-        if self._progress is not None:
+        if self._progress is None:
+            return
+        if self._cell is None:
             self._progress.stop()
+        elif self._transient:
+            self._cell.update({"text/plain": ""}, raw=True)
+        else:
+            self._redraw(self._progress)
+
+    def _redraw(self, progress: Progress) -> None:
+        if self._cell is None:
+            progress.refresh()
+        else:
+            self._cell.update(progress.make_tasks_table(progress.tasks))
 
     def _start(self) -> Progress:
-        progress = Progress(
+        self._progress = progress = Progress(
             TextColumn("{task.description}", markup=False),
             BarColumn(),
             TaskProgressColumn(),
             TimeElapsedColumn(),
             TextColumn("{task.fields[left]}"),
-            console=Console(stderr=True),
+            console=self._console,
             auto_refresh=False,
             transient=self._transient,
             redirect_stdout=False,
@@ -60,27 +77,30 @@ class Bar:
         )
         progress.add_task("", total=1.0, left="")
         progress.tasks[0].start_time = self._began
-        progress.start()
+        if self._console.is_jupyter:
+            from IPython.display import display
+
+            self._cell = display({"text/plain": ""}, raw=True, display_id=True)
+        else:
+            progress.start()
         return progress
 
 
 @contextmanager
-def bar(enabled: bool, transient: bool = False) -> Iterator[Bar]:
-    shown = Bar(enabled, transient)
+def showing_progress(shown: bool) -> Iterator[None]:
+    """Say whether bars are to be shown within."""
+    token = _SHOWN.set(bool(shown))
     try:
-        yield shown
+        yield
     finally:
-        shown.close()
+        _SHOWN.reset(token)
 
 
 def tracked(parts: Sequence[T], text: str) -> Iterator[T]:
     """The parts of a summary. If it takes long, a terminal or a notebook shows a bar meanwhile."""
-    began, watched = time.monotonic(), None
-    with bar(True, transient=True) as shown:
+    began = time.monotonic()
+    with closing(Bar(transient=True)) as bar:
         for done, part in enumerate(parts):
             if (elapsed := time.monotonic() - began) > _PATIENCE and done:
-                if watched is None:
-                    watched = (console := Console(stderr=True)).is_terminal or console.is_jupyter
-                if watched:
-                    shown.show(text, done / len(parts), elapsed * (len(parts) / done - 1))
+                bar.show(text, done / len(parts), elapsed * (len(parts) / done - 1))
             yield part

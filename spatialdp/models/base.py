@@ -9,6 +9,7 @@ import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import CompoundStep
 
+from spatialdp._progress import showing_progress
 from spatialdp._types import Generator
 from spatialdp.description import Description
 from spatialdp.errors import FitWarning, check_count
@@ -119,6 +120,9 @@ class Regression:
             goes on from it, to the draws of an unbroken one.
         """
         sampler, rows = self._sampler, len(self.description.data.index)
+        left_out = {
+            name for name, value in [("tune", tune), ("random_seed", random_seed)] if value is None
+        }
         draws, tune = length_of(rows, draws, tune, conjugate, until)
         check_count("chains", chains, 1)
         check_until(until, chains)
@@ -128,7 +132,7 @@ class Regression:
         check_room(sampler, chains, draws, settings.cores)
         if checkpoint is None or not (path := Path(checkpoint).expanduser()).is_file():
             return self._finish(None, begin(sampler, plan, chains), settings)
-        earlier, position = take_up(path, self.description, plan, chains, random_seed is not None)
+        earlier, position = take_up(path, self.description, plan, chains, left_out)
         if not (until and position.plan.until):  # Else it is part of the way through its rounds.
             position = replanned(position, max(draws, position.kept), until)
         return self._finish(earlier, position, settings)
@@ -150,8 +154,10 @@ class Regression:
     def _finish(
         self, earlier: Any, position: Position, settings: Settings, stacklevel: int = 3
     ) -> Fit:
-        idata, position = Fitting(self._sampler, position, earlier, settings).finish()
-        fit = fit_of(self, idata, Resumption(position, self._carry_on))
-        for problem in problems_of(fit):
+        with showing_progress(settings.progressbar):
+            idata, position = Fitting(self._sampler, position, earlier, settings).finish()
+            fit = fit_of(self, idata, Resumption(position, self._carry_on))
+            problems = problems_of(fit)
+        for problem in problems:
             warnings.warn(problem, FitWarning, stacklevel=stacklevel)
         return fit

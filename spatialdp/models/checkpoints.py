@@ -12,9 +12,12 @@ from spatialdp.storage.records import fingerprint
 
 
 def take_up(
-    path: Path, description: Description, plan: Plan, chains: int, seeded: bool
+    path: Path, description: Description, plan: Plan, chains: int, left_out: set[str]
 ) -> tuple[Any, Position]:
-    """Its draws as ArviZ data, and its position. Another fit's file is refused, and left alone."""
+    """Its draws as ArviZ data, and its position. Another fit's file is refused, and left alone.
+
+    The arguments that the user has `left_out` take the file's values.
+    """
     remedy = "Give checkpoint= another path, or delete that file to start again."
     try:
         with readable(path):
@@ -26,11 +29,11 @@ def take_up(
     theirs = saved.position.plan
     same = {
         "chains": len(saved.position.bookmarks) == chains,
-        "random_seed": theirs.entropy == plan.entropy or not seeded,
+        "random_seed": theirs.entropy == plan.entropy,
         "tune": theirs.tune == plan.tune,
         "conjugate": theirs.conjugate == plan.conjugate,
         "target_accept": theirs.target_accept == plan.target_accept,
     }
-    for name in (name for name, equal in same.items() if not equal):
-        raise InputError(f"{path.name} holds a fit with a different {name}=. {remedy}")
+    if differing := [name for name, equal in same.items() if not equal and name not in left_out]:
+        raise InputError(f"{path.name} holds a fit with a different {differing[0]}=. {remedy}")
     return container(saved.groups), saved.position

@@ -12,7 +12,7 @@ import numpy as np
 from pymc.exceptions import SamplingError
 
 from spatialdp._memory import check_memory
-from spatialdp._progress import Bar, bar
+from spatialdp._progress import Bar, showing_progress
 from spatialdp.covariance.choice import working_bytes
 from spatialdp.errors import InputError
 from spatialdp.models.chains import Sampler
@@ -59,7 +59,7 @@ class Fitting:
             with (
                 _explained(self._sampler),
                 workers_for(self._sampler, run.position, settings.cores, settings.executor) as pool,
-                bar(settings.progressbar) as shown,
+                closing(Bar()) as shown,
             ):
                 ending = self._sample(pool, shown)
         except KeyboardInterrupt:
@@ -100,7 +100,8 @@ class Fitting:
 
         ESS grows with the draws, and `R-hat² - 1` falls with them.
         """
-        table = diagnostics.diagnose(Posterior(self._sampler.description, self._idata("")))
+        with showing_progress(False):  # The fit's own bar is in use.
+            table = diagnostics.diagnose(Posterior(self._sampler.description, self._idata("")))
         if diagnostics.converged(table):
             return 0
         r_hat, ess = table["r_hat"].max(), table["ess_bulk"].min()
