@@ -28,6 +28,7 @@ from spatialdp.priors.specification import Priors
 from spatialdp.results import export
 from spatialdp.results.clustered import ClusteredFit
 from spatialdp.results.fit import Fit, results_by_row
+from spatialdp.results.resumable import StillTuning
 
 _PICTURES = (
     "clusters",
@@ -83,6 +84,8 @@ def fit(arguments: Namespace) -> None:
     with tempfile.TemporaryDirectory(dir=out, prefix=".partial-") as staging:
         settings = {name: getattr(arguments, name) for name in _SAMPLER_OPTIONS}
         result = model.fit(random_seed=arguments.seed, progressbar=not arguments.quiet, **settings)
+        if isinstance(result, StillTuning):
+            raise InputError("No results were written. Run the same command again.")
         result.save(out / "fit.nc")
         chosen = {"partition": arguments.partition} if arguments.model == "clustered" else {}
         try:

@@ -2,8 +2,7 @@
 
 import os
 import warnings
-from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pymc as pm
@@ -26,7 +25,7 @@ from spatialdp.models.settings import (
 )
 from spatialdp.results.clustered import fit_of
 from spatialdp.results.fit import Fit, problems_of
-from spatialdp.results.resumable import Resumption
+from spatialdp.results.resumable import Resumption, StillTuning
 from spatialdp.sampling.run import Plan, Position
 
 
@@ -130,7 +129,7 @@ class Regression:
         settings = settings_of(cores, progressbar, executor, max_seconds, checkpoint)
         plan = Plan(entropy_of(random_seed), tune, bool(conjugate), target_accept, draws, until)
         check_room(sampler, chains, draws, settings.cores)
-        if checkpoint is None or not (path := Path(checkpoint).expanduser()).is_file():
+        if (path := settings.checkpoint) is None or not path.is_file():
             return self._finish(None, begin(sampler, plan, chains), settings)
         earlier, position = take_up(path, self.description, plan, chains, left_out)
         if not (until and position.plan.until):  # Else it is part of the way through its rounds.
@@ -148,6 +147,11 @@ class Regression:
             position = replanned(position, position.kept + int(draws), until)
         elif until is not None and position.plan.until is None:
             position = replanned(position, position.kept or position.plan.draws, until)
+        if (path := settings.checkpoint) is not None and path.is_file():
+            saved, further = take_up(path, self.description, position.plan, chains, set())
+            if further.done > position.done:  # An earlier call like this one got so far.
+                draws, until = max(position.plan.draws, further.kept), position.plan.until
+                earlier, position = saved, replanned(further, draws, until)
         check_room(self._sampler, chains, position.plan.draws, settings.cores)
         return self._finish(earlier, position, settings, stacklevel=4)
 
@@ -156,8 +160,16 @@ class Regression:
     ) -> Fit:
         with showing_progress(settings.progressbar):
             idata, position = Fitting(self._sampler, position, earlier, settings).finish()
-            fit = fit_of(self, idata, Resumption(position, self._carry_on))
-            problems = problems_of(fit)
+            resumption = Resumption(position, self._carry_on)
+            if position.kept:
+                fit = fit_of(self, idata, resumption)
+                try:
+                    problems = problems_of(fit)
+                except KeyboardInterrupt:
+                    problems = ["The diagnostics were interrupted. summary() will work them out."]
+            else:
+                fit = cast(Fit, StillTuning(self, idata, resumption))
+                problems = [StillTuning.OUT_OF_TIME]
         for problem in problems:
             warnings.warn(problem, FitWarning, stacklevel=stacklevel)
         return fit

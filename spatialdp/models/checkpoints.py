@@ -24,7 +24,9 @@ def take_up(
             saved = read_fit(path)
     except InputError as error:
         raise InputError(f"{error} {remedy}") from None
-    if saved.position is None or saved.fingerprint != fingerprint(description):
+    if saved.position is None:
+        raise InputError(f"{path.name} holds a fit that cannot be resumed. {remedy}")
+    if saved.fingerprint != fingerprint(description):
         raise InputError(f"{path.name} holds a fit of another model or of other data. {remedy}")
     theirs = saved.position.plan
     same = {

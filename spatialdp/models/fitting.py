@@ -2,10 +2,12 @@
 
 import math
 import time
+import warnings
 from collections.abc import Iterator
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import closing, contextmanager
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,7 @@ from pymc.exceptions import SamplingError
 from spatialdp._memory import check_memory
 from spatialdp._progress import Bar, showing_progress
 from spatialdp.covariance.choice import working_bytes
-from spatialdp.errors import InputError
+from spatialdp.errors import FitWarning, InputError
 from spatialdp.models.chains import Sampler
 from spatialdp.models.inference_data import arrange, arrays_of
 from spatialdp.models.settings import Settings
@@ -22,7 +24,7 @@ from spatialdp.models.workers import workers_for
 from spatialdp.results import diagnostics
 from spatialdp.results.posterior import Posterior
 from spatialdp.sampling.chain import Bookmark
-from spatialdp.sampling.run import Plan, Position, Run, Workers
+from spatialdp.sampling.run import Clock, Plan, Position, Run, Workers
 from spatialdp.storage.file import write_fit
 
 CHECKPOINT_SECONDS = 30.0
@@ -47,14 +49,16 @@ class Fitting:
         self, sampler: Sampler, position: Position, earlier: Any, settings: Settings
     ) -> None:
         self._sampler, self._settings = sampler, settings
-        arrays, self._earlier_seconds = arrays_of(earlier, position)
-        self._run = Run(position, arrays, settings.began, settings.max_seconds)
+        arrays, self._earlier_seconds = arrays_of(earlier, position, sampler.reporter.dims)
+        clock = Clock(settings.began, settings.max_seconds or math.inf, settings.checkpoint is None)
+        self._run = Run(position, arrays, clock)
         self._next_checkpoint, self._latest_test = CHECKPOINT_SECONDS, ""
 
     def finish(self) -> tuple[Any, Position]:
         """The posterior as ArviZ data, and where its chains stand. Ctrl-C keeps what there is."""
         run, settings = self._run, self._settings
-        self._checkpoint("interrupted")  # A path that cannot be written to fails at once.
+        if settings.checkpoint is not None and not settings.checkpoint.is_file():
+            self._write(settings.checkpoint, "interrupted")  # A bad path fails at once.
         try:
             with (
                 _explained(self._sampler),
@@ -69,7 +73,7 @@ class Fitting:
             raise
         run.arrays(last=True)
         self._checkpoint(ending)
-        if not run.position.kept:
+        if not run.position.kept and ending == "interrupted":
             raise KeyboardInterrupt("Stopped during tuning, so there are no draws to keep.")
         return self._idata(ending), run.position
 
@@ -123,9 +127,16 @@ class Fitting:
         if (path := self._settings.checkpoint) is None:
             return
         began = time.perf_counter()
-        write_fit(self._sampler.description, self._idata(ending), path, self._run.position)
+        try:
+            self._write(path, ending)
+        except (OSError, InputError) as error:
+            message = f"The checkpoint could not be written, and the fit goes on without: {error}"
+            warnings.warn(message, FitWarning, stacklevel=2)
         gap = min((time.perf_counter() - began) / _WRITING_SHARE, _LONGEST_GAP)
         self._next_checkpoint = self._run.elapsed + max(gap, CHECKPOINT_SECONDS)
+
+    def _write(self, path: Path, ending: str) -> None:
+        write_fit(self._sampler.description, self._idata(ending), path, self._run.position)
 
     def _idata(self, ending: str) -> Any:
         sampler, position = self._sampler, self._run.position

@@ -59,7 +59,9 @@ def arrange(
     return container({name: group(variables) for name, variables in found.items()})
 
 
-def arrays_of(idata: Any, position: Position) -> tuple[dict[str, Array], float]:
+def arrays_of(
+    idata: Any, position: Position, dims: dict[str, tuple[str, ...]]
+) -> tuple[dict[str, Array], float]:
     """The inverse of `arrange`, and the seconds that the draws took."""
     if idata is None:
         return {}, 0.0
@@ -75,4 +77,5 @@ def arrays_of(idata: Any, position: Position) -> tuple[dict[str, Array], float]:
             "Draws or chains have been taken out of this fit's idata, so its chains cannot go on. "
             "Resume the fit as it was made or saved."
         )
-    return {name: a.to_numpy() for name, a in sampled.items() if "draw" in a.dims[1:2]}, seconds
+    ours = (name for name, a in sampled.items() if a.dims == ("chain", "draw", *dims.get(name, ())))
+    return {name: sampled[name].to_numpy() for name in ours}, seconds

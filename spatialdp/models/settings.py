@@ -3,6 +3,7 @@
 import os
 import time
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,7 @@ class Settings:
     progressbar: bool
     executor: Any
     max_seconds: float | None
-    checkpoint: str | os.PathLike[str] | None
+    checkpoint: Path | None
     began: float
     """When the call was made, by `time.perf_counter`."""
 
@@ -40,7 +41,8 @@ def settings_of(
         check_positive("max_seconds", max_seconds)
     if not isinstance(checkpoint, str | os.PathLike | None):
         raise InputError(f"checkpoint must be the path of a file, not {checkpoint!r:.40}.")
-    return Settings(cores, progressbar, executor, max_seconds, checkpoint, time.perf_counter())
+    path = None if checkpoint is None else Path(checkpoint).expanduser()
+    return Settings(cores, progressbar, executor, max_seconds, path, time.perf_counter())
 
 
 def length_of(

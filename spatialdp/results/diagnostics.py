@@ -87,7 +87,8 @@ def _endings(posterior: Posterior, table: pd.DataFrame) -> list[str]:
     if (tuned := attributes.get("tuning_steps", 0)) < attributes.get("planned_tuning_steps", 0):
         found.append(
             f"Time was short, so tuning stopped after {tuned:,} of its "
-            f"{attributes['planned_tuning_steps']:,} draws. Raise max_seconds=."
+            f"{attributes['planned_tuning_steps']:,} draws. Fit afresh with more time, or "
+            "with checkpoint=."
         )
     return found
 

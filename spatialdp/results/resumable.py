@@ -50,6 +50,11 @@ class Resumable:
 class StillTuning(Resumable):
     """A checkpoint from before the first draw that is kept. It can only be resumed."""
 
+    OUT_OF_TIME = (
+        "The time ran out (max_seconds=) during tuning, so there are no draws yet. Run the same "
+        "call again to go on from its checkpoint."
+    )
+
     def __repr__(self) -> str:
         return f"<Fit of {self.model!r}, stopped while tuning; resume() finishes it>"
 

@@ -9,10 +9,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spatialdp._types import Array
+from spatialdp.errors import InputError
 from spatialdp.sampling.chain import Bookmark, Leg
 
 _LEAST_DRAWS = 4
 """A fit that runs out of time still keeps this many, which is the fewest that have an R-hat."""
+_MOST_LEAD = 2
 _WORTHWHILE_DRAWS, _LONGEST_LEG = 10, 30.0
 """A leg starts with a factorisation, so it makes this many draws if that takes at most so long."""
 
@@ -61,29 +63,35 @@ class Workers:
     """Long enough to hide the cost of that."""
 
 
+@dataclass(frozen=True)
+class Clock:
+    began: float
+    """By `time.perf_counter`."""
+    seconds: float
+    must_draw: bool
+    """Whether tuning is to be cut short at half of those, so that there are draws to keep."""
+
+
 class Run:
     """A fit's position, and its draws as arrays of chains × draws × ...
 
     Every chain stops at the same draws, so that whenever the slowest passes one they make a fit.
-    None waits for another.
+    One waits only if it is `_MOST_LEAD` legs ahead.
     """
 
-    def __init__(
-        self, position: Position, arrays: dict[str, Array], began: float, seconds: float | None
-    ) -> None:
-        self.position, self._arrays = position, arrays
-        self._began, self._seconds = began, seconds or math.inf
+    def __init__(self, position: Position, arrays: dict[str, Array], clock: Clock) -> None:
+        self.position, self._arrays, self._clock = position, arrays, clock
         self._pace, self._working, self._waiting = math.inf, 0.0, 0.0
         """The seconds of a recent draw, of all legs together, and on the clock while they ran."""
 
     @property
     def elapsed(self) -> float:
-        return time.perf_counter() - self._began
+        return time.perf_counter() - self._clock.began
 
     def seconds_left(self) -> float:
         """Until the plan is met or the time is up, by the pace so far."""
         needed = (self.position.goal - self.position.done) * self._seconds_a_draw()
-        return max(min(needed, self._seconds - self.elapsed), 0.0)
+        return max(min(needed, self._clock.seconds - self.elapsed), 0.0)
 
     def aim_for(self, draws: int) -> None:
         self.position = replace(self.position, plan=replace(self.position.plan, draws=draws))
@@ -127,21 +135,23 @@ class Run:
                 future.cancel()
 
     def _leg(self, stops: list[int], latest: list[Bookmark], workers: Workers) -> int:
-        """How many draws the next leg is to make; 0 if none. Tuning gets at most half the time."""
-        last, tuned = stops[-1], self.position.tuned
+        """How many draws the next leg is to make; 0 if none, or none yet."""
+        last, tuned, done = stops[-1], self.position.tuned, [mark.done for mark in latest]
         if self._pace == math.inf:
             return min(2, max(self.position.goal - last, 0))
-        behind = last - np.mean([mark.done for mark in latest])
-        seconds = self._seconds / (2 if last < tuned else 1) - self.elapsed
-        room = seconds / self._seconds_a_draw() - behind
-        if last < tuned and room < 1:
+        if min(done) < stops[-_MOST_LEAD - 1 :][0]:
+            return 0
+        hurried = last < tuned and self._clock.must_draw
+        seconds = self._clock.seconds / (2 if hurried else 1) - self.elapsed
+        room = seconds / self._seconds_a_draw() - (last - sum(done) / len(done))
+        if hurried and room < 1:
             self.position = replace(self.position, tuned=last)
             return self._leg(stops, latest, workers)
+        if last >= tuned:
+            room = max(room, tuned + _LEAST_DRAWS - last)
         longest = max(workers.leg_seconds, min(_WORTHWHILE_DRAWS * self._pace, _LONGEST_LEG))
-        size = min(max(longest / self._pace, 1), max(room, tuned + _LEAST_DRAWS - last))
-        if last < tuned:
-            size = min(size, room, tuned - last)
-        return max(int(min(size, self.position.goal - last)), 0)
+        end = tuned if last < tuned else self.position.goal
+        return max(int(min(max(longest / self._pace, 1), room, end - last)), 0)
 
     def _seconds_a_draw(self) -> float:
         """On the clock, for every chain to make one."""
@@ -155,6 +165,11 @@ class Run:
         self._working += leg.seconds
         stop, shape = leg.end.done - self.position.tuned, len(self.position.bookmarks)
         for name, values in leg.reports.items():
+            if name not in self._arrays and self.position.kept:
+                raise InputError(
+                    f"{name!r} has been taken out of this fit's idata, so its chains cannot go on. "
+                    "Resume the fit as it was made or saved."
+                )
             if name not in self._arrays:
                 room = shape, self.position.plan.draws, *values.shape[1:]
                 self._arrays[name] = np.empty(room, values.dtype)

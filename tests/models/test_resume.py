@@ -260,3 +260,46 @@ def test_progress_on_an_executor_has_the_time_left(grid, capsys, monkeypatch):
 def test_bad_settings_are_named(grid, options):
     with pytest.raises(sdp.InputError, match=next(iter(options))):
         sdp.LinearRegression("y ~ x", grid).fit(**options)
+
+
+def test_with_a_checkpoint_tuning_waits_for_more_time(grid, a_second_a_draw, tmp_path):
+    model, options = sdp.SpatialRegression("y ~ x", grid), {"checkpoint": tmp_path / "fit.nc"}
+    with pytest.warns(sdp.FitWarning, match="during tuning.*same call again"):
+        quick(model, False, draws=10, max_seconds=60, **options)
+    assert a_second_a_draw.now <= 60
+    assert_same_draws(quick(model, draws=10, max_seconds=60, **options), quick(model, draws=10))
+
+
+def test_resuming_respects_what_is_in_its_checkpoint(grid, tmp_path):
+    path, fit = tmp_path / "fit.nc", quick(sdp.LinearRegression("y ~ x", grid))
+    longer = fit.resume(30, checkpoint=path, progressbar=False)
+    assert_same_draws(longer, fit.resume(10, checkpoint=path, progressbar=False))
+    with pytest.raises(sdp.InputError, match="another model"):
+        quick(sdp.LinearRegression("y ~ 1", grid)).resume(5, checkpoint=path)
+    assert_same_draws(longer, sdp.load(path))
+
+
+def test_a_checkpoint_that_fails_later_loses_no_draw(grid, tmp_path, monkeypatch):
+    write, model = fitting.write_fit, sdp.LinearRegression("y ~ x", grid)
+
+    def full_disk(description, idata, path, position):
+        if position.done:
+            raise OSError("No space left on device")
+        write(description, idata, path, position)
+
+    monkeypatch.setattr(fitting, "write_fit", full_disk)
+    with pytest.warns(sdp.FitWarning, match="could not be written.*No space"):
+        fit = quick(model, False, checkpoint=tmp_path / "fit.nc")
+    assert_same_draws(fit, quick(model))
+
+
+def test_variables_that_a_user_adds_are_left_behind_and_those_removed_are_missed(grid, tmp_path):
+    fit = quick(sdp.LinearRegression("y ~ x", grid))
+    draws = fit.idata["posterior"]
+    draws["twice"], draws["square"] = 2 * draws["beta"], draws["sigma_y"] ** 2
+    longer = fit.resume(5, checkpoint=tmp_path / "fit.nc", progressbar=False)
+    assert_same_draws(longer, quick(fit.model, draws=65))
+    assert not {"twice", "square"} & set(longer.idata["posterior"].data_vars)
+    del draws["sigma_y"]
+    with pytest.raises(sdp.InputError, match="'sigma_y' has been taken out"):
+        fit.resume(5, progressbar=False)
