@@ -131,8 +131,8 @@ class ClusteredFit(Fit):
         """For each (`cluster`, `minus`, `term`), the first cluster's coefficient less the second's.
 
         The columns are its `mean`, `sd`, and HPD `lower` and `upper`; `p_sign`, the probability of
-        its likelier sign; and whether both clusters are `supported`. Between scattered clusters,
-        whose members are unsure, the intervals can be too narrow.
+        its likelier sign; and whether both clusters are `supported`. It describes the clusters, and
+        overstates the difference between their rows if many of those are unsure.
         """
         check_probability(prob)
         return contrast_table(self._posterior, self._partitions.resolve(partition), prob)

@@ -47,7 +47,9 @@ class Runner:
 
     def run(self, start: Bookmark, stop: int, tune: int) -> Leg:
         """Go on until the chain has made `stop` draws, of which the first `tune` are tuning."""
-        began, step, point, kept = time.perf_counter(), self._step, start.point, []
+        began, step, kept = time.perf_counter(), self._step, []
+        # A step of PyMC's that has every variable reads them in the order of the point.
+        point = {variable.name: start.point[variable.name] for variable in step.vars} | start.point
         for method, saved in zip(step.methods, start.steps or self._unused, strict=True):
             restore(method, saved)
         if start.steps is None:

@@ -75,7 +75,7 @@ def test_a_wrong_update_fails(fault, monkeypatch):
 @pytest.mark.parametrize("clustering", [sdp.DirichletProcess(4), sdp.Regions(4)])
 def test_labels_drawn_without_the_tails_keep_the_joint_distribution(clustering, monkeypatch):
     model = sdp.ClusteredRegression("y ~ x", DATA, site="site", clustering=clustering, **OPTIONS)
-    points, target = prior_points(model, 1500), model._sampler.target
+    points, target = prior_points(model, 3000), model._sampler.target
     update = on_points(target, lambda state, rng: draw_latent_variables(target, state, rng))
     assert largest_z(model, points, update) < LIMIT
     right = student.StudentT.log_kernel
@@ -97,7 +97,7 @@ def test_leave_one_out_densities_match_refits(kind, options):
     data = make_tiny(40, repeats=10).assign(weight=1.0)
     data.loc[0, "y"] += 3
     options = options | {"priors": sdp.Priors.paper()}
-    whole = quick(model_of(kind, data, **options, noise="z"), draws=800, tune=100)
+    whole = quick(model_of(kind, data, **options, noise="z"), draws=1600, tune=100)
     for row in 40, 5:
         without = data.assign(weight=np.where(data.index == row, 1e-10, 1.0))
         without.loc[row, "y"] = 0.0

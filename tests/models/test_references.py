@@ -34,7 +34,9 @@ def test_posterior_matches_the_reference(outside_data, case):
     model = sdp.ClusteredRegression(
         formula, data, kernel=kernel, priors=sdp.Priors.paper(), **LON_LAT
     )
-    fit, reference = quick(model, draws=500, tune=150), REFERENCES[case]
+    # Four counties of high leverage make a harmonic mean slow to settle.
+    length = 2000 if name == "housing_centred" else 500
+    fit, reference = quick(model, draws=length, tune=150), REFERENCES[case]
     posterior = fit.idata["posterior"]
     draws = {name: posterior[name] for name in ("sigma_y", "sigma_w", "alpha", "n_clusters")}
     if kernel != "unity":
@@ -44,7 +46,7 @@ def test_posterior_matches_the_reference(outside_data, case):
         assert abs(float(values.mean()) - reference[quantity]["mean"]) < 4 * error, quantity
     assert fit.lpml() == pytest.approx(reference["lpml_integrated"], abs=2)
     # The reference states no error for these, so it is taken to be as large as ours.
-    average = fit._posterior.local(slice(None)).mean(axis=1).reshape(2, 500, 6)
+    average = fit._posterior.local(slice(None)).mean(axis=1).reshape(2, length, 6)
     for term, expected in enumerate(reference["mean_coefficients"]):
         error = np.sqrt(2) * mcse(average[..., term]) + 0.0005
         assert abs(average[..., term].mean() - expected) < 4 * error

@@ -65,7 +65,7 @@ def test_predictions_match_the_dense_formulas(kind):
 @pytest.mark.long
 def test_integrated_lpml_matches_real_refits(kind):
     data, priors = make_tiny(4, repeats=1), sdp.Priors.paper(phi=pm.LogNormal.dist(0, 1))
-    fit = quick(model_of(kind, data, priors=priors), draws=700, tune=100, chains=1)
+    fit = quick(model_of(kind, data, priors=priors), draws=2800, tune=100, chains=1)
     inverse = np.exp(-fit.idata["log_likelihood"]["y"].to_numpy())
     total, variance = 0.0, mcse((inverse / inverse.mean(axis=(0, 1))).sum(axis=-1)) ** 2
     for row in data.index:

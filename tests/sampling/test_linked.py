@@ -1,5 +1,7 @@
 """The updates for families with a link leave the PyMC model's joint distribution alone."""
 
+from dataclasses import replace
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -64,7 +66,7 @@ def test_compound_step(case, monkeypatch):
     monkeypatch.setattr(Surrogate, "walks", 2)
     gibbs = step.methods[1]
     monkeypatch.setattr(
-        gibbs, "schedule", gibbs.schedule._replace(cycles=2, jumps=1, latent_draws=2)
+        gibbs, "schedule", replace(gibbs.schedule, cycles=2, jumps=1, latent_draws=2)
     )
     assert largest_z(model, points, lambda point: step.step(point)[0], repeats=2) < LIMIT
 
