@@ -109,7 +109,7 @@ class Fitting:
         if diagnostics.converged(table):
             return 0
         r_hat, ess = table["r_hat"].max(), table["ess_bulk"].min()
-        self._latest_test = f" (R-hat {r_hat:.3f}, ESS {ess:,.0f} at the last test)"
+        self._latest_test = f", R-hat {r_hat:.3f}"
         needed = max(diagnostics.GOOD_ESS / ess, (r_hat**2 - 1) / (diagnostics.GOOD_R_HAT**2 - 1))
         growth = np.clip(np.nan_to_num(_MARGIN * needed, nan=np.inf), _LEAST_GROWTH, _MOST_GROWTH)
         return min(math.ceil(growth * self._run.position.kept), _MOST_DRAWS)
