@@ -14,14 +14,9 @@ from spatialdp._sources import ROOT, fingerprint
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Reordering lets sums vectorise. The other fast-math flags are left out: they assume away the
-# infinities that log weights rely on.
-_OPTIONS = {
-    "nogil": True,
-    "error_model": "numpy",
-    "fastmath": {"reassoc", "contract", "nsz"},
-    "no_cfunc_wrapper": True,
-}
+# No fast-math flag is set. With one, the last bits depend on the order in which a process happened
+# to compile its functions, and a chain could not go on exactly in another process.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def compiled(function: F) -> F:
