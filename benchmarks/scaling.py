@@ -61,7 +61,7 @@ def gaps_between(exact: sdp.ClusteredFit, other: sdp.ClusteredFit) -> dict[str, 
 
 def whole_job(sites: int) -> dict[str, float]:
     """One short chain, with the same moves in a draw at every size, and all that follows it."""
-    steps.default_schedule = lambda target: Schedule(2, 0, 2, 0, 0, patching=Patching(0, 0, 3, 12))
+    steps.default_schedule = lambda target: Schedule(1, 0, 1, 0, 0, patching=Patching(0, 0, 4, 40))
     model_of(100, approximation="vecchia", **RECOMMENDED).fit(5, 5, 1, progressbar=False).summary()
     data = simulate(sites=sites, random_seed=0)
     began = time.perf_counter()

@@ -32,6 +32,8 @@ MARGINAL_PATCHES_SITES = 5000
 """Up to here a batch of patches under an approximate precision is accepted about half the time."""
 SHORT_SCHEDULE_SITES = 20_000
 """Above this a draw makes each move once or twice, so that it takes seconds and not minutes."""
+ONE_CYCLE_SITES = 40_000
+"""The same under the prior of regions, whose cycles are cheaper."""
 SHORT_CHAINS_ROWS = 20_000
 """Above this the default chains are short: 4,000 stored draws would take over 700 MB."""
 SINGLE_PRECISION_ROWS = 2000

@@ -55,7 +55,7 @@ def working_bytes(covariance: Covariance) -> float:
 
 def dense_bytes(size: int, explicit: bool = False) -> float:
     """Each kept factor has a correlation, a Cholesky factor and an inverse, and perhaps a root."""
-    return 8.0 * size**2 * ((5 if explicit else 3) * kept_factors(size) + 7)
+    return 8.0 * size**2 * ((5 if explicit else 3) * kept_factors(size) + 8)
 
 
 def vecchia_bytes(size: int, neighbors: int) -> float:

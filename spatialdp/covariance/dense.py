@@ -1,9 +1,10 @@
 """The exact covariance, as a full matrix factorised by LAPACK."""
 
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import blas, lapack
+from scipy.spatial.distance import squareform
 
 from spatialdp import thresholds
 from spatialdp._jit import compiled_in_place
@@ -85,8 +86,18 @@ class Dense(Covariance):
             self._check_kernel()
 
     def correlation(self, phi: float) -> Array:
-        """`H`."""
-        return self._correlations.get(phi, partial(self.kernel.correlation, self.distances))
+        """`H`. The kernel takes longer than a factorisation, so each pair is worked out once."""
+
+        def make(phi: float) -> Array:
+            matrix = squareform(self.kernel.correlation(self._pairs, phi), checks=False)
+            matrix.ravel()[:: self.size + 1] = 1.0
+            return matrix
+
+        return self._correlations.get(phi, make)
+
+    @cached_property
+    def _pairs(self) -> Array:
+        return squareform(self.distances, checks=False)
 
     def forget(self) -> None:
         self._correlations.clear()

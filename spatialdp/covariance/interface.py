@@ -54,7 +54,6 @@ class Effect(NamedTuple):
 
 _NONE = np.empty(0)
 INTEGRATED_OUT = Effect(_NONE, _NONE, _NONE.astype(np.int64), _NONE.astype(np.uint32), _NONE, _NONE)
-NO_SPARSE = Sparse(INTEGRATED_OUT.start, INTEGRATED_OUT.rows, _NONE)
 
 
 class Factor(ABC):

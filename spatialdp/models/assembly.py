@@ -88,9 +88,15 @@ def assemble(
             needed, f"A model with {size:,} components", "Lower max_clusters=; 50 is usual."
         )
         partition = entry.prior(choices.clustering, priors, sites or data.sites)
-        if not partition.scattered:  # Moves of patches keep a block for each pair of components.
+        if not partition.scattered:
+            # Moves of patches keep a block for each pair of components, and half of one a site.
+            blocks = size**2 + covariance.size / 2
             task = f"A model with {size:,} components of {clustered.sum()} terms"
-            check_memory(8.0 * (size * clustered.sum()) ** 2, task, "Lower max_clusters=.")
+            check_memory(
+                8.0 * blocks * clustered.sum() ** 2,
+                task,
+                "Lower max_clusters=, or name more terms in shared=.",
+            )
         needs_places |= entry.heeds_places
     if isinstance(covariance, Vecchia):
         choices = replace(choices, approximation="vecchia", neighbors=covariance.neighbors)

@@ -14,7 +14,7 @@ from spatialdp.description import Description
 from spatialdp.errors import FitWarning, check_count
 from spatialdp.models.chains import Sampler, Tuning
 from spatialdp.models.checkpoints import take_up
-from spatialdp.models.fitting import Fitting, begin, check_room, replanned
+from spatialdp.models.fitting import Fitting, begin, check_room
 from spatialdp.models.settings import (
     Settings,
     check_target_accept,
@@ -133,7 +133,7 @@ class Regression:
             return self._finish(None, begin(sampler, plan, chains), settings)
         earlier, position = take_up(path, self.description, plan, chains, left_out)
         if not (until and position.plan.until):  # Else it is part of the way through its rounds.
-            position = replanned(position, max(draws, position.kept), until)
+            position = position.aiming_for(max(draws, position.kept), until)
         return self._finish(earlier, position, settings)
 
     def _carry_on(
@@ -144,14 +144,14 @@ class Regression:
         check_until(until, chains)
         if draws is not None:
             check_count("draws", draws, 1)
-            position = replanned(position, position.kept + int(draws), until)
+            position = position.aiming_for(position.kept + int(draws), until)
         elif until is not None and position.plan.until is None:
-            position = replanned(position, position.kept or position.plan.draws, until)
+            position = position.aiming_for(position.kept or position.plan.draws, until)
         if (path := settings.checkpoint) is not None and path.is_file():
             saved, further = take_up(path, self.description, position.plan, chains, set())
             if further.done > position.done:  # An earlier call like this one got so far.
                 draws, until = max(position.plan.draws, further.kept), position.plan.until
-                earlier, position = saved, replanned(further, draws, until)
+                earlier, position = saved, further.aiming_for(draws, until)
         check_room(self._sampler, chains, position.plan.draws, settings.cores)
         return self._finish(earlier, position, settings, stacklevel=4)
 

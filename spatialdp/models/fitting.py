@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Iterator
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import closing, contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -32,7 +31,7 @@ _WRITING_SHARE, _LONGEST_GAP = 0.03, 180.0
 """A large checkpoint is written less often, to take this share of the time, but only so much."""
 _MOST_DRAWS = 100_000
 """Where `until` gives up, if neither time nor memory has run out."""
-_LEAST_GROWTH, _MOST_GROWTH, _MARGIN = 1.2, 2.0, 1.1
+_LEAST_GROWTH, _MOST_GROWTH, _MARGIN = 1.15, 2.0, 1.05
 
 
 def begin(sampler: Sampler, plan: Plan, chains: int) -> Position:
@@ -71,7 +70,7 @@ class Fitting:
         except Exception:
             self._checkpoint("interrupted")
             raise
-        run.arrays(last=True)
+        run.trim()
         self._checkpoint(ending)
         if not run.position.kept and ending == "interrupted":
             raise KeyboardInterrupt("Stopped during tuning, so there are no draws to keep.")
@@ -97,12 +96,13 @@ class Fitting:
                 return "room"
             if run.position.kept >= _MOST_DRAWS:
                 return "room"
-            run.aim_for(draws)
+            run.position = run.position.aiming_for(draws, run.position.plan.until)
 
     def _draws_to_converge(self) -> int:
         """How many each chain should have at the next test; 0 if they pass this one.
 
-        ESS grows with the draws, and `R-hat² - 1` falls with them.
+        ESS grows with the draws, and `R-hat² - 1` falls with them. The worst of many R-hats is
+        partly chance, so it asks for much less than that would.
         """
         with showing_progress(False):  # The fit's own bar is in use.
             table = diagnostics.diagnose(Posterior(self._sampler.description, self._idata("")))
@@ -110,7 +110,8 @@ class Fitting:
             return 0
         r_hat, ess = table["r_hat"].max(), table["ess_bulk"].min()
         self._latest_test = f", R-hat {r_hat:.3f}"
-        needed = max(diagnostics.GOOD_ESS / ess, (r_hat**2 - 1) / (diagnostics.GOOD_R_HAT**2 - 1))
+        excess = (r_hat**2 - 1) / (diagnostics.GOOD_R_HAT**2 - 1)
+        needed = max(diagnostics.GOOD_ESS / ess, max(excess, 0) ** 0.25)
         growth = np.clip(np.nan_to_num(_MARGIN * needed, nan=np.inf), _LEAST_GROWTH, _MOST_GROWTH)
         return min(math.ceil(growth * self._run.position.kept), _MOST_DRAWS)
 
@@ -152,10 +153,6 @@ class Fitting:
         coords = {name: np.array(values) for name, values in sampler.pymc_model().coords.items()}
         arrays = self._run.arrays() if position.kept else {}
         return arrange(arrays, sampler.reporter.dims, coords, sampler.description.data, attributes)
-
-
-def replanned(position: Position, draws: int, until: str | None) -> Position:
-    return replace(position, plan=replace(position.plan, draws=draws, until=until))
 
 
 def check_room(sampler: Sampler, chains: int, draws: int, cores: int) -> None:

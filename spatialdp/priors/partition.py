@@ -100,13 +100,6 @@ class PartitionPrior(ABC):
         """How neighbours bear on each label."""
         return NO_VOTES
 
-    def tries(self, effort: float, rng: Generator) -> Array:
-        """Tries × (founder, limit) at which to move patches, independent of all else.
-
-        Together they may move each site about `effort` times.
-        """
-        return np.empty((0, 2), dtype=np.int64)
-
     def counts(self, labels: Array, state: PartitionState, rng: Generator) -> Array:
         """A draw of the counts, given the labels and the weights."""
         return np.bincount(labels, minlength=self.size)

@@ -15,6 +15,8 @@ import numpy as np
 from spatialdp._jit import compiled_in_place, inlined
 from spatialdp._types import Array, Generator
 
+NEIGHBORS = 6
+
 
 class Votes(NamedTuple):
     fresh: Array
@@ -57,7 +59,7 @@ def tally_for(log_weights: Array) -> Tally:
 def _count_votes(labels: Array, votes: Votes, site: int, skip: int, product: Array) -> float:
     """Multiply all factors but that of neighbour `skip` into `product`. Returns `sum(vote)`."""
     total = 0.0
-    for a in range(votes.neighbors.shape[1]):
+    for a in range(NEIGHBORS):
         if a != skip and votes.neighbors[site, a] >= 0:
             label = labels[votes.neighbors[site, a]]
             total += product[label] * (votes.factors[site, a] - 1)
@@ -65,14 +67,32 @@ def _count_votes(labels: Array, votes: Votes, site: int, skip: int, product: Arr
     return total
 
 
-@compiled_in_place
+@inlined
+def _sides(labels: Array, votes: Votes, site: int, label: int) -> tuple[float, float, int, int]:
+    """The votes for a label and for all others as one, and the least and greatest of those.
+
+    Most sites have at most two labels around them, and this then serves without a tally.
+    """
+    own, rest, least, greatest = 1.0, 1.0, 1 << 30, -1
+    for a in range(NEIGHBORS):
+        theirs, factor = labels[votes.neighbors[site, a]], votes.factors[site, a]
+        same = theirs == label
+        own, rest = own * (factor if same else 1.0), rest * (1.0 if same else factor)
+        least = least if same else min(least, theirs)
+        greatest = greatest if same else max(greatest, theirs)
+    return own - 1, rest - 1, least, greatest
+
+
+@inlined
 def _copy_chance(labels: Array, votes: Votes, site: int, product: Array) -> float:
     """The share of the votes that goes to the site's own label."""
+    own, rest, least, greatest = _sides(labels, votes, site, labels[site])
+    if least >= greatest or own == 0:
+        return own / (own + rest) if own > 0 else 0.0
     total = _count_votes(labels, votes, site, -1, product)
-    own = product[labels[site]] - 1
-    for a in range(votes.neighbors.shape[1]):
+    for a in range(NEIGHBORS):
         product[labels[votes.neighbors[site, a]]] = 1.0
-    return own / total if own > 0 else 0.0
+    return own / total
 
 
 @compiled_in_place
@@ -115,9 +135,9 @@ def add_log_odds_of_votes(
     relative to a label that none of them has, so a new component's odds stay as they are. The
     tally is left at rest only for the `components`.
     """
-    width, product = votes.neighbors.shape[1], tally.product
+    product = tally.product
     for link in range(votes.start[site], votes.start[site + 1]):
-        later, slot = divmod(votes.links[link], width)
+        later, slot = divmod(votes.links[link], NEIGHBORS)
         total = _count_votes(labels, votes, later, slot, product)
         factor, own = votes.factors[later, slot], labels[later]
         drawn, follows = votes.fresh[later] * tally.weights[own], 1 - votes.fresh[later]
@@ -126,7 +146,7 @@ def add_log_odds_of_votes(
         share = (backing * factor - 1) / (total + backing * (factor - 1))
         _multiply_odds(tally, own, (drawn + follows * share) * inverse)
         product[own] = 1.0
-        for a in range(width):
+        for a in range(NEIGHBORS):
             label = labels[votes.neighbors[later, a]]
             if product[label] != 1:
                 share = (backing - 1) / (total + product[label] * (factor - 1))
@@ -143,7 +163,7 @@ def add_log_odds_of_votes(
         product[k], tally.odds[k], tally.log_odds[k] = 1.0, 1.0, 0.0
 
 
-@compiled_in_place
+@inlined
 def chance_of_label(labels: Array, votes: Votes, site: int, tally: Tally) -> float:
     """The prior probability of a site's label, given those before it."""
     copied = _copy_chance(labels, votes, site, tally.product)
@@ -160,24 +180,37 @@ def follow_change(
     `min(1, p'[k] / p[k])`, and else draws in proportion to `max(p' - p, 0)`. That maximal coupling
     gives `p[k] P(k → j) = p'[j] P(j → k)`.
     """
-    before, after, label, opposed = tally.product, tally.odds, old[site], False
-    for a in range(votes.neighbors.shape[1]):
-        other = votes.neighbors[site, a]
-        opposed |= (other >= 0) & (new[other] != old[other]) & (new[other] != label)
-    if not opposed:  # All that changed have come over to its side.
+    label = old[site]
+    own, rest, least, greatest = _sides(old, votes, site, label)
+    new_own, new_rest, new_least, new_greatest = _sides(new, votes, site, label)
+    other = max(greatest, new_greatest)
+    if min(least, new_least) < other:
+        return _follow_among_many(old, new, votes, site, tally, rng)
+    if new_own >= own:
         return label
+    drawn, follows = votes.fresh[site] * tally.weights[label], 1 - votes.fresh[site]
+    was = drawn + follows * own / (own + rest)
+    now = drawn + follows * new_own / (new_own + new_rest)
+    return other if rng.random() * was > now else label
+
+
+@inlined
+def _follow_among_many(
+    old: Array, new: Array, votes: Votes, site: int, tally: Tally, rng: Generator
+) -> int:
+    before, after, label = tally.product, tally.odds, old[site]
     per_old = (1 - votes.fresh[site]) / _count_votes(old, votes, site, -1, before)
     per_new = (1 - votes.fresh[site]) / _count_votes(new, votes, site, -1, after)
     drawn, gains = votes.fresh[site] * tally.weights[label], 0.0
     was, now = drawn + per_old * (before[label] - 1), drawn + per_new * (after[label] - 1)
     leaves = now < was and rng.random() * was > now
-    for a in range(votes.neighbors.shape[1]):
+    for a in range(NEIGHBORS):
         k = new[votes.neighbors[site, a]]
         gain = per_new * (after[k] - 1) - per_old * (before[k] - 1)
         if leaves and gain > 0:
             gains += gain
             label = k if rng.random() * gains < gain else label
         after[k] = 1.0
-    for a in range(votes.neighbors.shape[1]):
+    for a in range(NEIGHBORS):
         before[old[votes.neighbors[site, a]]] = 1.0
     return label

@@ -20,9 +20,8 @@ from spatialdp.inputs.sites import Sites
 from spatialdp.priors.calibration import WorkingPriors
 from spatialdp.priors.dirichlet import StickBreaking
 from spatialdp.priors.partition import Clustering, PartitionState
-from spatialdp.priors.votes import Votes, copy_chances, draw_fresh_counts, tally_for
+from spatialdp.priors.votes import NEIGHBORS, Votes, copy_chances, draw_fresh_counts, tally_for
 
-NEIGHBORS = 6
 _VOTING_REACH = 0.25
 """Beyond this share of the map's extent from all sites, a new place heeds their vote less."""
 

@@ -54,7 +54,7 @@ class Runner:
             restore(method, saved)
         if start.steps is None:
             begin_chain(step, np.random.default_rng([self._entropy, 1, start.chain]), tune)
-        # Small factorisations are fastest on one thread, and give the same bits on any machine.
+        # Small factorisations are fastest on one thread, and their bits depend on the threads.
         with self._threads.limit(limits=1):
             for draw in range(start.done, stop):
                 if draw == tune:

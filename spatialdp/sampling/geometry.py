@@ -18,7 +18,8 @@ class Geometry:
     `b = log sigma_w + log(1 - exp(-(reach / phi) ** smoothness)) / 2`.
 
     They also fix the sum of that change and the noise better than either part. So with
-    `a = log sigma_y`, the sampler moves `log(exp(2 a) + exp(2 b)) / 2` and `b - a`.
+    `a = log sigma_y`, the sampler moves `log(exp(2 a) + exp(2 b)) / 2` and `b - a`. Under t
+    noise the rows' factors hold `a` tightest of all, so there it stays the first coordinate.
 
     Both maps have a constant Jacobian.
     """
@@ -29,7 +30,7 @@ class Geometry:
         self.target, self._reach, self._smoothness = target, reach, smoothness
         priors, noise = target.hyperparameters.priors, target.hyperparameters.noise_name
         self._phi, self._phi_index = priors.get("phi"), len(priors) - 1
-        both = noise is not None and "sigma_w" in priors
+        both = noise is not None and "sigma_w" in priors and not target.family.has_latent_rows
         self._powers = tuple(prior.power for prior in priors.values())[:2] if both else None
         last = int(0.75 * tune)
         self._checkpoints = {last >> halvings for halvings in range(12) if last >> halvings >= 6}

@@ -73,7 +73,7 @@ def _sweep(
             continue
         if votes.fresh.size:
             add_log_odds_of_votes(site, labels, votes, tally, components, odds)
-            for k in range(tally.weights.size):
+            for k in range(tally.weights.size):  # A neighbour's label may not be on offer.
                 tally.product[k], tally.odds[k], tally.log_odds[k] = 1.0, 1.0, 0.0
         for value in odds:
             best = max(best, value)

@@ -26,10 +26,7 @@ MOST_TOUCHED = 4
 
 
 class Quadratic(NamedTuple):
-    """The log likelihood of the sites' fitted means `f` is `pull' f - f' Q f / 2`.
-
-    If `Q` has no rows the sites have no means, and no cluster is *coupled* with another.
-    """
+    """The log likelihood of the sites' fitted means `f` is `pull' f - f' Q f / 2`."""
 
     rows: Rows
     precision: Sparse
@@ -149,38 +146,31 @@ def gather(model: Quadratic, moved: Array, old: Array, new: Array, change: Chang
     for site in moved:
         first, second = change.slot[old[site]], change.slot[new[site]]
         _move_deviations(model.rows, site, first, second, change)
-        if model.pull.size:
-            _gather(model, site, old, new, change)
-            _add_mean(model, site, first, -1, change)
-            _add_mean(model, site, second, 1, change)
-            _clear_rows(change.q_x, change.sizes[1])
+        _gather(model, site, old, new, change)
+        _add_mean(model, site, first, -1, change)
+        _add_mean(model, site, second, 1, change)
+        _clear_rows(change.q_x, change.sizes[1])
     return True
 
 
 @compiled_in_place
 def fill(model: Quadratic, labels: Array, products: Products, change: Change) -> None:
-    """Work out the products from the labels. Those between clusters must start at 0."""
+    """Work out the products from the labels. They must start at 0."""
     rows, beta, p = model.rows, products.beta, products.beta.shape[1]
-    _clear_rows(products.gradient, len(beta))
-    for k in range(len(beta)):
-        products.counts[k] = 0
-        _clear_rows(products.hessian[k, k], p)
     for site in range(labels.size):
-        k = labels[site]
+        k, score = labels[site], model.pull[site]
         products.counts[k] += 1
-        if model.pull.size:
-            _gather(model, site, labels, labels, change)
-            score = model.pull[site]
-            for slot in range(change.sizes[1]):
-                other = change.component[slot]
-                score, change.slot[other] = score - dot(change.q_x, slot, beta, other), -1
-                for a in range(p):
-                    for b in range(p):
-                        products.hessian[k, other, a, b] += rows.x[site, a] * change.q_x[slot, b]
+        _gather(model, site, labels, labels, change)
+        for slot in range(change.sizes[1]):
+            other = change.component[slot]
+            score, change.slot[other] = score - dot(change.q_x, slot, beta, other), -1
             for a in range(p):
-                products.gradient[k, a] += rows.x[site, a] * score
-            _clear_rows(change.q_x, change.sizes[1])
-            change.sizes[1] = 0
+                for b in range(p):
+                    products.hessian[k, other, a, b] += rows.x[site, a] * change.q_x[slot, b]
+        for a in range(p):
+            products.gradient[k, a] += rows.x[site, a] * score
+        _clear_rows(change.q_x, change.sizes[1])
+        change.sizes[1] = 0
         for row in range(rows.start[site], rows.start[site + 1]):
             error = rows.within_y[row] - dot(rows.within_x, row, beta, k)
             for a in range(p):
@@ -227,7 +217,7 @@ def gain_in_fit(products: Products, change: Change) -> float:
 
 
 @compiled_in_place
-def log_volume(model: Quadratic, products: Products, change: Change, share: float) -> float:
+def log_volume(products: Products, change: Change, share: float) -> float:
     """What integrating the touched clusters' coefficients adds to the log density at `beta`.
 
     With the prior in both, that is `(gradient' hessian⁻¹ gradient - log |hessian|) / 2`. It is for
@@ -249,17 +239,15 @@ def log_volume(model: Quadratic, products: Products, change: Change, share: floa
             lower[size, i] = slope - prior[a] * (products.beta[k, a] - products.prior_mean[a])
     volume, product = 0.0, 1.0
     for j in range(size):
-        first, stop = (0, size) if model.pull.size else (j - j % p, j - j % p + p)
         pivot = lower[j, j]
-        for c in range(first, j):
+        for c in range(j):
             pivot -= lower[j, c] ** 2
         if not pivot > 0:
             return np.nan
         lower[j, j] = inverse = 1 / math.sqrt(pivot)
-        for below in range(j + 1, stop + 1):
-            i = below if below < stop else size
+        for i in range(j + 1, size + 1):
             value = lower[i, j]
-            for c in range(first, j):
+            for c in range(j):
                 value -= lower[i, c] * lower[j, c]
             lower[i, j] = value * inverse
         volume, product = volume + lower[size, j] ** 2 / 2, product * inverse
@@ -286,7 +274,7 @@ def accept(products: Products, change: Change) -> None:
 
 
 @compiled_in_place
-def draw_touched(model: Quadratic, products: Products, change: Change, rng: Generator) -> None:
+def draw_touched(products: Products, change: Change, rng: Generator) -> None:
     """Draw their coefficients from the factor that `log_volume` left."""
     p, lower = products.beta.shape[1], change.lower
     size = change.sizes[0] * p
@@ -301,23 +289,12 @@ def draw_touched(model: Quadratic, products: Products, change: Change, rng: Gene
         for a in range(p):
             products.beta[k, a] += step[slot * p + a]
         for other in range(products.counts.size):
-            if products.counts[other] and (other == k or model.pull.size):
+            if products.counts[other]:
                 for a in range(p):
                     for b in range(p):
                         products.gradient[other, a] -= (
                             products.hessian[other, k, a, b] * step[slot * p + b]
                         )
-
-
-@compiled_in_place
-def draw_each(model: Quadratic, products: Products, change: Change, rng: Generator) -> None:
-    """Draw each cluster's coefficients in turn, given the others'."""
-    for k in range(products.counts.size):
-        if products.counts[k]:
-            change.sizes[0] = 1 + _slot_of(change, k)
-            if math.isfinite(log_volume(model, products, change, 0.0)):
-                draw_touched(model, products, change, rng)
-            clear(change)
 
 
 @compiled_in_place

@@ -11,6 +11,8 @@ import math
 from spatialdp._jit import compiled_in_place
 from spatialdp._types import Array, Generator
 from spatialdp.priors.votes import chance_of_label
+from spatialdp.sampling.labels import draw_empty_component
+from spatialdp.sampling.memory import Mixture
 from spatialdp.sampling.patches import Patches, judge_patch
 
 _FOUNDERS = 128
@@ -18,9 +20,9 @@ _FOUNDERS = 128
 
 
 @compiled_in_place
-def regroup(patches: Patches, rng: Generator) -> None:
-    """Try a split or a merge, given the weights. The products must be up to date."""
-    labels, order, counts = patches.labels, patches.patch.queue.order, patches.products.counts
+def regroup(patches: Patches, mixture: Mixture, rng: Generator) -> None:
+    """Try a split or a merge, given the weights. The evidence must be up to date."""
+    labels, order, counts = patches.labels, patches.patch.queue.order, mixture.counts
     weights, ranks = patches.tally.weights, min(labels.size, _FOUNDERS)
     clusters, spare = 0, 0.0
     for k in range(counts.size):
@@ -28,7 +30,7 @@ def regroup(patches: Patches, rng: Generator) -> None:
     splitting = rng.random() < 0.5
     if splitting:
         rank = min(int((ranks + 1) ** rng.random()), ranks) - 1
-        kept, child = labels[order[rank]], _pick(weights, counts, spare * rng.random())
+        kept, child = labels[order[rank]], draw_empty_component(mixture, math.log(spare), rng)
         clusters += 1
     else:
         child, kept = _nth(counts, clusters * rng.random()), _nth(counts, clusters * rng.random())
@@ -42,16 +44,6 @@ def regroup(patches: Patches, rng: Generator) -> None:
     ratio = -2 * math.log(clusters) - log_deal
     gain = _prior_ratio(patches, rank) + (ratio if splitting else -ratio)
     judge_patch(patches, moved, -math.inf if splitting and moved == counts[kept] else gain, rng)
-
-
-@compiled_in_place
-def _pick(weights: Array, counts: Array, u: float) -> int:
-    """The empty component at which their weights pass `u`; -1 if there is none."""
-    for k in range(counts.size):
-        u -= weights[k] * (counts[k] == 0)
-        if u < 0:
-            return k
-    return -1
 
 
 @compiled_in_place

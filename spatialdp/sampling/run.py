@@ -54,6 +54,9 @@ class Position:
     def goal(self) -> int:
         return self.tuned + self.plan.draws
 
+    def aiming_for(self, draws: int, until: str | None) -> "Position":
+        return replace(self, plan=replace(self.plan, draws=draws, until=until))
+
 
 @dataclass(frozen=True)
 class Workers:
@@ -93,13 +96,12 @@ class Run:
         needed = (self.position.goal - self.position.done) * self._seconds_a_draw()
         return max(min(needed, self._clock.seconds - self.elapsed), 0.0)
 
-    def aim_for(self, draws: int) -> None:
-        self.position = replace(self.position, plan=replace(self.position.plan, draws=draws))
+    def trim(self) -> None:
+        """Give up the room for more draws."""
+        self._resize(self.position.kept)
 
-    def arrays(self, last: bool = False) -> dict[str, Array]:
-        """The draws up to the position. If they are the `last`, the room for more is given up."""
-        if last:
-            self._resize(self.position.kept)
+    def arrays(self) -> dict[str, Array]:
+        """The draws up to the position."""
         return {name: array[:, : self.position.kept] for name, array in self._arrays.items()}
 
     def advance(self, workers: Workers) -> Generator[None, None, None]:

@@ -60,7 +60,7 @@ def default_schedule(target: Target) -> Schedule:
     if prior.scattered:
         return _by_sweeps(target, prior)
     if isinstance(target.family, Normal) and target.family.scale is not None:
-        return _by_patches(sites)
+        return _by_patches(sites, len(target.whole.x))
     schedule, small = _by_sweeps(target, prior), sites <= thresholds.FULL_SCHEDULE_SITES
     return replace(schedule, patching=Patching(schedule.cycles, 50 if small else 20))
 
@@ -81,16 +81,22 @@ def _by_sweeps(target: Target, prior: PartitionPrior) -> Schedule:
     return Schedule(cycles=1, rounds=2, jumps=0, split_merges=1)
 
 
-def _by_patches(sites: int) -> Schedule:
+def _by_patches(sites: int, rows: int) -> Schedule:
     """For regions, whose borders sweeps move slowly. Their rounds draw the latent variables too.
 
     Sweeps still take a site to a distant cluster best, which on a large map the prior all but bars.
+    A round's cost is by the row, and a patch's by the site.
     """
+
+    def rounds(usual: int) -> int:
+        return max(usual * sites // rows, 3)
+
     if sites <= thresholds.FEW_SITES:
-        return Schedule(3, 4, 3, 0, 0, selections=3, patching=Patching(0, 0, 4, 40))
+        return Schedule(3, 2, 2, 0, 0, selections=3, patching=Patching(0, 0, rounds(20), 100))
     if sites <= thresholds.FULL_SCHEDULE_SITES:
-        return Schedule(4, 2, 4, 0, 0, selections=4, patching=Patching(2, 40, 12, 100))
+        return Schedule(3, 1, 3, 0, 0, selections=3, patching=Patching(2, 45, rounds(40), 330))
     if sites <= thresholds.MARGINAL_PATCHES_SITES:
-        return Schedule(3, 1, 2, 0, 0, patching=Patching(3, 30, 3, 20))
-    effort = 30 if sites <= 2 * thresholds.SHORT_SCHEDULE_SITES else 12
-    return Schedule(2, 0, 2, 0, 0, patching=Patching(0, 0, 3, effort))
+        return Schedule(3, 1, 2, 0, 0, patching=Patching(2, 30, rounds(10), 120))
+    if sites <= thresholds.ONE_CYCLE_SITES:
+        return Schedule(2, 0, 2, 0, 0, patching=Patching(0, 0, rounds(4), 80))
+    return Schedule(1, 0, 1, 0, 0, patching=Patching(0, 0, rounds(4), 40))

@@ -10,7 +10,6 @@ from pymc.blocking import RaveledVars
 from pymc.step_methods.compound import BlockedStep, CompoundStep, StepMethodState
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiag
 
-from spatialdp import thresholds
 from spatialdp._compat import ChainStart, nuts_density
 from spatialdp._types import Array, Generator, Point
 from spatialdp.sampling.geometry import Geometry
@@ -36,8 +35,6 @@ class CovarianceNUTS(ChainStart, pm.NUTS):
         size = geometry.target.hyperparameters.size
         # Doubling a trajectory in a few round dimensions gains little after the second time.
         depth = 2 if size <= 3 else 5
-        if geometry.target.covariance.size > thresholds.SHORT_SCHEDULE_SITES:
-            depth = 1  # There the labels are far slower than one leapfrog step.
         super().__init__(
             vars,
             logp_dlogp_func=nuts_density(self._density),

@@ -19,7 +19,9 @@ from spatialdp.families.interface import Family, WorkingRows
 from spatialdp.priors.base_measure import BaseMeasure, BaseState, Coefficients
 from spatialdp.priors.hyperparameters import Hyperparameters
 from spatialdp.priors.partition import PartitionPrior, PartitionState
+from spatialdp.priors.regions import RegionVoting
 from spatialdp.priors.scalars import ScalarPrior
+from spatialdp.sampling.founders import Founders
 from spatialdp.sampling.likelihood import Likelihood, Residual
 
 _HEED = 0.15
@@ -82,13 +84,17 @@ class Target:
     """The normal model given the latent variables that `condition_on` last saw."""
     anchor: Array | None = field(default=None, init=False)
     """The sites' usual residuals, about which an approximation of their density is expanded."""
-    remembered: ClassVar[tuple[str, ...]] = ("anchor",)
+    founders: Founders | None = field(default=None, init=False)
+    """Where to try patches, under a prior that has them."""
+    remembered: ClassVar[tuple[str, ...]] = ("anchor", "founders")
     """What tuning teaches it."""
     _rows: WorkingRows | None = field(default=None, init=False)
     _factors: dict[bytes, Factor] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
         self.design, self._states = self.whole, b""
+        if isinstance(prior := self.partition, RegionVoting):
+            self.founders = Founders(prior.territory, prior.fixed_votes)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_factors": {}}
@@ -140,7 +146,10 @@ class Target:
 
     def learn(self, state: State) -> None:
         """Take note of a tuning draw."""
-        if self.covariance.latent and self.partition is not None and not self.partition.scattered:
+        if self.founders is None:
+            return
+        self.founders.learn(state.labels, state.beta)
+        if self.covariance.latent:
             left = self.residual(state).sites
             self.anchor = (
                 left if self.anchor is None else self.anchor + _HEED * (left - self.anchor)
@@ -149,6 +158,8 @@ class Target:
     def reset(self) -> None:
         """Forget what an earlier chain has taught."""
         self.anchor = None
+        if self.founders is not None:
+            self.founders.reset()
 
     def theta_posterior(self, state: State, rng: Generator) -> "ThetaPosterior":
         return ThetaPosterior(self, state, self.factor(state.theta).draw_probe(rng))

@@ -15,8 +15,8 @@ from spatialdp.sampling.linked import corrected, effect
 from spatialdp.sampling.linked import rounds as linked_rounds
 from spatialdp.sampling.linked.start import settle_start
 from spatialdp.sampling.linked.target import LinkedTarget
+from spatialdp.sampling.marginal_patches import move_patches
 from spatialdp.sampling.patch_rounds import run_patch_rounds
-from spatialdp.sampling.patches import move_patches
 from spatialdp.sampling.rounds import run_rounds, sweep_labels_alone
 from spatialdp.sampling.schedule import Schedule
 from spatialdp.sampling.selection import draw_rates, draw_states
@@ -65,7 +65,7 @@ def moves_for(target: Target) -> Moves:
 
 def advance(geometry: Geometry, state: State, schedule: Schedule, rng: Generator) -> None:
     """Update a state in place, leaving the posterior invariant and nothing stale."""
-    target, moves = geometry.target, moves_for(geometry.target)
+    target, moves, founders = geometry.target, moves_for(geometry.target), geometry.target.founders
     share, patching = 1 / max(schedule.latent_draws, 1), schedule.patching
     if target.partition is None:
         for _ in range(schedule.latent_draws):
@@ -81,10 +81,10 @@ def advance(geometry: Geometry, state: State, schedule: Schedule, rng: Generator
             geometry.jump(state, rng)
         if schedule.rounds:
             moves.rounds(target, state, schedule.rounds, rng)
-        if schedule.is_due(cycle, patching.batches):
-            moves.patches(target, state, target.partition.tries(patching.effort, rng), rng)
-        if patching.rounds:
-            tries = target.partition.tries(patching.effort_of_rounds, rng)
+        if founders is not None and schedule.is_due(cycle, patching.batches):
+            moves.patches(target, state, founders.tries(patching.effort, rng), rng)
+        if founders is not None and patching.rounds:
+            tries = founders.tries(patching.effort_of_rounds, rng)
             run_patch_rounds(target, state, tries, patching.rounds, rng)
         counts = target.partition.counts(state.labels, state.partition, rng)
         attempted = rng.random() * schedule.cycles < schedule.split_merges

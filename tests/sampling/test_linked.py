@@ -52,8 +52,12 @@ def z_of(case, name, repeats=4):
         "sweep": lambda s, rng: rounds.sweep_labels_alone(target, s, rng),
         "rounds": lambda s, rng: rounds.run_rounds(target, s, 3, rng),
         "joint": lambda s, rng: corrected.draw_jointly(target, s, rng),
-        "borders": lambda s, rng: borders.move_borders(target, s, prior.tries(100, rng), rng),
-        "patches": lambda s, rng: corrected.move_patches(target, s, prior.tries(100, rng), rng),
+        "borders": lambda s, rng: borders.move_borders(
+            target, s, target.founders.tries(100, rng), rng
+        ),
+        "patches": lambda s, rng: corrected.move_patches(
+            target, s, target.founders.tries(100, rng), rng
+        ),
         "split-merge": lambda s, rng: corrected.split_or_merge(
             target, s, prior.counts(s.labels, s.partition, rng), rng
         ),

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import sparse
+from scipy import sparse, stats
 
 import spatialdp as sdp
 from cases import PLANAR, make_tiny
@@ -10,7 +10,16 @@ from geweke import LIMIT, largest_z, on_points, prepared
 from spatialdp import thresholds
 from spatialdp.covariance.latent import LatentFactor
 from spatialdp.priors.votes import chance_of_label, follow_change, tally_for
-from spatialdp.sampling import following, patch_rounds, patches, products, regroup
+from spatialdp.sampling import (
+    evidence,
+    following,
+    marginal_patches,
+    patch_rounds,
+    patches,
+    products,
+    regroup,
+)
+from spatialdp.sampling.memory import Mixture
 from spatialdp.simulation import FORMULA, simulate
 
 
@@ -33,26 +42,32 @@ def on_a_state(model, move):
     target = model._sampler.target
 
     def moved(state, rng):
-        move(target, state, target.partition.tries(200, rng), rng)
+        move(target, state, target.founders.tries(200, rng), rng)
 
     return on_points(target, moved, refresh=True)
 
 
 def regroups(regroup_once):
     def move(target, state, tries, rng):
-        rows = target.likelihood.rows(state.shared, target.hyperparameters.noise(state.theta))
-        factor = target.factor(state.theta)
-        model = products.Quadratic(rows, factor.sparse, factor.solve(rows.y))
-        memory = patches.patches_for(target, state, model)
-        patches.try_patches(memory, tries[:0], rng)
+        rows, memory = (
+            patches.rows_given_effect(target, state, rng),
+            patches.patches_for(target, state),
+        )
+        sums, mu, grouping = memory.evidence, state.base.mu, target.likelihood
+        precisions = grouping.row_weights[grouping.order] / target.hyperparameters.noise(
+            state.theta
+        )
+        evidence.fill(sums, rows, precisions, mu, state.labels)
+        mixture = Mixture(state.labels, state.beta, state.partition.log_weights, sums.counts)
         for _ in range(30):
-            regroup_once(memory, rng)
+            regroup_once(memory, mixture, rng)
+        evidence.draw_coefficients(sums, mu, state.beta, False, rng)
 
     return move
 
 
 MOVES = {
-    "marginal": patches.move_patches,
+    "marginal": marginal_patches.move_patches,
     "given the effect": patches.move_patches_given_effect,
     "rounds": lambda target, state, tries, rng: patch_rounds.run_patch_rounds(
         target, state, tries, 5, rng
@@ -94,10 +109,10 @@ def test_a_poor_approximate_precision_is_corrected(case, monkeypatch):
 
     def anchored(target, state, tries, rng):
         target.anchor = np.linspace(-1, 1, 14)
-        patches.move_patches(target, state, tries[:6], rng)
+        marginal_patches.move_patches(target, state, tries[:6], rng)
 
     assert largest_z(model, points, on_a_state(model, anchored)) < LIMIT
-    monkeypatch.setattr(patches, "_omitted", lambda *arguments: 0.0)
+    monkeypatch.setattr(marginal_patches, "_omitted", lambda *arguments: 0.0)
     assert largest_z(model, points, on_a_state(model, anchored)) > LIMIT
 
 
@@ -107,8 +122,8 @@ def test_patches_that_not_all_later_sites_follow_fail(case, monkeypatch):
     model, points, _ = case
     partition = model._sampler.target.partition
     votes = partition.votes(None)
-    monkeypatch.setattr(partition, "_fixed", votes._replace(start=0 * votes.start))
-    assert largest_z(model, points, on_a_state(model, patches.move_patches)) > LIMIT
+    monkeypatch.setattr(partition, "fixed_votes", votes._replace(start=0 * votes.start))
+    assert largest_z(model, points, on_a_state(model, marginal_patches.move_patches)) > LIMIT
 
 
 @pytest.fixture(scope="module")
@@ -125,8 +140,8 @@ def test_the_products_after_many_moves_are_those_of_the_plain_formula(large):
     (target, state), rng = large, np.random.default_rng(0)
     rows, near = target.likelihood.rows(state.shared, 2.0), target.factor(state.theta).sparse
     q, before = sparse.csr_array(near[::-1]), state.labels.copy()
-    memory = patches.patches_for(target, state, products.Quadratic(rows, near, q @ rows.y))
-    patches.try_patches(memory, target.partition.tries(100, rng), rng)
+    model, tries = products.Quadratic(rows, near, q @ rows.y), target.founders.tries(100, rng)
+    sums = marginal_patches.try_under(model, target, state, tries, rng)
     assert np.mean(state.labels != before) > 0.3
 
     def design(x, labels):
@@ -136,10 +151,49 @@ def test_the_products_after_many_moves_are_those_of_the_plain_formula(large):
     within = design(rows.within_x, state.labels.repeat(np.diff(rows.start)))
     hessian = z.T @ (q @ z) + within.T @ within
     gradient = z.T @ (q @ rows.y) + within.T @ rows.within_y - hessian @ state.beta.ravel()
-    kept = memory.products.hessian.transpose(0, 2, 1, 3).reshape(hessian.shape)
+    kept = sums.hessian.transpose(0, 2, 1, 3).reshape(hessian.shape)
     np.testing.assert_allclose(kept, hessian, atol=1e-8)
-    np.testing.assert_allclose(memory.products.gradient.ravel(), gradient, atol=1e-7)
-    np.testing.assert_array_equal(memory.products.counts, np.bincount(state.labels, minlength=50))
+    np.testing.assert_allclose(sums.gradient.ravel(), gradient, atol=1e-7)
+    np.testing.assert_array_equal(sums.counts, np.bincount(state.labels, minlength=50))
+
+
+def test_the_evidence_after_many_moves_is_that_of_the_plain_formula(large):
+    (target, state), rng = large, np.random.default_rng(0)
+    rows, precisions = patches.rows_given_effect(target, state, rng), rng.gamma(0.5, size=1300)
+    memory, before, base = patches.patches_for(target, state), state.labels.copy(), state.base
+    evidence.fill(memory.evidence, rows, precisions, base.mu, state.labels)
+    patches.try_patches(memory, target.founders.tries(100, rng), rng)
+    assert np.mean(state.labels != before) > 0.1
+    labels, found = state.labels.repeat(np.diff(rows.start)), memory.evidence
+    np.testing.assert_array_equal(found.counts, np.bincount(state.labels, minlength=50))
+    empty = found.logs[found.counts == 0]
+    np.testing.assert_allclose(empty, -np.log(base.precision).sum() / 2)
+    for k in np.unique(labels):
+        x, y, w = (values[labels == k] for values in (rows.within_x, rows.within_y, precisions))
+        covariance = stats.Covariance.from_cholesky(
+            np.linalg.cholesky((x / base.precision) @ x.T + np.diag(1 / w))
+        )
+        plain = stats.multivariate_normal(x @ base.mu, covariance).logpdf(y)
+        assert found.logs[k] - empty[0] + np.log(w / (2 * np.pi)).sum() / 2 == pytest.approx(plain)
+
+
+def test_tuning_sends_the_tries_to_borders_between_clusters_that_differ(large):
+    (target, _), rng = large, np.random.default_rng(0)
+    founders, neighbors = target.founders, target.partition.fixed_votes.neighbors
+    labels = np.digitize(np.argsort(np.argsort(target.covariance.sites.points[:, 0])), [400, 800])
+    theirs = labels[neighbors]
+    sharp = (theirs + labels[:, None] == 1).any(axis=1)
+    faint = (theirs + labels[:, None] == 3).any(axis=1)
+
+    def rates():
+        counts = np.bincount(founders.tries(10_000, rng)[:, 0], minlength=1200)
+        return counts[sharp].mean() / counts[faint].mean(), counts.min()
+
+    founders.learn(labels, np.array([[0.0], [1.0], [1.01]]))
+    assert rates()[0] > 5
+    assert rates()[1] > 0
+    target.reset()
+    assert rates()[0] < 2
 
 
 def test_with_every_earlier_neighbour_the_approximate_precision_is_exact():
@@ -172,11 +226,14 @@ def test_a_patch_over_its_limit_leaves_no_trace(large):
     assert follow(moved) == moved
 
 
-def test_following_a_change_is_reversible():
+@pytest.mark.parametrize(
+    "around", [[[0, 1, 2, 0, 1, 3], [1, 2, 2, 3, 1, 0]], [[0, 1, 0, 0, 1, 0], [1, 1, 0, 1, 0, 1]]]
+)
+def test_following_a_change_is_reversible(around):
     votes, rng = model_of().description.partition.votes(None), np.random.default_rng(0)
     site, tally = votes.rank.argmax(), tally_for(np.log([0.1, 0.2, 0.3, 0.4]))
     sides, flows, count = np.zeros((2, 14), dtype=int), np.zeros((2, 4, 4)), 3000
-    sides[:, votes.neighbors[site]] = [[0, 1, 2, 0, 1, 3], [1, 2, 2, 3, 1, 0]]
+    sides[:, votes.neighbors[site]] = around
     for flow, (old, new) in zip(flows, (sides, sides[::-1]), strict=True):
         for k in range(4):
             old[site] = k

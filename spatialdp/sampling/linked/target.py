@@ -24,7 +24,7 @@ class LinkedTarget(Target):
     family: LinkFamily
     surrogate: Surrogate = field(default_factory=Surrogate, init=False)
     counts: Counts = field(init=False)
-    remembered = ("surrogate",)
+    remembered = ("surrogate", "founders")
 
     @property
     def has_effect(self) -> bool:
@@ -38,10 +38,13 @@ class LinkedTarget(Target):
         return self.surrogate.rows(self.family, latent)
 
     def learn(self, state: State) -> None:
+        if self.founders is not None:
+            self.founders.learn(state.labels, state.beta)
         self.surrogate.learn(self.family, state.latent, self.predictor(state))
         self.condition_on(state.latent)
 
     def reset(self) -> None:
+        super().reset()
         self.surrogate = Surrogate()
 
     def factor(self, theta: Array) -> ExplicitFactor:
