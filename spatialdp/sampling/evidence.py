@@ -107,7 +107,7 @@ def _factorise(sums: Array, k: int, prior_precision: Array, lower: Array) -> flo
 @inlined
 def _slot_of(k: int, taken: int, evidence: Evidence, trial: Trial) -> int:
     """The component's slot. A new one, after those `taken`, starts as the component is now."""
-    for slot in range(taken):
+    for slot in range(min(taken, MOST_TOUCHED)):
         if trial.component[slot] == k:
             return slot
     if taken < MOST_TOUCHED:

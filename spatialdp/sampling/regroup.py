@@ -30,7 +30,8 @@ def regroup(patches: Patches, mixture: Mixture, rng: Generator) -> None:
     splitting = rng.random() < 0.5
     if splitting:
         rank = min(int((ranks + 1) ** rng.random()), ranks) - 1
-        kept, child = labels[order[rank]], draw_empty_component(mixture, math.log(spare), rng)
+        kept = labels[order[rank]]
+        child = draw_empty_component(mixture, math.log(spare), rng) if spare > 0 else -1
         clusters += 1
     else:
         child, kept = _nth(counts, clusters * rng.random()), _nth(counts, clusters * rng.random())
