@@ -13,8 +13,10 @@ import spatialdp as sdp
 from benchmarks.cases import RECOMMENDED
 from benchmarks.measure import isolated, peak_megabytes, show
 from spatialdp.sampling import steps
-from spatialdp.sampling.schedule import Patching, Schedule
+from spatialdp.sampling.schedule import _by_patches
 from spatialdp.simulation import FORMULA, simulate
+
+SIZES = 1000, 10_000, 100_000
 
 
 def model_of(sites: int, **options: Any) -> sdp.ClusteredRegression:
@@ -61,7 +63,7 @@ def gaps_between(exact: sdp.ClusteredFit, other: sdp.ClusteredFit) -> dict[str, 
 
 def whole_job(sites: int) -> dict[str, float]:
     """One short chain, with the same moves in a draw at every size, and all that follows it."""
-    steps.default_schedule = lambda target: Schedule(1, 0, 1, 0, 0, patching=Patching(0, 0, 4, 40))
+    steps.default_schedule = lambda target: _by_patches(max(SIZES), max(SIZES))
     model_of(100, approximation="vecchia", **RECOMMENDED).fit(5, 5, 1, progressbar=False).summary()
     data = simulate(sites=sites, random_seed=0)
     began = time.perf_counter()
@@ -80,7 +82,7 @@ def main() -> None:
     }
     show("Milliseconds a draw, by number of sites", pd.DataFrame(times))
     show("Vecchia against exact, on 1,000 sites", isolated(closeness))
-    growth = pd.DataFrame({n: isolated(whole_job, n) for n in (1000, 10_000, 100_000)}).T
+    growth = pd.DataFrame({n: isolated(whole_job, n) for n in SIZES}).T
     show("Growth", growth.join((growth / growth.shift()).add_suffix("_ratio")))
 
 

@@ -14,8 +14,8 @@ from spatialdp._sources import ROOT, fingerprint
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# No fast-math flag is set. With one, the last bits depend on the order in which a process happened
-# to compile its functions, and a chain could not go on exactly in another process.
+# No fast-math flag is set. With one, the last bits can differ from process to process, and a chain
+# could not go on exactly in another.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 

@@ -7,7 +7,7 @@ from spatialdp._compat import container
 from spatialdp.description import Description
 from spatialdp.errors import InputError
 from spatialdp.sampling.run import Plan, Position
-from spatialdp.storage.file import read_fit, readable
+from spatialdp.storage.file import read_fit, readable, remove_partial_files
 from spatialdp.storage.records import fingerprint
 
 
@@ -38,4 +38,5 @@ def take_up(
     }
     if differing := [name for name, equal in same.items() if not equal and name not in left_out]:
         raise InputError(f"{path.name} holds a fit with a different {differing[0]}=. {remedy}")
+    remove_partial_files(path)
     return container(saved.groups), saved.position

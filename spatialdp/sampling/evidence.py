@@ -17,8 +17,8 @@ import numpy as np
 from spatialdp._jit import compiled_in_place, inlined
 from spatialdp._types import Array, Generator
 from spatialdp.priors.base_measure import BaseState
+from spatialdp.sampling.following import MOST_TOUCHED
 from spatialdp.sampling.likelihood import Rows
-from spatialdp.sampling.products import MOST_TOUCHED
 
 
 class Evidence(NamedTuple):

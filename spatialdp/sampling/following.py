@@ -18,6 +18,10 @@ from spatialdp._jit import inlined
 from spatialdp._types import Array, Generator
 from spatialdp.priors.votes import Tally, Votes, chance_of_label, follow_change
 
+MOST_TOUCHED = 4
+"""A patch that would change more clusters than this is refused."""
+MOST_FRESH = 0.5
+"""A founder is offered a label from the weights with the root of its prior chance, up to this."""
 _DE_BRUIJN = 0x077CB531
 _LOWEST_BIT = np.argsort([(_DE_BRUIJN << bit) % 2**32 >> 27 for bit in range(32)])
 """A word's lowest bit, times that number, has five leading bits that look up its place here."""
@@ -128,7 +132,7 @@ def propose_label(
     Returns the log of its prior ratio over the proposal's ratio.
     """
     near, fresh = min(votes.rank[site], votes.neighbors.shape[1]), votes.fresh[site]
-    fresh = min(math.sqrt(fresh), 0.5) if near else 1.0
+    fresh = min(math.sqrt(fresh), MOST_FRESH) if near else 1.0
     u = rng.random()
     if u < fresh:
         u /= fresh

@@ -11,6 +11,7 @@ import numpy as np
 
 from spatialdp._types import Array, Generator
 from spatialdp.priors.votes import Votes
+from spatialdp.sampling.following import MOST_FRESH
 
 _GROWTH = 4
 """From one scale to the next."""
@@ -18,6 +19,15 @@ _EVEN_SHARE = 0.25
 """Of a scale's tries, those that go to all its founders alike, for borders that are yet to come."""
 _IDLE_COST = 0.05
 """The time of a try that offers a founder its own label, against that of one that does not."""
+
+_LEAST_FOUNDERS = 8
+"""Every scale has at least this many."""
+_REPEATS = 8
+"""How often a founder of average interest stands in its scale's table."""
+_FULL_TIME_LIMIT, _TIME_POWER = 256, 0.3
+"""A scale's share of the time grows as this power of its limit, up to that limit."""
+_MOVES_A_SITE = 0.3
+"""For an effort of 1, the sum of the limits of the tries that are not idle, for each site."""
 
 
 class _Table(NamedTuple):
@@ -37,11 +47,11 @@ class Founders:
         sites = len(territory)
         scales = math.ceil(math.log(sites + 1, _GROWTH))
         self._limits = np.minimum(_GROWTH ** np.arange(1, scales + 1), sites)
-        able = np.maximum((territory >= self._limits[1:, None] / _GROWTH).sum(axis=1), 8)
+        able = (territory >= self._limits[1:, None] / _GROWTH).sum(axis=1).clip(_LEAST_FOUNDERS)
         by_territory = np.argsort(-territory, kind="stable")
         self._able = [by_territory[:count] for count in (sites, *able)]
         self._neighbors = np.where(votes.neighbors < 0, np.arange(sites)[:, None], votes.neighbors)
-        self._fresh = np.minimum(np.sqrt(votes.fresh), 0.5)
+        self._fresh = np.minimum(np.sqrt(votes.fresh), MOST_FRESH)
         self.reset()
         self._table = self._seen, self._tabulate()
 
@@ -74,14 +84,13 @@ class Founders:
         return np.column_stack([founders[places], self._limits[scale]])
 
     def _tabulate(self) -> _Table:
-        """The scales share the time about equally, the smallest a little less."""
         (border, contrast), tables = self._seen, []
         for able in self._able:
             heed = contrast[able] + 1e-12
-            repeats = 8 * (_EVEN_SHARE + (1 - _EVEN_SHARE) * heed / heed.mean())
+            repeats = _REPEATS * (_EVEN_SHARE + (1 - _EVEN_SHARE) * heed / heed.mean())
             tables.append(able.repeat(repeats.round().astype(np.int64)))
         busy = np.minimum(border + self._fresh + _IDLE_COST, 1)
         costs = self._limits * np.array([busy[table].mean() for table in tables])
-        time = np.minimum(self._limits, 256) ** 0.3
-        tries = 0.3 * len(border) * time / (time.sum() * costs)
+        time = np.minimum(self._limits, _FULL_TIME_LIMIT) ** _TIME_POWER
+        tries = _MOVES_A_SITE * len(border) * time / (time.sum() * costs)
         return _Table(np.concatenate(tables), np.cumsum([0, *map(len, tables)]), tries.cumsum())

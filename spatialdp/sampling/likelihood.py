@@ -120,7 +120,7 @@ class Likelihood(Grouping):
         like: Grouping | None = None,
     ) -> None:
         super().__init__(site_of_row, row_weights, like)
-        self.clustered, self.shared = clustered, x.shape[1] - clustered
+        self.clustered = clustered
         self.means, self.within = self._split(np.ascontiguousarray(x), np.array(y, dtype=float))
         """All terms, with the response as a last column."""
 

@@ -19,10 +19,8 @@ from spatialdp._types import Array, Generator
 from spatialdp.covariance.interface import Sparse
 from spatialdp.priors.base_measure import BaseState
 from spatialdp.sampling.beliefs import dot
+from spatialdp.sampling.following import MOST_TOUCHED
 from spatialdp.sampling.likelihood import Rows
-
-MOST_TOUCHED = 4
-"""A patch that would change more clusters than this is refused."""
 
 
 class Quadratic(NamedTuple):

@@ -65,8 +65,8 @@ def moves_for(target: Target) -> Moves:
 
 def advance(geometry: Geometry, state: State, schedule: Schedule, rng: Generator) -> None:
     """Update a state in place, leaving the posterior invariant and nothing stale."""
-    target, moves, founders = geometry.target, moves_for(geometry.target), geometry.target.founders
-    share, patching = 1 / max(schedule.latent_draws, 1), schedule.patching
+    target, moves = geometry.target, moves_for(geometry.target)
+    share = 1 / max(schedule.latent_draws, 1)
     if target.partition is None:
         for _ in range(schedule.latent_draws):
             moves.latent(geometry, state, share, rng)
@@ -81,11 +81,7 @@ def advance(geometry: Geometry, state: State, schedule: Schedule, rng: Generator
             geometry.jump(state, rng)
         if schedule.rounds:
             moves.rounds(target, state, schedule.rounds, rng)
-        if founders is not None and schedule.is_due(cycle, patching.batches):
-            moves.patches(target, state, founders.tries(patching.effort, rng), rng)
-        if founders is not None and patching.rounds:
-            tries = founders.tries(patching.effort_of_rounds, rng)
-            run_patch_rounds(target, state, tries, patching.rounds, rng)
+        _move_patches(target, state, schedule, cycle, rng)
         counts = target.partition.counts(state.labels, state.partition, rng)
         attempted = rng.random() * schedule.cycles < schedule.split_merges
         if attempted:
@@ -98,6 +94,19 @@ def advance(geometry: Geometry, state: State, schedule: Schedule, rng: Generator
             select_terms(target, state, rng)
     update_base_measure(target, state, rng)
     draw_empty_components(state, rng)
+
+
+def _move_patches(
+    target: Target, state: State, schedule: Schedule, cycle: int, rng: Generator
+) -> None:
+    founders, patching = target.founders, schedule.patching
+    if founders is None:
+        return
+    if schedule.is_due(cycle, patching.batches):
+        moves_for(target).patches(target, state, founders.tries(patching.effort, rng), rng)
+    if patching.rounds:
+        tries = founders.tries(patching.effort_of_rounds, rng)
+        run_patch_rounds(target, state, tries, patching.rounds, rng)
 
 
 def draw_discrete(target: Target, state: State, rng: Generator) -> None:

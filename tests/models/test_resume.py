@@ -95,7 +95,10 @@ def test_a_killed_fit_leaves_a_checkpoint_and_no_worker(tmp_path):
     draws, model = broken.idata["posterior"].sizes["draw"] + 20, broken.model
     whole = quick(sdp.ClusteredRegression("y ~ x", make_grid()), draws=draws)
     assert_same_draws(whole, broken.resume(20, progressbar=False))
+    (tmp_path / f".fit.nc.{'0a' * 16}.partial").write_text("As a kill leaves it, mid-write.")
+    (others := tmp_path / f".fit.nc.2.nc.{'0a' * 16}.partial").write_text("Another fit's.")
     assert_same_draws(whole, quick(model, draws=draws, checkpoint=path, random_seed=None))
+    assert list(tmp_path.glob("*.partial")) == [others]
     assert_same_draws(whole, sdp.load(path))
     assert "interrupted" not in str(sdp.load(path).summary())
 
