@@ -179,10 +179,10 @@ class _Evidence:
             return Outcome(hat.max(), "pass")
         figure, name, far = worst
         remedy = f"Check those values. If they are right, use log({name}) or arcsinh({name})."
-        finding = (
-            f"Rows {listing(self._data.index[far])} lie far out in {name}, and can turn its slope "
-            f"alone (leverage {figure:.2f})."
-        )
+        rows = listing(self._data.index[far])
+        subject = f"Rows {rows} lie" if far.sum() > 1 else f"Row {rows} lies"
+        finding = f"{subject} far out in {name}, and can turn its slope alone"
+        finding += f" (leverage {figure:.2f})."
         return Outcome(figure, "fail", finding, remedy)
 
     def clusters(self) -> Outcome:
