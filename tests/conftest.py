@@ -1,4 +1,5 @@
 import os
+import time
 import warnings
 from pathlib import Path
 
@@ -11,6 +12,14 @@ import spatialdp as sdp
 from cases import make_grid, quick
 
 matplotlib.use("Agg")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """`.ci/run` sets the deadline, in seconds since 1970."""
+    deadline = float(os.environ.get("SPATIALDP_LONG_TESTS_DEADLINE", "inf"))
+    if item.get_closest_marker("long") and time.time() > deadline:
+        pytest.skip("NOT RUN for lack of time; run `make exactness`")
 
 
 @pytest.fixture(autouse=True)
