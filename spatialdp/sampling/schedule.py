@@ -84,8 +84,9 @@ def _by_sweeps(target: Target, prior: PartitionPrior) -> Schedule:
 def _by_patches(sites: int, rows: int) -> Schedule:
     """For regions, whose borders sweeps move slowly. Their rounds draw the latent variables too.
 
-    Sweeps still take a site to a distant cluster best, which on a large map the prior all but bars.
-    A round's cost is by the row, and a patch's by the site.
+    Every size keeps a sweep. A patch takes an early site's followers along, so where their rows
+    forbid that, only a sweep can move the site alone. A round's cost is by the row, and a patch's
+    by the site.
     """
 
     def rounds(usual: int) -> int:
@@ -98,5 +99,5 @@ def _by_patches(sites: int, rows: int) -> Schedule:
     if sites <= thresholds.MARGINAL_PATCHES_SITES:
         return Schedule(3, 1, 2, 0, 0, patching=Patching(2, 30, rounds(10), 120))
     if sites <= thresholds.ONE_CYCLE_SITES:
-        return Schedule(2, 0, 2, 0, 0, patching=Patching(0, 0, rounds(4), 80))
-    return Schedule(1, 0, 1, 0, 0, patching=Patching(0, 0, rounds(4), 40))
+        return Schedule(2, 1, 2, 0, 0, patching=Patching(0, 0, rounds(4), 80))
+    return Schedule(1, 1, 1, 0, 0, patching=Patching(0, 0, rounds(4), 40))
