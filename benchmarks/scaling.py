@@ -13,7 +13,7 @@ import spatialdp as sdp
 from benchmarks.cases import RECOMMENDED
 from benchmarks.measure import isolated, peak_megabytes, show
 from spatialdp.sampling import steps
-from spatialdp.sampling.schedule import _by_patches
+from spatialdp.sampling.schedule import schedule_of_regions
 from spatialdp.simulation import FORMULA, simulate
 
 SIZES = 1000, 10_000, 100_000
@@ -63,7 +63,7 @@ def gaps_between(exact: sdp.ClusteredFit, other: sdp.ClusteredFit) -> dict[str, 
 
 def whole_job(sites: int) -> dict[str, float]:
     """One short chain, with the same moves in a draw at every size, and all that follows it."""
-    steps.default_schedule = lambda target: _by_patches(max(SIZES), max(SIZES))
+    steps.default_schedule = lambda target: schedule_of_regions(max(SIZES), max(SIZES))
     model_of(100, approximation="vecchia", **RECOMMENDED).fit(5, 5, 1, progressbar=False).summary()
     data = simulate(sites=sites, random_seed=0)
     began = time.perf_counter()

@@ -15,6 +15,7 @@ from spatialdp.plots import charts, maps
 from spatialdp.results import export
 from spatialdp.results.checks import check
 from spatialdp.results.clusters import Clusters, CredibleBall, Partitions
+from spatialdp.results.diagnostics import BAD_R_HAT, WORST_LOCAL
 from spatialdp.results.finding import finding
 from spatialdp.results.fit import Fit
 from spatialdp.results.resumable import Resumption
@@ -157,7 +158,8 @@ class ClusteredFit(Fit):
         }
         choices = self._description.choices
         shared = [f"shared terms {choices.shared}"] if choices.shared else []
-        opening: Sections = {"Finding": [finding(self._posterior, clusters)]}
+        disagree = bool(self._diagnostics.loc[WORST_LOCAL, "r_hat"] > BAD_R_HAT)
+        opening: Sections = {"Finding": [finding(self._posterior, clusters, disagree)]}
         opening |= failed_checks(self.checks(partition=partition))
         return self._summary(opening, [repr(choices.clustering), *shared], findings, prob)
 

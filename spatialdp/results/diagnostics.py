@@ -11,6 +11,7 @@ from spatialdp.thresholds import DIAGNOSED_SITES
 
 GOOD_R_HAT, GOOD_ESS = 1.01, 400
 BAD_R_HAT, BAD_ESS = 1.05, 100
+WORST_LOCAL = "worst local coefficient"
 
 
 def diagnose(posterior: Posterior) -> pd.DataFrame:
@@ -29,7 +30,7 @@ def diagnose(posterior: Posterior) -> pd.DataFrame:
             for block in posterior.blocks(len(sites), budget=500_000)
         ]
     )
-    table.loc["worst local coefficient"] = local[0].max(), local[1].min()
+    table.loc[WORST_LOCAL] = local[0].max(), local[1].min()
     if indicators := posterior.indicators():
         r_hat, ess = convergence(np.hstack(list(indicators.values())).T.reshape(shape))
         table.loc["worst indicator of a term"] = r_hat.max(), ess.min()

@@ -13,8 +13,11 @@ _NEARLY_ALL, _SURE_SIGN, _MOST_NAMED = 0.9, 0.99, 4
 _COMPASS = "east north-east north north-west west south-west south south-east"
 
 
-def finding(posterior: Posterior, clusters: Clusters) -> str:
-    """How many clusters are supported, where they lie and how they differ."""
+def finding(posterior: Posterior, clusters: Clusters, chains_disagree: bool) -> str:
+    """How many clusters are supported, where they lie and how they differ.
+
+    `chains_disagree` is of the local coefficients.
+    """
     supported, sizes = np.flatnonzero(clusters.supported), np.bincount(clusters.by_row)
     rows, held = sizes.sum(), sizes[supported].sum()
     if len(supported) < 2 and not posterior.clustered.any():
@@ -29,11 +32,16 @@ def finding(posterior: Posterior, clusters: Clusters) -> str:
             "draws some term does. In the others the partition means nothing."
         )
     if len(supported) == 0:
-        scattered = posterior.description.scattered
-        return (
-            "No cluster is supported: the draws agree on no one grouping of the places. "
+        advice = (
             "The relationship may still vary, so read local_coefficients() and not the clusters."
-        ) + scattered * " To look for compact regions, pass clustering='regions'."
+        )
+        if chains_disagree:
+            advice = "The chains also disagree on local_coefficients(), so do not rely on those."
+        if posterior.description.scattered:
+            advice += " To look for compact regions, pass clustering='regions'."
+        return (
+            f"No cluster is supported: the draws agree on no one grouping of the places. {advice}"
+        )
     others = len(sizes) - len(supported)
     rest = (others > 0) * (
         f" The other {rows - held:,} of {rows:,} rows are in {others} "

@@ -60,7 +60,7 @@ def default_schedule(target: Target) -> Schedule:
     if prior.scattered:
         return _by_sweeps(target, prior)
     if isinstance(target.family, Normal) and target.family.scale is not None:
-        return _by_patches(sites, len(target.whole.x))
+        return schedule_of_regions(sites, len(target.whole.x))
     schedule, small = _by_sweeps(target, prior), sites <= thresholds.FULL_SCHEDULE_SITES
     return replace(schedule, patching=Patching(schedule.cycles, 50 if small else 20))
 
@@ -81,8 +81,8 @@ def _by_sweeps(target: Target, prior: PartitionPrior) -> Schedule:
     return Schedule(cycles=1, rounds=2, jumps=0, split_merges=1)
 
 
-def _by_patches(sites: int, rows: int) -> Schedule:
-    """For regions, whose borders sweeps move slowly. Their rounds draw the latent variables too.
+def schedule_of_regions(sites: int, rows: int) -> Schedule:
+    """Mostly patches, as sweeps move borders slowly. Their rounds draw the latent variables too.
 
     Every size keeps a sweep. A patch takes an early site's followers along, so where their rows
     forbid that, only a sweep can move the site alone. A round's cost is by the row, and a patch's

@@ -26,6 +26,8 @@ from spatialdp.storage.records import (
 )
 
 _GROUP = "spatialdp"
+_PARTIAL = ".{name}.{token}.partial"
+"""A file that is being written, beside the one that it is to become."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,7 @@ def write_fit(
         }
         for group, dataset in datasets.items()
     }
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
+    partial = path.with_name(_PARTIAL.format(name=path.name, token=uuid.uuid4().hex))
     try:
         xr.DataTree.from_dict(datasets).to_netcdf(partial, engine="h5netcdf", encoding=encoding)
         with partial.open("r+b") as file:
@@ -68,7 +70,8 @@ def write_fit(
 
 def remove_partial_files(path: Path) -> None:
     """Those that a process left beside `path` when it was killed in `write_fit`."""
-    for partial in path.parent.glob(f".{glob.escape(path.name)}.{'[0-9a-f]' * 32}.partial"):
+    pattern = _PARTIAL.format(name=glob.escape(path.name), token="[0-9a-f]" * 32)
+    for partial in path.parent.glob(pattern):
         with suppress(OSError):
             partial.unlink()
 

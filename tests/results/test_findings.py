@@ -133,6 +133,21 @@ def test_one_relationship_will_do_and_random_groups_are_not_supported():
     assert fit.summary(partition=groups).sections["Finding"][0].startswith("No cluster")
 
 
+def test_local_coefficients_are_not_offered_instead_if_the_chains_disagree_on_them():
+    fit = quick(sdp.ClusteredRegression("y ~ x", make_grid(), clustering="regions"), draws=300)
+    groups = 1 + np.arange(36) % 3
+    assert "so read local_coefficients()" in fit.summary(partition=groups).sections["Finding"][0]
+    fit.idata["posterior"]["beta"].values[0] += 1
+    apart = type(fit)(fit.model, fit.idata).summary(partition=groups).sections["Finding"][0]
+    assert "disagree on local_coefficients()" in apart
+
+
+def test_a_single_far_row_is_named_in_the_singular():
+    data = spoilt("none")
+    data.loc[7, "x1"] = 30
+    assert failures(FORMULA, data)["finding"]["leverage"].startswith("Row 7 lies far out in x1")
+
+
 @pytest.mark.parametrize("defect", ["heavy_tails", "unequal_variances", "skew"])
 def test_a_defect_of_the_noise_keeps_its_mean_and_the_rest_of_the_data(defect):
     clean, data = spoilt("none"), spoilt(defect)
