@@ -68,6 +68,9 @@ def agreement(fit: sdp.ClusteredFit, rows: gpd.GeoDataFrame) -> dict[str, float]
         )
         for c in range(len(labels))
     ]
+    found["R-hat of the best chain's two halves"] = min(
+        chain.diagnostics()["r_hat"].max() for chain in chains
+    )
     estimates = {
         "coefficients": ([c.local_coefficients() for c in chains], fit.local_coefficients("sd")),
         "predictions": (
