@@ -46,7 +46,7 @@ class Schedule:
         return replace(
             self,
             cycles=1,
-            rounds=min(self.rounds, 1),
+            rounds=1,
             split_merges=99 * self.split_merges,
             patching=patching,
         )

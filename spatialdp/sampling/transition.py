@@ -79,8 +79,7 @@ def advance(geometry: Geometry, state: State, schedule: Schedule, rng: Generator
             moves.latent(geometry, state, share, rng)
         if schedule.is_due(cycle, schedule.jumps):
             geometry.jump(state, rng)
-        if schedule.rounds:
-            moves.rounds(target, state, schedule.rounds, rng)
+        moves.rounds(target, state, schedule.rounds, rng)
         _move_patches(target, state, schedule, cycle, rng)
         counts = target.partition.counts(state.labels, state.partition, rng)
         attempted = rng.random() * schedule.cycles < schedule.split_merges
