@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from typing import Any
 
 import pandas as pd
 
@@ -21,7 +22,7 @@ SEEDS = 1, 2, 3
 SMALL = "georgia", "housing", "baltimore", "glasgow", "london", "dublin"
 
 
-def default_fit(case: str, settings: str, seed: int) -> dict[str, float]:
+def default_fit(case: str, settings: str, seed: int) -> dict[str, Any]:
     """All of `fit()` with its default arguments: compiling, tuning, workers and diagnostics."""
     formula, data = CASES[case]()
     options = {"paper": {"priors": sdp.Priors.paper()}, "default": {}, "recommended": RECOMMENDED}
@@ -39,6 +40,7 @@ def default_fit(case: str, settings: str, seed: int) -> dict[str, float]:
         "cost": cpu / table["ess_bulk"].min() / unit,
         "ess": table["ess_bulk"].min(),
         "r_hat": table["r_hat"].max(),
+        "slowest": table["ess_bulk"].idxmin(),
         "cpu_s": cpu,
         "wall_s": wall,
         "summary_s": time.perf_counter() - began,
@@ -89,7 +91,8 @@ def main() -> None:
         plan += [(case, "recommended") for case in available(*SMALL)]
     for case, settings in plan:
         runs = pd.DataFrame([isolated(default_fit, case, settings, seed) for seed in SEEDS])
-        show(f"{case}, {settings}: factorisations for each effective draw", runs.agg(["median"]))
+        runs.loc["median"] = runs.median(numeric_only=True)
+        show(f"{case}, {settings}: factorisations for each effective draw", runs)
     if "stock" in parts:
         stock = pd.Series(isolated(stock_efficiency, "simulated", 20)).to_frame("simulated").T
         show("Stock PyMC, from 20 draws: a rough size, and no bound", stock)

@@ -108,10 +108,6 @@ class MarginalFactor(Factor):
         values = full.ravel() if full.size else diagonal
         return Sparse(*_whole_pattern(len(diagonal), full.size > 0), values)
 
-    def inflated(self, c: float) -> "ScaledFactor":
-        """The factor of `c S`."""
-        return ScaledFactor(self, c, len(self.precision.diagonal))
-
     def effect(self, residual: Array, noise: Array) -> tuple[Array, Array]:
         """The mean and variance of the spatial effect at each site, given the residuals."""
         variance = np.maximum(noise - noise**2 * self.precision.diagonal, 0)

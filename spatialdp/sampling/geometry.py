@@ -41,7 +41,8 @@ class Geometry:
         size, rows = self.target.hyperparameters.size, len(self.target.design.x)
         self.metric = np.eye(size) * min(0.5, 4 / math.sqrt(rows))
         """A square root of the mass matrix's inverse."""
-        self._history: list[tuple[Array, Array]] = []
+        self._history: list[tuple[Array, Array]] | None = []
+        """None once the last checkpoint is past, so that bookmarks stay small."""
         self._proposal: tuple[Array, Array, Array, float] | None = None
 
     def straighten(self, theta: Array) -> Array:
@@ -78,10 +79,14 @@ class Geometry:
         gradients' covariance. For a normal posterior that is exact after a handful of draws, even
         before the chain has settled (Seyboldt, Carlson and Carpenter's Fisher adaptation).
         """
-        self._history.append((self.straighten(theta), self.gradient(theta, posterior)))
-        if len(self._history) not in self._checkpoints:
+        if (history := self._history) is None:
             return False
-        recent: Array = np.array(self._history[len(self._history) // 3 :])
+        history.append((self.straighten(theta), self.gradient(theta, posterior)))
+        if len(history) not in self._checkpoints:
+            return False
+        if len(history) == max(self._checkpoints):
+            self._history = None
+        recent: Array = np.array(history[len(history) // 3 :])
         if len(np.unique(recent[:, 0, 0])) < 3:
             self.metric = self.metric / 3
             return True

@@ -119,7 +119,6 @@ class Gibbs(BlockedStep):
         stats = {}
         if self.report is not None and self._draws_begun:
             stats[REPORT] = self.report(state, self.rng)
-        self.target.forget_rescaled()
         return {**point, **self.target.write(state)}, [stats]
 
 

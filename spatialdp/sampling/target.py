@@ -86,8 +86,10 @@ class Target:
     """The sites' usual residuals, about which an approximation of their density is expanded."""
     founders: Founders | None = field(default=None, init=False)
     """Where to try patches, under a prior that has them."""
-    remembered: ClassVar[tuple[str, ...]] = ("anchor", "founders")
-    """What tuning teaches it."""
+    rescaled: list[Any] | None = field(default=None, init=False)
+    """The `theta` that `inflate` last gave, one whose `S` it has a multiple of, and that multiple.
+    They fix the last bits of its factor, so a chain that is taken up elsewhere gets the same."""
+    remembered: ClassVar[tuple[str, ...]] = ("anchor", "founders", "rescaled")
     _rows: WorkingRows | None = field(default=None, init=False)
     _factors: dict[bytes, Factor] = field(default_factory=dict, init=False)
 
@@ -157,7 +159,7 @@ class Target:
 
     def reset(self) -> None:
         """Forget what an earlier chain has taught."""
-        self.anchor = None
+        self.anchor = self.rescaled = None
         if self.founders is not None:
             self.founders.reset()
 
@@ -171,10 +173,21 @@ class Target:
         if factor is None:
             while len(self._factors) >= kept_factors(self.covariance.size):
                 del self._factors[next(iter(self._factors))]
-            parameters = self.hyperparameters.parameters(theta)
+            origin, multiple = self._origin(theta)
+            parameters = self.hyperparameters.parameters(origin)
             factor = self.covariance.factor(self.likelihood.at_sites(parameters))
+            factor = factor if origin is theta else self._multiplied(factor, multiple)
         self._factors[key] = factor
         return factor
+
+    def _origin(self, theta: Array) -> tuple[Array, float]:
+        if self.rescaled is None or self.rescaled[0].tobytes() != theta.tobytes():
+            return theta, 1.0
+        return self.rescaled[1], self.rescaled[2]
+
+    def _multiplied(self, factor: Factor, multiple: float) -> Factor:
+        assert isinstance(factor, MarginalFactor)
+        return ScaledFactor(factor, multiple, self.covariance.size)
 
     @property
     def inflated_priors(self) -> list[ScalarPrior]:
@@ -191,16 +204,14 @@ class Target:
         """The `theta` at which `Q⁻¹` is `inflation` times as large, with its factor kept."""
         if inflation == 1:
             return theta
-        factor, theta = self._factors.pop(theta.tobytes(), None), theta.copy()
+        factor, (origin, multiple) = self._factors.pop(theta.tobytes(), None), self._origin(theta)
+        theta = theta.copy()
         for i, prior in enumerate(self.inflated_priors):
             theta[i] = prior.value(prior.quantity(theta[i])[0] * math.sqrt(inflation))
         if isinstance(factor, MarginalFactor) and not self.covariance.latent:
-            self._factors[theta.tobytes()] = factor.inflated(inflation)
+            self.rescaled = [theta.copy(), origin.copy(), multiple * inflation]
+            self._factors[theta.tobytes()] = self._multiplied(factor, inflation)
         return theta
-
-    def forget_rescaled(self) -> None:
-        """Their last bits depend on how the chain came to them, which no bookmark records."""
-        self._factors = {k: f for k, f in self._factors.items() if not isinstance(f, ScaledFactor)}
 
     def forget(self) -> None:
         """Free the kept factors."""

@@ -7,6 +7,7 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
 import psutil
 import pymc as pm
 import pytest
@@ -16,7 +17,9 @@ from distributed import Client, LocalCluster
 import spatialdp as sdp
 from cases import PLANAR, make_grid, make_tiny, quick, with_counts
 from spatialdp._compat import groups
+from spatialdp.covariance.interface import ScaledFactor
 from spatialdp.models import fitting, workers
+from spatialdp.models.chains import Tuning
 from spatialdp.sampling import chain, geometry, run
 
 pytestmark = pytest.mark.filterwarnings("ignore::spatialdp.FitWarning")
@@ -306,3 +309,22 @@ def test_variables_that_a_user_adds_are_left_behind_and_those_removed_are_missed
     del draws["sigma_y"]
     with pytest.raises(sdp.InputError, match="'sigma_y' has been taken out"):
         fit.resume(5, progressbar=False)
+
+
+def test_a_rescaled_factor_is_kept_between_draws_and_can_be_made_again():
+    """To drop it would cost each draw a factorisation and an inverse."""
+    step = (sampler := model_of("paper")._sampler).step(
+        start := sampler.starts(np.random.SeedSequence(1), 1)[0], Tuning(True, 0), reporting=False
+    )
+    step.methods[-1].set_rng(np.random.default_rng(0))
+    target = sampler.target
+    theta = target.read(step.methods[-1].step(start)[0]).theta
+    kept = target.factor(theta)
+    assert isinstance(kept, ScaledFactor)
+    target.forget()
+    np.testing.assert_array_equal(target.factor(theta).precision.full, kept.precision.full)
+    target.forget()
+    target.reset()
+    plain = target.factor(theta)
+    assert not isinstance(plain, ScaledFactor)
+    np.testing.assert_allclose(plain.precision.full, kept.precision.full, atol=1e-9)
