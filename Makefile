@@ -2,9 +2,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-BENCH ?= efficiency clusters prediction counts selection scaling large homicide
+BENCH ?= efficiency clusters prediction counts selection scaling large homicide report
 
-.PHONY: demo test exactness lint bench studies notebooks
+.PHONY: demo test exactness lint bench studies notebooks wheel
 
 demo: $(VENV)/.installed-base
 	$(BIN)/spatialdp fit example:us_income "income ~ decade" --site state --shared 1 \
@@ -33,6 +33,10 @@ studies: $(VENV)/.installed-base
 # QUICK=1 runs short chains, and leaves the stored outputs alone.
 notebooks: $(VENV)/.installed-notebooks
 	$(BIN)/python notebooks/run.py $(if $(QUICK),--quick)
+
+# The README's example, from a wheel, in a new environment outside the checkout.
+wheel:
+	$(PYTHON) tests/from_wheel.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from spatialdp.models.clustered import ClusteredRegression
     from spatialdp.models.constant import LinearRegression, SpatialRegression
     from spatialdp.models.loading import load
+    from spatialdp.models.validation import cross_validate
     from spatialdp.models.varying import VaryingRegression
     from spatialdp.plots.comparison import plot_comparison
     from spatialdp.priors.dirichlet import DirichletProcess
@@ -51,6 +52,7 @@ _HOMES = {
     "VaryingRegression": "models.varying",
     "adjusted_rand_index": "summaries.agreement",
     "compare": "results.comparison",
+    "cross_validate": "models.validation",
     "dahl": "summaries.partitions",
     "load": "models.loading",
     "lpml": "summaries.criteria",
@@ -76,6 +78,7 @@ __all__ = [
     "__version__",
     "adjusted_rand_index",
     "compare",
+    "cross_validate",
     "dahl",
     "datasets",
     "load",

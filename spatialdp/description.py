@@ -6,6 +6,7 @@ from typing import Any
 
 from spatialdp._types import Array
 from spatialdp.covariance.interface import Covariance
+from spatialdp.extension import Extension
 from spatialdp.families.interface import Family
 from spatialdp.families.link import LinkFamily
 from spatialdp.inputs.dataset import Dataset
@@ -39,6 +40,7 @@ class Choices:
     family: str = "gaussian"
     select: bool = False
     keep: str | None = None
+    extension: Extension | None = None
 
 
 @dataclass(frozen=True)

@@ -58,3 +58,5 @@ OUTLINED_SHAPES = 1000
 """On fuller maps, outlines would hide the colours, and a few extremes would set their scale."""
 VECTOR_SHAPES = 5000
 """More than this are drawn as pixels, to keep a PDF or SVG small."""
+PAGE_VERTICES = 200_000
+"""An interactive map is simplified to this many, which take 2 MB and redraw quickly."""

@@ -46,8 +46,10 @@ def prepared(model, count=1500):
     """The model, draws from its prior, and its compound step after some tuning."""
     points = prior_points(model, count)
     step = model.step(tune=120)
-    nuts, gibbs = step.methods
+    nuts, *added, gibbs = step.methods
     nuts.rng, gibbs.rng = np.random.default_rng(0).spawn(2)
+    for each in added:
+        each.set_rng(np.random.default_rng(3))
     nuts.potential.set_rng(np.random.default_rng(1))
     point = points[0][0]
     observe(model, points[0][1])
@@ -89,7 +91,7 @@ def features(target, state):
         if target.has_effect:
             innovations = factor.conditionals(state.effect).innovations
             found += [innovations @ innovations, innovations[0], innovations[-1] ** 2]
-    for values in state.latent.values():
+    for values in (state.latent | state.extension).values():
         found += [values.mean(), (values**2).mean(), values.flat[0], values.mean() * np.log(misfit)]
     if target.partition is not None:
         labels, weights = state.labels, np.exp(state.partition.log_weights)

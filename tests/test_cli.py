@@ -29,8 +29,11 @@ def files(grid, tmp_path, monkeypatch):
 
 def test_from_a_table_and_shapes_to_results_and_predictions(files, capsys):
     join = ["--shapes", "shapes.gpkg", "--key", "id"]
-    command = ["fit", "table.csv", "y ~ x", "--out", "out", *join, *QUICK]
+    command = ["fit", "table.csv", "y ~ x", "--out", "out", "--names", "id", *join, *QUICK]
     assert main(command) == 0
+    page = (files / "out/report.html").read_bytes()
+    assert b'["name",["000","001",' in page
+    assert page == (files / "out/summary.html").read_bytes()
     assert len(list(files.glob("out/*.png"))) == 6
     rows, fit = sdp.read("out/results.gpkg"), sdp.load("out/fit.nc")
     assert rows["id"][1] == "001"
@@ -71,6 +74,7 @@ def test_coordinates_are_remembered_for_prediction(files, model):
     [
         (["absent.csv", "y ~ x"], "no file 'absent.csv'"),
         (["table.csv", "y ~ q"], "no column 'q'"),
+        (["table.csv", "y ~ x", "--names", "town"], "no column 'town'"),
         (["table.csv", "y ~ x", "--coords", "lon", "lat"], "Pass --crs 'EPSG:4326'"),
         (["table.csv", "y ~ x", "--coords", "lat", "lon", "--crs", "4326"], "--coords 'lon' 'lat'"),
         (["table.csv", "y ~ x", "--model", "linear", "--kernel", "unity"], "does not apply"),

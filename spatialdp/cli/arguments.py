@@ -51,6 +51,7 @@ def _fit(command: argparse.ArgumentParser) -> None:
     command.add_argument("data", help=f"a table or map file, or {' or '.join(EXAMPLES)}")
     command.add_argument("formula", help="such as 'y ~ x1 + x2'")
     command.add_argument("--out", type=Path, required=True, metavar="DIR", help="for the results")
+    command.add_argument("--names", metavar="COLUMN", help="names the places on the report's map")
     _common(command)
     add = command.add_argument_group("model").add_argument
     add("--model", choices=["clustered", "spatial", "varying", "linear"], default="clustered")

@@ -1,6 +1,7 @@
 """What `spatialdp fit` and `spatialdp predict` do."""
 
 import inspect
+import shutil
 import tempfile
 import warnings
 from argparse import Namespace
@@ -21,7 +22,7 @@ from spatialdp.errors import InputError, InputWarning, check_choice, listing
 from spatialdp.inputs.files.reader import read
 from spatialdp.inputs.locations import has_geometry, locate
 from spatialdp.inputs.new_rows import locate_new
-from spatialdp.inputs.table import as_numbers, describe_gaps, gaps
+from spatialdp.inputs.table import as_numbers, describe_gaps, gaps, require_columns
 from spatialdp.models.loading import MODELS, load
 from spatialdp.priors.catalogue import CLUSTERINGS
 from spatialdp.priors.specification import Priors
@@ -42,7 +43,7 @@ _PICTURES = (
     "cluster_count",
 )
 _TABLES = "coefficients", "diagnostics", "clusters", "contrasts", "terms", "rows"
-_FILES = ["fit.nc", "summary.txt", "summary.html", "results.gpkg"]
+_FILES = ["fit.nc", "summary.txt", "report.html", "summary.html", "results.gpkg"]
 _FILES += [f"{name}.csv" for name in _TABLES] + [f"{name}.png" for name in _PICTURES]
 _SAMPLER_OPTIONS = (
     "draws",
@@ -78,6 +79,7 @@ def fit(arguments: Namespace) -> None:
     _refuse_to_overwrite([out / name for name in _FILES], arguments)
     data = _read(arguments).reset_index(drop=True)
     data.index += 1  # Messages count the rows of data from 1.
+    require_columns(data, [arguments.names] if arguments.names is not None else [])
     model = MODELS[arguments.model](arguments.formula, data, **_model_options(arguments))
     out.mkdir(parents=True, exist_ok=True)
     # Made before sampling, so that a folder that cannot be written to costs no time.
@@ -89,7 +91,7 @@ def fit(arguments: Namespace) -> None:
         result.save(out / "fit.nc")
         chosen = {"partition": arguments.partition} if arguments.model == "clustered" else {}
         try:
-            _write_results(result, data, Path(staging), chosen)
+            _write_results(result, data, Path(staging), chosen, arguments.names)
         except BaseException as error:
             error.add_note(f"The fit itself is saved in {out / 'fit.nc'}.")
             raise
@@ -100,7 +102,7 @@ def fit(arguments: Namespace) -> None:
                 else:
                     (out / name).unlink(missing_ok=True)  # An earlier model's, which would mislead.
     if not arguments.quiet:
-        print(f"{result.summary(**chosen)}\n\nWrote the tables, maps and fit to {out}")
+        print(f"{result.summary(**chosen)}\n\nWrote report.html, the tables, maps and fit to {out}")
 
 
 def predict(arguments: Namespace) -> None:
@@ -226,12 +228,15 @@ def _attributes(data: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(data.drop(columns=data.geometry.name) if has_geometry(data) else data)
 
 
-def _write_results(result: Fit, data: pd.DataFrame, folder: Path, chosen: dict[str, Any]) -> None:
+def _write_results(
+    result: Fit, data: pd.DataFrame, folder: Path, chosen: dict[str, Any], names: str | None
+) -> None:
     """`chosen` is the `partition=` argument, for a model that takes one."""
     summary, geometry = result.summary(**chosen), result.model.description.data.geometry
     (folder / "summary.txt").write_text(f"{summary}\n", encoding="utf-8")
-    page = f'<!doctype html><meta charset="utf-8"><title>spatialdp</title>{summary._repr_html_()}'
-    (folder / "summary.html").write_text(page, encoding="utf-8")
+    # Scripts that were written for the first release look for summary.html.
+    report = result.report(folder / "report.html", names=names, **chosen)
+    shutil.copyfile(report, folder / "summary.html")
     by_row = results_by_row(result, **chosen)
     rows = export.layer(
         _attributes(data).loc[result.model.description.data.index], by_row, geometry

@@ -14,7 +14,7 @@ import numpy as np
 
 from spatialdp._jit import compiled_in_place
 from spatialdp._types import Array, Generator
-from spatialdp.priors.scalars import CompiledPrior, log_density_of_log_quantity
+from spatialdp.priors.densities import CompiledPrior, log_density_of_log_quantity
 
 LEAST_NU = 2.0
 MOST_LOG_SCALE = 7.0

@@ -63,6 +63,8 @@ class Dataset:
     noise: Design | None
     """The terms of `noise=`, after an intercept."""
     sizes: Sizes | None = None
+    kept: Array | None = None
+    """A mask of the user's rows. A saved fit has none."""
 
     @property
     def observations(self) -> Observations:
@@ -180,6 +182,7 @@ def prepare(
         weights_column=weights_column,
         noise=None if noise is None else designs[1],
         sizes=sizes and sizes._replace(values=sizes.values[rows]),
+        kept=rows,
     )
 
 

@@ -32,10 +32,17 @@ class NewRows(NamedTuple):
     places: Array
     """Points in the frame of the fitted sites, or distances to those sites. Unset if not needed."""
     observations: Observations
+    extension: Array | None = None
+    """Rows × the draws in use: the term of `extend=`."""
 
     def take(self, rows: Any) -> "NewRows":
+        extension = None if self.extension is None else self.extension[rows]
         return NewRows(
-            self.x[rows], self.site[rows], self.places[rows], self.observations.take(rows)
+            self.x[rows],
+            self.site[rows],
+            self.places[rows],
+            self.observations.take(rows),
+            extension,
         )
 
 

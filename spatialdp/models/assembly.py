@@ -18,6 +18,7 @@ from spatialdp.covariance.varying import Varying
 from spatialdp.covariance.vecchia import Vecchia
 from spatialdp.description import Choices, Description
 from spatialdp.errors import InputError, InputWarning, check_choice, check_count, listing
+from spatialdp.extension import DeclaredExtension
 from spatialdp.families import FAMILIES
 from spatialdp.families.interface import Family
 from spatialdp.families.link import LinkFamily
@@ -25,13 +26,16 @@ from spatialdp.inputs.dataset import Arguments, Dataset, prepare
 from spatialdp.inputs.sites import Sites
 from spatialdp.priors.calibration import Calibration
 from spatialdp.priors.catalogue import CLUSTERINGS, name_of
+from spatialdp.priors.centred import CentredBase
 from spatialdp.priors.coregional import Coregional
 from spatialdp.priors.hyperparameters import Hyperparameters
 from spatialdp.priors.normal_base import NormalBase
 from spatialdp.priors.selection import SelectingBase, term_by_term, terms_of
 from spatialdp.priors.specification import Priors, overrides, restricted
+from spatialdp.priors.tabulated import TabulatedPrior
 from spatialdp.sampling.linked.target import LinkedTarget
 from spatialdp.sampling.target import Target, WorkingDesign
+from spatialdp.thresholds import MOST_VARYING_ROWS
 
 
 def read_data(formula: str, data: Any, arguments: Arguments, choices: Choices) -> Dataset:
@@ -51,7 +55,14 @@ def read_data(formula: str, data: Any, arguments: Arguments, choices: Choices) -
             f"VaryingRegression takes a continuous response, and not family={choices.family!r}. "
             "Use ClusteredRegression, whose local_coefficients() also vary, or SpatialRegression."
         )
-    return prepare(formula, data, arguments, choices.kind != "linear", family.response)
+    dataset = prepare(formula, data, arguments, choices.kind != "linear", family.response)
+    if choices.kind == "varying" and len(dataset.index) > MOST_VARYING_ROWS:
+        raise InputError(
+            f"VaryingRegression takes at most {MOST_VARYING_ROWS:,} rows, and these data have "
+            f"{len(dataset.index):,}. Fit a sample of them, or use ClusteredRegression or "
+            "SpatialRegression, which take large maps."
+        )
+    return dataset
 
 
 def assemble(
@@ -66,7 +77,7 @@ def assemble(
     if calibration is None:
         if unused := sorted(overrides(choices.priors).keys() - overrides(in_use).keys()):
             message = f"This model has no {listing(unused)}, so that prior is not used."
-            warnings.warn(message, InputWarning, stacklevel=4)
+            warnings.warn(message, InputWarning, stacklevel=5)
         calibration = FAMILIES[choices.family].calibrate(in_use, data, varying)
         if choices.select:
             calibration = term_by_term(calibration, in_use, data.design, varying)
@@ -110,6 +121,8 @@ def assemble(
     base = NormalBase(*parts)
     if choices.select:
         base = SelectingBase(*parts, terms_of(data.design, clustered, choices.keep))
+    elif isinstance(in_use.mu, TabulatedPrior):
+        base = CentredBase(calibration, *parts[1:], in_use.mu)
     description = Description(
         choices=choices,
         data=data,
@@ -126,7 +139,8 @@ def assemble(
         partition=partition,
         pymc_model=pymc_model,
     )
-    rest = covariance, hyperparameters, base, partition
+    declared = choices.extension if isinstance(choices.extension, DeclaredExtension) else None
+    rest = covariance, hyperparameters, base, partition, declared
     if isinstance(family, LinkFamily):
         return description, LinkedTarget(design, family, *rest)
     return description, Target(design, family, *rest)

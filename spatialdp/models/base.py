@@ -2,16 +2,22 @@
 
 import os
 import warnings
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 from pymc.step_methods.compound import CompoundStep
 
 from spatialdp._progress import showing_progress
 from spatialdp._types import Generator
-from spatialdp.description import Description
+from spatialdp.description import Choices, Description
 from spatialdp.errors import FitWarning, check_count
+from spatialdp.extension import DeclaredExtension
+from spatialdp.inputs.dataset import Arguments
+from spatialdp.inputs.table import as_frame
+from spatialdp.models.assembly import read_data
 from spatialdp.models.chains import Sampler, Tuning
 from spatialdp.models.checkpoints import take_up
 from spatialdp.models.fitting import Fitting, begin, check_room
@@ -33,6 +39,23 @@ class Regression:
     """A regression on a map. Each subclass says which, by the choices that it passes on."""
 
     _saved_without_variables = False
+    _table: pd.DataFrame | None = None
+
+    def _declare(
+        self, formula: str, data: Any, arguments: Arguments, choices: Choices, extend: Any
+    ) -> None:
+        table = as_frame(data)
+        dataset = read_data(formula, table, arguments, choices)
+        self._table = table[dataset.kept].copy()
+        if extend is not None:
+            extension = DeclaredExtension(extend, self._table, len(dataset.site_names))
+            choices = replace(choices, extension=extension)
+        self._adopt(Sampler(choices, dataset, None))
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """The rows in use. The model of a loaded fit has only the columns that it read."""
+        return (self.description.data.frame if self._table is None else self._table).copy()
 
     def _adopt(self, sampler: Sampler) -> None:
         self._sampler, choices = sampler, sampler.description.choices
@@ -141,6 +164,7 @@ class Regression:
     ) -> Fit:
         """What `Fit.resume` does. `rest` has the arguments of `settings_of`."""
         settings, chains = settings_of(*rest), len(position.bookmarks)
+        self._sampler.check_unchanged()
         check_until(until, chains)
         if draws is not None:
             check_count("draws", draws, 1)

@@ -49,10 +49,11 @@ class Sampler:
         if model.basic_RVs + model.potentials != variables:
             raise InputError(
                 "Variables were added to pymc_model, and the compound step would ignore them. "
-                "Change priors with priors=, or sample the changed model with PyMC's own steps."
+                "Add them with extend=, or sample the changed model with PyMC's own steps."
             )
 
     def starts(self, seed: np.random.SeedSequence, chains: int) -> list[Point]:
+        self.check_unchanged()
         points = []
         with threadpool_limits(1):
             for chain, child in enumerate(seed.spawn(chains)):

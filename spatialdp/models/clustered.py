@@ -1,5 +1,6 @@
 """The paper's model: regression coefficients that are shared within clusters of sites."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -7,7 +8,6 @@ import pandas as pd
 from spatialdp.description import Choices
 from spatialdp.errors import InputError, check_choice
 from spatialdp.inputs.dataset import Arguments
-from spatialdp.models.assembly import read_data
 from spatialdp.models.base import Regression
 from spatialdp.models.chains import Sampler
 from spatialdp.priors.catalogue import CLUSTERINGS
@@ -72,6 +72,9 @@ class ClusteredRegression(Regression):
         Those of `shared` can be only absent or shared.
     keep
         Terms that `select` may not leave out, beside the intercept.
+    extend
+        A function that takes the rows in use, declares more PyMC variables, and returns a term
+        for each row's linear predictor, in the units of the response or of its link.
     """
 
     def __init__(
@@ -97,6 +100,7 @@ class ClusteredRegression(Regression):
         trials: str | None = None,
         select: bool = False,
         keep: str | None = None,
+        extend: Callable[[pd.DataFrame], Any] | None = None,
     ) -> None:
         if not isinstance(clustering, Clustering):
             check_choice("clustering", clustering, CLUSTERINGS)
@@ -121,7 +125,7 @@ class ClusteredRegression(Regression):
             select,
             keep,
         )
-        self._adopt(Sampler(choices, read_data(formula, data, arguments, choices), None))
+        self._declare(formula, data, arguments, choices, extend)
 
     def _adopt(self, sampler: Sampler) -> None:
         super()._adopt(sampler)

@@ -1,14 +1,13 @@
 """The rival models whose coefficients are the same everywhere."""
 
+from collections.abc import Callable
 from typing import Any
 
 import pandas as pd
 
 from spatialdp.description import Choices
 from spatialdp.inputs.dataset import Arguments
-from spatialdp.models.assembly import read_data
 from spatialdp.models.base import Regression
-from spatialdp.models.chains import Sampler
 from spatialdp.priors.specification import Priors
 
 
@@ -39,6 +38,7 @@ class SpatialRegression(Regression):
         trials: str | None = None,
         select: bool = False,
         keep: str | None = None,
+        extend: Callable[[pd.DataFrame], Any] | None = None,
     ) -> None:
         arguments = Arguments(
             coords, crs, distance, site, missing, weights, noise, exposure, trials
@@ -55,7 +55,7 @@ class SpatialRegression(Regression):
             select,
             keep,
         )
-        self._adopt(Sampler(choices, read_data(formula, data, arguments, choices), None))
+        self._declare(formula, data, arguments, choices, extend)
 
 
 class LinearRegression(Regression):
@@ -80,7 +80,8 @@ class LinearRegression(Regression):
         trials: str | None = None,
         select: bool = False,
         keep: str | None = None,
+        extend: Callable[[pd.DataFrame], Any] | None = None,
     ) -> None:
         arguments = Arguments(coords, crs, None, None, missing, weights, noise, exposure, trials)
         choices = Choices("linear", priors or Priors(), family=family, select=select, keep=keep)
-        self._adopt(Sampler(choices, read_data(formula, data, arguments, choices), None))
+        self._declare(formula, data, arguments, choices, extend)

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from spatialdp._density import Density
 from spatialdp._types import Array, Generator
 from spatialdp.covariance.interface import Covariance, ExplicitFactor, Parameters
-from spatialdp.models.density import Density
 from spatialdp.sampling.linked.target import EFFECT
 
 

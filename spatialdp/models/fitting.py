@@ -150,7 +150,7 @@ class Fitting:
             "ran_out_of": ending * (ending != "interrupted"),
             "planned_tuning_steps": position.plan.tune,
         }
-        coords = {name: np.array(values) for name, values in sampler.pymc_model().coords.items()}
+        coords = sampler.pymc_model().coords
         arrays = self._run.arrays() if position.kept else {}
         return arrange(arrays, sampler.reporter.dims, coords, sampler.description.data, attributes)
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from spatialdp._compat import container, groups
@@ -31,7 +32,8 @@ def arrange(
 ) -> Any:
     """The installed ArviZ's container. Rows and sites are numbered from 0 in the data's order."""
     chains, draws = arrays["beta"].shape[:2] if arrays else (0, 0)
-    coords = coords | {"chain": np.arange(chains), "draw": np.arange(draws)}
+    coords = {name: _labels(values) for name, values in coords.items()}
+    coords |= {"chain": np.arange(chains), "draw": np.arange(draws)}
     attributes = attributes | {
         "inference_library": "spatialdp",
         "inference_library_version": __version__,
@@ -57,6 +59,12 @@ def arrange(
         constants["offset"] = ("row",), data.design.offset
     found |= {"observed_data": {"y": (("row",), data.design.y)}, "constant_data": dict(constants)}
     return container({name: group(variables) for name, variables in found.items()})
+
+
+def _labels(values: Any) -> Array:
+    """As numbers, times or text, which a file can hold. Those of `extend=` may be anything."""
+    labels = pd.Index(values, tupleize_cols=False).to_numpy()
+    return np.array(list(map(str, labels))) if labels.dtype == object else labels
 
 
 def arrays_of(

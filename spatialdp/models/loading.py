@@ -8,6 +8,7 @@ from spatialdp._compat import container
 from spatialdp.errors import InputError
 from spatialdp.models import format1
 from spatialdp.models.assembly import varying_terms
+from spatialdp.models.base import Regression
 from spatialdp.models.chains import Sampler
 from spatialdp.models.clustered import ClusteredRegression
 from spatialdp.models.constant import LinearRegression, SpatialRegression
@@ -35,11 +36,17 @@ def load(path: str | os.PathLike[str]) -> Fit:
         (choices, data, calibration), draws = saved.record, saved.groups.get("posterior")
         if calibration is None:
             calibration = format1.calibrate(choices.priors, data, varying_terms(choices, data))
-        model = object.__new__(MODELS[choices.kind])
-        model._adopt(Sampler(choices, data, calibration))
+        model = model_of(Sampler(choices, data, calibration))
         resumption = None if saved.position is None else Resumption(saved.position, model._carry_on)
         if draws is None and resumption is not None:
             return cast(Fit, StillTuning(model, container(saved.groups), resumption))
         variables = set(saved.groups["posterior"])
         model._saved_without_variables = not {"mu_scaled", "shared_scaled"} & variables
         return fit_of(model, container(saved.groups), resumption)
+
+
+def model_of(sampler: Sampler) -> Regression:
+    """The public model of parts that are already put together."""
+    model = object.__new__(MODELS[sampler.description.choices.kind])
+    model._adopt(sampler)
+    return model

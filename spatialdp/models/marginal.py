@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from spatialdp._density import Density
 from spatialdp._types import Array, Generator
 from spatialdp.covariance.interface import Covariance, Parameters
 from spatialdp.description import Description
-from spatialdp.models.density import Density
 from spatialdp.sampling.likelihood import Grouping
 
 

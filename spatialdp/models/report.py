@@ -10,6 +10,7 @@ from spatialdp._types import Array, Generator, Point
 from spatialdp.covariance.interface import MarginalFactor
 from spatialdp.covariance.varying import Varying
 from spatialdp.description import Description
+from spatialdp.extension import TERM
 from spatialdp.models.assembly import component_bytes
 from spatialdp.sampling.leave_one_out import predictor_given_others
 from spatialdp.sampling.linked.leave_one_out import log_chances_given_others
@@ -45,6 +46,8 @@ class Reporter:
         description, (rows, terms) = self._description, self._target.whole.x.shape
         latent = sum(v.size for v in description.family.start(np.random.default_rng(0)).values())
         latent += description.linked * description.covariance.size
+        if (extension := self._target.extension) is not None:
+            latent += rows + 2 * extension.size
         size = self._stored_float.itemsize * (rows + latent) + 5 * description.covariance.size
         if description.partition is not None:
             size += component_bytes(description.partition.size, terms)
@@ -52,7 +55,11 @@ class Reporter:
 
     def __call__(self, state: State, rng: Generator) -> dict[str, Any]:
         report = self._target.hyperparameters.report(state.theta)
-        report |= self._variables(self._target.write(state))
+        point = self._target.write(state)
+        report |= self._variables({k: v for k, v in point.items() if k not in state.extension})
+        if (extension := self._target.extension) is not None:
+            report |= extension.report(point)
+            report[TERM] = report[TERM].astype(self._stored_float)
         report |= self._target.family.report(state.latent)
         report["w_marginal"] = self._effect(state, rng).astype(np.float32)
         report["log_likelihood"] = self.leave_one_out(state, report, rng).astype(self._stored_float)

@@ -19,7 +19,12 @@ from spatialdp.sampling.target import Target
 def declare(description: Description, target: Target) -> pm.Model:
     """Each part declares its own variables. Those called `_scaled` are on the working scale."""
     with pm.Model(coords=_coords(description)) as model:
+        # The user's function comes first, so that it can depend on none of our variables.
+        extension = description.choices.extension
+        term = None if extension is None else extension.declared().declare()
         mean = _declare_regression(description, target)
+        if term is not None:
+            mean += term / description.scaling.y_scale
         parameters = target.hyperparameters.declare()
         target.family.declare(_Statement(description, mean, parameters))
     return model

@@ -1,17 +1,15 @@
 """The rival model whose coefficients change smoothly over the map."""
 
+from collections.abc import Callable
 from typing import Any
 
 import pandas as pd
 
 from spatialdp.description import Choices
-from spatialdp.errors import InputError, check_choice
+from spatialdp.errors import check_choice
 from spatialdp.inputs.dataset import Arguments
-from spatialdp.models.assembly import read_data
 from spatialdp.models.base import Regression
-from spatialdp.models.chains import Sampler
 from spatialdp.priors.specification import Priors
-from spatialdp.thresholds import MOST_VARYING_ROWS
 
 
 class VaryingRegression(Regression):
@@ -41,17 +39,11 @@ class VaryingRegression(Regression):
         noise: str | None = None,
         exposure: str | None = None,
         trials: str | None = None,
+        extend: Callable[[pd.DataFrame], Any] | None = None,
     ) -> None:
         check_choice("approximation", approximation, ("auto", "exact"))
         arguments = Arguments(
             coords, crs, distance, site, missing, weights, noise, exposure, trials
         )
         choices = Choices("varying", priors or Priors(), kernel, family=family)
-        dataset = read_data(formula, data, arguments, choices)
-        if len(dataset.index) > MOST_VARYING_ROWS:
-            raise InputError(
-                f"VaryingRegression takes at most {MOST_VARYING_ROWS:,} rows, and these data have "
-                f"{len(dataset.index):,}. Fit a sample of them, or use ClusteredRegression or "
-                "SpatialRegression, which take large maps."
-            )
-        self._adopt(Sampler(choices, dataset, None))
+        self._declare(formula, data, arguments, choices, extend)

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 
+from spatialdp import thresholds
 from spatialdp._types import Array
 from spatialdp.errors import InputError
 
@@ -16,6 +17,8 @@ _COLOURS = "#0072B2 #E69F00 #009E73 #CC79A7 #D55E00 #332288 #F0E442 #882255 #999
 _MARKERS = "o^sDvP"
 _HATCHES = ("", "////", "....", "xxxx", "----", "||||")
 _PALETTE = np.array([to_rgb(colour) for colour in _COLOURS.split()])
+_CERTAINTY = ((0.9, 1.0, "90% or more"), (0.6, 0.6, "60 to 90%"), (0.0, 0.28, "under 60%"))
+"""The least probability of each class, the strength of its colour, and its name."""
 
 
 def colour(cluster: int) -> Array:
@@ -24,6 +27,40 @@ def colour(cluster: int) -> Array:
     Cluster 0 stands for all that are not supported.
     """
     return _PALETTE[(cluster - 1) % len(_PALETTE)] if cluster else np.full(3, 0.68)
+
+
+def cluster_colours(cluster: Array, certainty: Array) -> Array:
+    """Places × (red, green, blue): paler where a supported cluster is less sure."""
+    strength = np.select([certainty >= c[0] for c in _CERTAINTY], [c[1] for c in _CERTAINTY])
+    full = np.array([colour(k) for k in range(cluster.max() + 1)])[cluster]
+    return 1 - np.where(cluster > 0, strength, 1)[:, None] * (1 - full)
+
+
+def certainty_key() -> dict[str, Array]:
+    """Each class of certainty, in the colour of cluster 1."""
+    return {name: 1 - strength * (1 - colour(1)) for _, strength, name in _CERTAINTY}
+
+
+def scale_of(values: Array) -> tuple[str, float, float]:
+    """A colour map and its ends. Both signs make it diverge from 0. A few extremes are cut."""
+    crowded = len(values) > thresholds.OUTLINED_SHAPES
+    low, high = np.quantile(values, [0.005, 0.995] if crowded else [0, 1]).tolist()
+    if low < 0 < high:
+        return "RdBu_r", min(low, -high), max(high, -low)
+    if high - low <= 1e-9 * abs(high):
+        low, high = low - (0.05 * abs(low) or 1), high + (0.05 * abs(high) or 1)
+    return "viridis", low, high
+
+
+def reach_of_ratios(logs: Array) -> float:
+    """How far a scale of ratios runs each way from 1, given their logarithms to base 2."""
+    reach = np.quantile(np.abs(logs), 0.99 if len(logs) > thresholds.OUTLINED_SHAPES else 1)
+    return float(np.clip(reach, 0.05, 4))
+
+
+def ticks_of_ratios(reach: float) -> list[float]:
+    shares = -0.9, -0.45, 0, 0.45, 0.9
+    return [float(f"{2 ** (share * reach):.{2 + (reach < 0.5)}g}") for share in shares]
 
 
 def marker(cluster: int) -> str:

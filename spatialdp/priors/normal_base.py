@@ -32,13 +32,16 @@ class NormalBase(BaseMeasure):
     def declare(self) -> tuple[Any, Any]:
         p, beta, shared = self._size, None, None
         if p:
-            mu = pm.Normal("mu_scaled", self.mean[:p], self.sd[:p], dims="clustered_term")
+            mu = self._declare_common("mu_scaled", slice(p), "clustered_term")
             sigma_beta = self._prior.declare("sigma_beta")
             beta = pm.Normal("beta_scaled", mu, sigma_beta, dims=("component", "clustered_term"))
         if p < len(self.mean):
             dims = "shared_term" if p else "term"
-            shared = pm.Normal("shared_scaled", self.mean[p:], self.sd[p:], dims=dims)
+            shared = self._declare_common("shared_scaled", slice(p, None), dims)
         return beta, shared
+
+    def _declare_common(self, name: str, terms: slice, dims: str) -> Any:
+        return pm.Normal(name, self.mean[terms], self.sd[terms], dims=dims)
 
     def columns(self, selection: Any) -> tuple[Array, Array]:
         return np.arange(self._size), np.arange(self._size, len(self.mean))

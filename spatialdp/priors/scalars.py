@@ -3,15 +3,14 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pymc as pm
 from scipy import stats
 
-from spatialdp._jit import compiled_in_place
-from spatialdp._types import Generator
-from spatialdp.errors import InputError
+from spatialdp._types import Array, Generator
+from spatialdp.priors.densities import DISTRIBUTIONS, CompiledPrior, log_density_of_log
 
 _ARGUMENTS = {
     "HalfNormal": ("sigma",),
@@ -20,21 +19,8 @@ _ARGUMENTS = {
     "InverseGamma": ("alpha", "beta"),
     "LogNormal": ("mu", "sigma"),
     "Uniform": ("lower", "upper"),
-    "Normal": ("mu", "sigma"),
 }
-_HALF_NORMAL, _HALF_CAUCHY, _GAMMA, _INVERSE_GAMMA, _LOG_NORMAL, _UNIFORM = range(6)
 _LEAST_MASS = 0.005
-
-
-class CompiledPrior(NamedTuple):
-    """A `ScalarPrior` as compiled code takes it."""
-
-    distribution: int
-    a: float
-    b: float
-    power: float
-    least: float
-    greatest: float
 
 
 @dataclass(frozen=True)
@@ -42,7 +28,7 @@ class ScalarPrior:
     """A PyMC distribution for `quantity ** power`; a power of -2 puts it on a precision.
 
     The methods work on PyMC's unconstrained value: the logarithm of the variable's excess over
-    `floor`, or its log-odds within the bounds of a uniform prior.
+    `floor`, or its log-odds within the bounds, if it has an upper one.
     """
 
     distribution: str
@@ -59,7 +45,7 @@ class ScalarPrior:
     def is_gamma(self) -> bool:
         return self.distribution == "Gamma"
 
-    @property
+    @cached_property
     def bounds(self) -> tuple[float, float]:
         """The least and greatest quantity."""
         uniform = self.distribution == "Uniform"
@@ -70,19 +56,12 @@ class ScalarPrior:
 
         One that lies all but wholly below it says that less is meant, and loses its lowest decile.
         """
-        a, b = self.parameters[0], self.parameters[-1]
-        whole = {
-            "HalfNormal": lambda: stats.halfnorm(scale=a),
-            "HalfCauchy": lambda: stats.halfcauchy(scale=a),
-            "Gamma": lambda: stats.gamma(a, scale=1 / b),
-            "InverseGamma": lambda: stats.invgamma(a, scale=b),
-            "LogNormal": lambda: stats.lognorm(b, scale=math.exp(a)),
-            "Uniform": lambda: stats.uniform(a, b - a),
-        }[self.distribution]()
-        if whole.sf(floor) < _LEAST_MASS:
+        if (whole := self._law()).sf(floor) < _LEAST_MASS:
             floor = max(float(whole.ppf(0.1)), 1e-6 * floor)
+        a, b = self.bounds
+        floor = max(a, min(floor, (a + 199 * b) / 200))
         if self.distribution == "Uniform":
-            return replace(self, parameters=(max(a, min(floor, (a + 199 * b) / 200)), b))
+            return replace(self, parameters=(floor, b))
         return replace(self, floor=floor)
 
     def in_units_of(self, unit: float) -> "ScalarPrior":
@@ -113,13 +92,13 @@ class ScalarPrior:
 
     def key(self, name: str) -> str:
         """The name of that variable's unconstrained value."""
-        bounded = self.distribution == "Uniform" or self.floor
+        bounded = self.bounds[1] < math.inf or self.floor
         return self.variable(name) + ("_interval__" if bounded else "_log__")
 
     def quantity(self, value: float) -> tuple[float, float]:
         """The quantity at an unconstrained value, and its derivative."""
-        if self.distribution == "Uniform":
-            lower, upper = self.parameters
+        lower, upper = self.bounds
+        if upper < math.inf:
             share = 1 / (1 + math.exp(-value))
             return lower + (upper - lower) * share, (upper - lower) * share * (1 - share)
         excess = math.exp(value / self.power)
@@ -127,24 +106,25 @@ class ScalarPrior:
 
     def value(self, quantity: float) -> float:
         """The unconstrained value of a quantity."""
-        if self.distribution == "Uniform":
-            lower, upper = self.parameters
+        lower, upper = self.bounds
+        if upper < math.inf:
             return math.log((quantity - lower) / (upper - quantity))
         return self.power * math.log(quantity - self.floor)
 
     def value_near(self, quantity: float, rng: Generator) -> float:
         """A starting value: within a factor of about two of `quantity`, and inside any bounds."""
-        if self.distribution == "Uniform":
-            lower, upper = self.parameters
+        lower, upper = self.bounds
+        if upper < math.inf:
             margin = 0.01 * (upper - lower)
             quantity = min(max(quantity, lower + margin), upper - margin)
-        quantity = max(quantity, 1.5 * self.floor)
+        else:
+            quantity = max(quantity, 1.5 * self.floor)
         return self.value(quantity) + abs(self.power) * rng.uniform(-0.7, 0.7)
 
     def log_density(self, value: float) -> tuple[float, float]:
         """The log density of the unconstrained value, up to a constant, and its derivative."""
         if self.distribution == "Uniform":
-            return -abs(value) - 2 * math.log1p(math.exp(-abs(value))), -math.tanh(value / 2)
+            return self._logistic(value)
         if not self.floor:
             return log_density_of_log(*self.compiled[:3], value)
         log = math.log(self.floor + math.exp(value))
@@ -153,78 +133,26 @@ class ScalarPrior:
 
     @cached_property
     def compiled(self) -> CompiledPrior:
-        distribution = list(_ARGUMENTS).index(self.distribution)
-        numbers = self.parameters[0], self.parameters[-1], self.power, *self.bounds
-        return CompiledPrior(distribution, *map(float, numbers))
+        return self._compile(self.parameters[0], self.parameters[-1], np.empty((0, 5)))
 
+    def _compile(self, a: float, b: float, pieces: Array) -> CompiledPrior:
+        least, greatest = self.bounds
+        numbers = float(a), float(b), float(self.power), float(least), float(greatest)
+        return CompiledPrior(DISTRIBUTIONS.index(self.distribution), *numbers, pieces)
 
-@compiled_in_place
-def log_density_of_log_quantity(prior: CompiledPrior, quantity: float) -> float:
-    """The log density of a quantity's logarithm, up to a constant."""
-    if not prior.least <= quantity <= prior.greatest:
-        return -np.inf
-    log = prior.power * math.log(quantity)
-    return log_density_of_log(prior.distribution, prior.a, prior.b, log)[0]
+    @staticmethod
+    def _logistic(value: float) -> tuple[float, float]:
+        """The log density of a uniform variable's log-odds, and its derivative."""
+        return -abs(value) - 2 * math.log1p(math.exp(-abs(value))), -math.tanh(value / 2)
 
-
-@compiled_in_place
-def log_density_of_log(distribution: int, a: float, b: float, value: float) -> tuple[float, float]:
-    """The log density of a variable's logarithm, `value`, within its bounds, and its derivative."""
-    if distribution == _UNIFORM:
-        return value, 1.0
-    if distribution == _LOG_NORMAL:
-        return -0.5 * ((value - a) / b) ** 2, (a - value) / b**2
-    x = math.exp(value)
-    if distribution == _GAMMA:
-        return a * value - b * x, a - b * x
-    if distribution == _INVERSE_GAMMA:
-        return -a * value - b / x, b / x - a
-    square = (x / a) ** 2
-    if distribution == _HALF_NORMAL:
-        return value - square / 2, 1 - square
-    return value - math.log1p(square), (1 - square) / (1 + square)
-
-
-def as_scalar_prior(name: str, prior: Any, positive: bool = True) -> ScalarPrior:
-    """Read a user's `pm.<Distribution>.dist(...)`."""
-    scalar = prior if isinstance(prior, ScalarPrior) else _from_pymc(prior)
-    if not positive:
-        if scalar is None or scalar.distribution != "Normal":
-            raise InputError(f"The prior for {name} must be a pm.Normal.dist(mu, sigma).")
-        return scalar
-    if (
-        scalar is None
-        or scalar.distribution == "Normal"
-        or (scalar.distribution == "Uniform" and scalar.parameters[0] < 0)
-    ):
-        raise InputError(
-            f"The prior for {name} must be a PyMC distribution on positive numbers with fixed "
-            "parameters, such as pm.HalfNormal.dist(2). Use HalfNormal, HalfCauchy, Exponential, "
-            "Gamma, InverseGamma, LogNormal or Uniform."
-        )
-    return scalar
-
-
-def _from_pymc(prior: Any) -> ScalarPrior | None:
-    node = getattr(prior, "owner", None)
-    if node is None or prior.ndim != 0 or not hasattr(node.op, "dist_params"):
-        return None
-    arguments = node.op.dist_params(node)
-    if pm.pytensorf.rvs_in_graph(arguments):
-        return None
-    values = [float(argument.eval(mode="FAST_COMPILE")) for argument in arguments]
-    a, b = values[0], values[-1]
-    if not all(map(math.isfinite, values)) or b <= 0:
-        return None
-    # PyTensor stores a gamma's scale, and a location for the half-normal.
-    known = {
-        "halfnormal": ScalarPrior("HalfNormal", (b,)),
-        "halfcauchy": ScalarPrior("HalfCauchy", (b,)),
-        "exponential": ScalarPrior("Gamma", (1.0, 1 / b)),
-        "gamma": ScalarPrior("Gamma", (a, 1 / b)) if a > 0 else None,
-        "invgamma": ScalarPrior("InverseGamma", (a, b)) if a > 0 else None,
-        "lognormal": ScalarPrior("LogNormal", (a, b)),
-        "uniform": ScalarPrior("Uniform", (a, b)) if a < b else None,
-        "normal": ScalarPrior("Normal", (a, b)),
-    }
-    return known.get(node.op.name)
+    def _law(self) -> Any:
+        """The distribution without its floor, with SciPy's `sf` and `ppf`."""
+        a, b = self.parameters[0], self.parameters[-1]
+        return {
+            "HalfNormal": lambda: stats.halfnorm(scale=a),
+            "HalfCauchy": lambda: stats.halfcauchy(scale=a),
+            "Gamma": lambda: stats.gamma(a, scale=1 / b),
+            "InverseGamma": lambda: stats.invgamma(a, scale=b),
+            "LogNormal": lambda: stats.lognorm(b, scale=math.exp(a)),
+            "Uniform": lambda: stats.uniform(a, b - a),
+        }[self.distribution]()

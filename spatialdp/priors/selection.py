@@ -83,6 +83,8 @@ def term_by_term(
             f"With select=True, a prior on {min(given)} would mean something else for each "
             "covariate's unit. Leave it out, or standardise the data and use Priors.paper(...)."
         )
+    if priors.mu is not None and priors.mu.distribution != "Normal":
+        raise InputError("With select=True, the prior on mu must be normal. Use pm.Normal.dist.")
     if not priors.standardize:
         return calibration
     x, constant, (scaling, working) = design.x, _constant(design), calibration

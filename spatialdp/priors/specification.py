@@ -4,14 +4,15 @@ from collections.abc import Collection
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from spatialdp.priors.scalars import as_scalar_prior
+from spatialdp.priors.distributions import as_scalar_prior
 
 
 @dataclass(frozen=True, kw_only=True)
 class Priors:
     """Priors on the continuous parameters. The defaults follow the scale of the data.
 
-    Override any of them with a PyMC distribution, such as `sigma_y=pm.HalfNormal.dist(2)`.
+    Override any of them with a continuous PyMC distribution, such as
+    `sigma_y=pm.HalfNormal.dist(2)`: on all real numbers for `mu`, and else on positive ones.
 
     Parameters
     ----------
@@ -24,8 +25,8 @@ class Priors:
     alpha
         The concentration of the Dirichlet process.
     mu
-        A normal prior on each term's shared coefficient, or on the mean of its clusters'
-        coefficients. It is the same for every term, the intercept included.
+        Each term's shared coefficient, or the mean of its clusters' coefficients.
+        It is the same for every term, the intercept included.
     sigma_beta
         The standard deviation of each term's coefficient between clusters.
     dispersion

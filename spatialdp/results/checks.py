@@ -90,6 +90,7 @@ class _Evidence:
     def __init__(self, posterior: Posterior, fitted: _Fitted) -> None:
         family, self._data = posterior.description.family, posterior.data
         self.predictors = fitted.trends + posterior.effect(slice(None), fitted.draws)
+        self.predictors += posterior.extension(fitted.draws)
         parameters = posterior.parameters(fitted.draws)
         self.draws = family.normal_scores(self._data.observations, self.predictors, parameters)
         self.z, self._fitted, self._robust = self.draws.mean(axis=0), fitted, "nu" in posterior

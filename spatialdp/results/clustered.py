@@ -1,5 +1,7 @@
 """The result of a clustered regression."""
 
+import os
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import geopandas as gpd
@@ -12,12 +14,13 @@ from spatialdp._memory import check_memory
 from spatialdp._types import Array
 from spatialdp.errors import InputError, check_choice, check_probability, listing
 from spatialdp.plots import charts, maps
-from spatialdp.results import export
+from spatialdp.results import export, layers, pages
 from spatialdp.results.checks import check
 from spatialdp.results.clusters import Clusters, CredibleBall, Partitions
 from spatialdp.results.diagnostics import BAD_R_HAT, WORST_LOCAL
 from spatialdp.results.finding import finding
 from spatialdp.results.fit import Fit
+from spatialdp.results.pages import Explorer
 from spatialdp.results.resumable import Resumption
 from spatialdp.results.summary import Sections, Summary, failed_checks, with_ratios
 from spatialdp.results.terms import contrast_table
@@ -26,7 +29,7 @@ from spatialdp.summaries.intervals import STATISTICS
 from spatialdp.summaries.partitions import similarity
 
 Partition: TypeAlias = str | pd.Series
-_MOST_SHOWN = 8
+_MOST_SHOWN, _MOST_CONTRASTS = 8, 60
 
 
 class ClusteredFit(Fit):
@@ -162,6 +165,32 @@ class ClusteredFit(Fit):
         opening: Sections = {"Finding": [finding(self._posterior, clusters, disagree)]}
         opening |= failed_checks(self.checks(partition=partition))
         return self._summary(opening, [repr(choices.clustering), *shared], findings, prob)
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        names: Any = None,
+        prob: float = 0.95,
+        partition: Partition = "dahl",
+    ) -> Path:
+        """Write the finding, the checks, the tables and the map of `explore` to one HTML file."""
+        tables, chart = {"Checks": self.checks(partition=partition)}, None
+        if self._data.geometry is not None:
+            chart = layers.chart_of(self, names, prob, self._partitions.resolve(partition))
+        contrasts = self.contrasts(prob, partition=partition).query("supported")
+        if 0 < len(contrasts) <= _MOST_CONTRASTS:
+            tables["Differences between supported clusters"] = contrasts.drop(columns="supported")
+        return pages.write_report(path, self.summary(prob, partition=partition), tables, chart)
+
+    def explore(
+        self, *, names: Any = None, prob: float = 0.95, partition: Partition = "dahl"
+    ) -> Explorer:
+        """An interactive map for a notebook, of the clusters and of every other result.
+
+        `names` is the column that names the places, or a Series of names on the data's index.
+        """
+        return Explorer(layers.chart_of(self, names, prob, self._partitions.resolve(partition)))
 
     def to_geodataframe(self, *, partition: Partition = "dahl") -> gpd.GeoDataFrame:
         """The model's columns and every result for each row, with the geometry."""

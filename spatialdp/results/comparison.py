@@ -7,6 +7,7 @@ import arviz as az
 import numpy as np
 import pandas as pd
 
+from spatialdp.description import Description
 from spatialdp.errors import FitWarning, InputError
 from spatialdp.results.fit import Fit
 
@@ -28,13 +29,7 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
         or not all(isinstance(f, Fit) for f in fits.values())
     ):
         raise InputError("Pass fits by name, as compare({'a': first.fit(), 'b': second.fit()}).")
-    _check_same_data(fits)
-    discrete = {fit._description.linked: name for name, fit in fits.items()}
-    if len(discrete) > 1:
-        raise InputError(
-            f"{discrete[True]!r} gives each row a probability and {discrete[False]!r} a density, "
-            "so their LPML cannot be compared. Give every model a family of the same kind."
-        )
+    check_comparable({name: fit._description for name, fit in fits.items()}, "LPML")
     pointwise = {name: fit._log_cpo("integrated") for name, fit in fits.items()}
     order = sorted(fits, key=lambda name: -pointwise[name].sum())
     rows = []
@@ -63,8 +58,9 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     return pd.DataFrame(rows, index=pd.Index(order, name="model"))
 
 
-def _check_same_data(fits: Mapping[str, Fit]) -> None:
-    (first_name, first), *others = ((name, fit._data) for name, fit in fits.items())
+def check_comparable(models: Mapping[str, Description], scores: str) -> None:
+    """Refuse models whose `scores` would be of different things."""
+    (first_name, first), *others = ((name, model.data) for name, model in models.items())
     for name, data in others:
         if not data.index.equals(first.index):
             raise InputError(
@@ -74,9 +70,14 @@ def _check_same_data(fits: Mapping[str, Fit]) -> None:
         if not np.allclose(data.design.y, first.design.y, rtol=1e-12, atol=0):
             raise InputError(
                 f"{first_name!r} and {name!r} have different responses ({first.design.response!r} "
-                f"and {data.design.response!r}), so their LPML are on different scales. "
+                f"and {data.design.response!r}), so their {scores} are on different scales. "
                 "Fit every model to the same response."
             )
+    if len(discrete := {model.linked: name for name, model in models.items()}) > 1:
+        raise InputError(
+            f"{discrete[True]!r} gives each row a probability and {discrete[False]!r} a density, "
+            f"so their {scores} cannot be compared. Give every model a family of the same kind."
+        )
 
 
 def _unreliable_rows(fit: Fit) -> int:

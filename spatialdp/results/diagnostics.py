@@ -34,6 +34,9 @@ def diagnose(posterior: Posterior) -> pd.DataFrame:
     if indicators := posterior.indicators():
         r_hat, ess = convergence(np.hstack(list(indicators.values())).T.reshape(shape))
         table.loc["worst indicator of a term"] = r_hat.max(), ess.min()
+    for name, values in posterior.added_vectors().items():
+        r_hat, ess = convergence(values.T[evenly(values.shape[1], DIAGNOSED_SITES)].reshape(shape))
+        table.loc[f"worst element of {name}"] = r_hat.max(), ess.min()
     return table
 
 

@@ -2,6 +2,7 @@
 
 import os
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import geopandas as gpd
@@ -9,16 +10,27 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from spatialdp._types import Array
+from spatialdp._types import Array, Generator
 from spatialdp.description import TITLES
 from spatialdp.errors import check_choice, check_count, check_probability
+from spatialdp.extension import TERM
 from spatialdp.inputs.new_rows import NewRows, prepare_new
 from spatialdp.inputs.table import as_frame
-from spatialdp.results import diagnostics, export, prediction, replicas, summary
+from spatialdp.results import (
+    diagnostics,
+    export,
+    layers,
+    pages,
+    prediction,
+    replicas,
+    scores,
+    summary,
+)
 from spatialdp.results.checks import check, outlier_chances
 from spatialdp.results.criteria import Conditional, conditional_criteria
 from spatialdp.results.estimates import Estimates, statistics
 from spatialdp.results.moran import moran
+from spatialdp.results.pages import Explorer
 from spatialdp.results.summary import Sections, Summary
 from spatialdp.storage.file import write_fit
 from spatialdp.summaries.criteria import log_cpo
@@ -171,6 +183,26 @@ class Fit(Estimates):
         table = summary.with_ratios(self._posterior, self.coefficients(prob))
         return self._summary(opening, [], {heading: table}, prob)
 
+    def report(
+        self, path: str | os.PathLike[str], *, names: Any = None, prob: float = 0.95
+    ) -> Path:
+        """Write the summary, the checks and the map of `explore` to one HTML file, and return it.
+
+        It works offline, and replaces any file at `path`.
+        """
+        tables = {"Checks": self.checks()}
+        mapped = self._data.geometry is not None
+        chart = layers.chart_of(self, names, prob) if mapped else None
+        return pages.write_report(path, self.summary(prob), tables, chart)
+
+    def explore(self, *, names: Any = None, prob: float = 0.95) -> Explorer:
+        """An interactive map for a notebook, with a layer for each result.
+
+        `names` is the column that names the places, or a Series of names on the data's index. By
+        default it is that of `site=`, or else the index.
+        """
+        return Explorer(layers.chart_of(self, names, prob))
+
     def to_geodataframe(self) -> gpd.GeoDataFrame:
         """The model's columns and every result for each row, with the geometry."""
         return export.layer(self._data.frame, self._by_row(), self._data.geometry)
@@ -192,6 +224,8 @@ class Fit(Estimates):
             columns |= {f"w_{stat}": column for stat, column in self.spatial_effect().items()}
         if self._description.linked:
             columns |= {f"risk_{stat}": column for stat, column in self.relative_risk().items()}
+        if TERM in self._posterior:
+            columns[TERM] = pd.Series(self._posterior[TERM].mean(axis=0, dtype=float))
         columns |= {"residual": self.residuals(), "p_outlier": self.outliers()}
         arrays = {name: column.to_numpy() for name, column in columns.items()}
         return arrays | {"log_cpo": self._log_cpo("integrated")}
@@ -201,7 +235,11 @@ class Fit(Estimates):
         new = as_frame(new, "new")
         rows = prepare_new(self._data, new, crs, distance, self._description.needs_places)
         prediction.warn_if_far(self._data, rows, new.index)
-        return rows, evenly(self._posterior.draws, draws)
+        chosen = evenly(self._posterior.draws, draws)
+        if (extension := self._description.choices.extension) is not None:
+            term = extension.declared().forecast(new, self._posterior.arrays, chosen)
+            rows = rows._replace(extension=term)
+        return rows, chosen
 
     def _summary(
         self, opening: Sections, details: list[str], findings: Sections, prob: float
@@ -251,3 +289,12 @@ def problems_of(fit: Fit) -> list[str]:
 def results_by_row(fit: Fit, **options: Any) -> dict[str, Any]:
     """The columns that `to_geodataframe(**options)` adds to the user's."""
     return fit._by_row(**options)
+
+
+def held_out_scores(
+    fit: Fit, new: pd.DataFrame, y: Array, prob: float, rng: Generator, crs: Any, distance: Any
+) -> pd.DataFrame:
+    """How well it predicts the responses `y` of new rows."""
+    rows, draws = fit._new_rows(new, crs, distance, 500)
+    rows = rows._replace(observations=rows.observations._replace(y=y))
+    return scores.score(fit._posterior, rows, draws, prob, rng)

@@ -11,6 +11,7 @@ from spatialdp._progress import tracked
 from spatialdp._types import Array, Generator
 from spatialdp.covariance.interface import Given
 from spatialdp.description import Description
+from spatialdp.extension import TERM
 from spatialdp.priors.selection import ABSENT, CLUSTERED
 from spatialdp.sampling.likelihood import Grouping
 from spatialdp.summaries.draws import blocks
@@ -76,11 +77,21 @@ class Posterior:
         return self.description.scaling.y_scale * effects
 
     def trend(self, rows: slice) -> Array:
-        """The regression at some rows, without the spatial effect: draws × rows."""
-        x = self.data.design.x[rows]
+        """The linear predictor at some rows, without the spatial effect: draws × rows."""
+        x, added = self.data.design.x[rows], self.extension(slice(None), rows)
         if "labels" not in self:
-            return self["beta"] @ x.T
-        return np.einsum("dit,it->di", self.local(self.data.site_of_row[rows]), x)
+            return self["beta"] @ x.T + added
+        return np.einsum("dit,it->di", self.local(self.data.site_of_row[rows]), x) + added
+
+    def extension(self, draws: Any, rows: slice = slice(None)) -> Any:
+        """The term of `extend=`, or else 0."""
+        return self[TERM][draws, rows] if TERM in self else 0.0
+
+    def added_vectors(self) -> dict[str, Array]:
+        """Draws × elements of each variable of `extend=` that is more than one number."""
+        extension = self.description.choices.extension
+        arrays = {name: self[name] for name in (extension.variables if extension else ())}
+        return {name: a.reshape(self.draws, -1) for name, a in arrays.items() if a.ndim > 1}
 
     def scalars(self) -> dict[str, Array]:
         """The draws of each reported number, without the PyMC model's working ones."""
@@ -130,7 +141,8 @@ class Posterior:
         if self._grouping is None or self._grouping.row_weights is not row_weights:
             self._grouping = Grouping(description.unit_of_row, row_weights)
         beta = at["beta"][at["labels"][self.data.site_of_row]] if "labels" in at else at["beta"]
-        trend = ((self.data.design.x * beta).sum(axis=1) - scaling.y_shift) / scaling.y_scale
+        trend = (self.data.design.x * beta).sum(axis=1) + self.extension(draw)
+        trend = (trend - scaling.y_shift) / scaling.y_scale
         parameters = self._grouping.at_sites(description.hyperparameters.recall(at))
         effect = self._effects[draw].astype(float) / scaling.y_scale if with_effect else None
         return Given(parameters, self._grouping.split(response - trend).sites, effect)

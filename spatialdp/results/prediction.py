@@ -32,6 +32,11 @@ class Predictive(NamedTuple):
         chosen = (np.cumsum(self.weights[:, :-1], axis=1) <= u).sum(axis=1)
         return self.means[np.arange(len(self.means)), chosen]
 
+    def draw(self, rng: Generator) -> Array:
+        """Each row's linear predictor, independently."""
+        size = len(self.means)
+        return self.pick(rng.random((size, 1))) + np.sqrt(self.variance) * rng.standard_normal(size)
+
 
 def warn_if_far(data: Dataset, new: NewRows, index: pd.Index) -> None:
     """Name the rows that are farther from every fitted site than the map is wide."""
@@ -60,7 +65,7 @@ def mixtures(posterior: Posterior, new: NewRows, draws: Array) -> Iterator[Predi
     if fresh.any():
         krige = covariance.kriging(places, new.x[fresh] @ scaling.basis)
         weigh = partition.forecast(places) if partition else None
-    for draw in draws:
+    for place, draw in enumerate(draws):
         given = posterior.given(
             draw, with_effect=covariance.latent and (len(sites) > 0 or not stale)
         )
@@ -77,6 +82,8 @@ def mixtures(posterior: Posterior, new: NewRows, draws: Array) -> Iterator[Predi
             effect[known], variance[known] = (m[sites] for m in covariance.effect_at_sites(given))
             if "labels" in posterior:
                 weights[known] = np.eye(len(beta))[posterior["labels"][draw, sites]]
+        if new.extension is not None:
+            means += new.extension[:, place, None]
         scale = scaling.y_scale
         yield Predictive(
             weights, means + scale * effect[:, None], scale**2 * np.maximum(variance, 0)
@@ -118,11 +125,9 @@ def sample(posterior: Posterior, new: NewRows, draws: Array, rng: Generator) -> 
     """Draws × rows: a new observation of each row, independently given the draw."""
     description, result = posterior.description, np.empty((len(draws), len(new.x)))
     for rows in blocks(len(new.x), max(2000, description.covariance.width)):
-        some, size = new.take(rows), rows.stop - rows.start
+        some = new.take(rows)
         with threadpool_limits(1):
             for i, mixture in enumerate(mixtures(posterior, some, draws)):
-                predictor = mixture.pick(rng.random((size, 1)))
-                predictor += np.sqrt(mixture.variance) * rng.standard_normal(size)
-                draw = posterior.at(draws[i])
+                predictor, draw = mixture.draw(rng), posterior.at(draws[i])
                 result[i, rows] = description.family.draw(some.observations, predictor, draw, rng)
     return result

@@ -31,6 +31,7 @@ def predictive_groups(
     posterior: Posterior, prior_draws: int, rng: Generator
 ) -> dict[str, xr.Dataset]:
     """ArviZ's `posterior_predictive`, `prior_predictive` and `prior` groups."""
+    model, fitted = posterior.description.pymc_model(), posterior.groups["posterior"]
     replicas = effect_draws(posterior, np.arange(posterior.draws), rng)
     family, observed = posterior.description.family, posterior.data.observations
     parameters = posterior.parameters()
@@ -40,7 +41,6 @@ def predictive_groups(
     like = posterior.groups["log_likelihood"]["y"]
     groups = {"posterior_predictive": like.copy(data=replicas.reshape(like.shape)).to_dataset()}
 
-    model, fitted = posterior.description.pymc_model(), posterior.groups["posterior"]
     names = [name for name in fitted if name in model.named_vars]
     variables = [model[name] for name in ("y", *names)]
     values = pm.draw(variables, prior_draws, random_seed=rng, mode="FAST_COMPILE")

@@ -7,6 +7,7 @@ from html import escape
 import numpy as np
 import pandas as pd
 
+from spatialdp.errors import listing
 from spatialdp.families.link import LinkFamily
 from spatialdp.priors.specification import in_words
 from spatialdp.results import diagnostics
@@ -86,6 +87,8 @@ def describe_model(posterior: Posterior, details: list[str]) -> list[str]:
             f" The log of the noise's scale follows {data.noise.formula.text}, with the slopes "
             "noise_beta, and sigma_y is at the mean of those terms."
         )
+    if (extension := description.choices.extension) is not None:
+        lines[0] += f" The predictor has a term of extend=, from {listing(extension.variables)}."
     if isinstance(family := description.family, LinkFamily):
         sizes = (
             ""

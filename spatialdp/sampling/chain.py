@@ -50,8 +50,7 @@ class Runner:
         began, step, kept = time.perf_counter(), self._step, []
         # A step of PyMC's that has every variable reads them in the order of the point.
         point = {variable.name: start.point[variable.name] for variable in step.vars} | start.point
-        for method, saved in zip(step.methods, start.steps or self._unused, strict=True):
-            restore(method, saved)
+        restore(step.methods, start.steps or self._unused)
         if start.steps is None:
             begin_chain(step, np.random.default_rng([self._entropy, 1, start.chain]), tune)
         # Small factorisations are fastest on one thread, and their bits depend on the threads.

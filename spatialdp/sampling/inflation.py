@@ -11,28 +11,27 @@ import numpy as np
 
 from spatialdp._jit import compiled_in_place
 from spatialdp._types import Array, Generator
-from spatialdp.priors.scalars import CompiledPrior, ScalarPrior, log_density_of_log_quantity
+from spatialdp.priors.densities import CompiledPrior, log_density_of_log_quantity
+from spatialdp.priors.scalars import ScalarPrior
 from spatialdp.sampling.beliefs import dot
 from spatialdp.sampling.memory import Model
+
+_UNREAD = ScalarPrior("Uniform", (0.0, 1.0))
 
 
 class InflatedSds(NamedTuple):
     """For each standard deviation that the move multiplies: its value at first, and its prior."""
 
     sd: Array
-    distribution: Array
-    a: Array
-    b: Array
-    power: Array
-    least: Array
-    greatest: Array
+    priors: tuple[CompiledPrior, CompiledPrior]
+    """Always two, so that one compiled function serves. Those beyond the sds are not read."""
 
 
 def inflated_sds(priors: list[ScalarPrior], theta: Array) -> InflatedSds:
     """The priors are those of the leading entries of `theta`."""
-    pairs = zip(priors, theta.tolist(), strict=False)
-    rows = [(p.quantity(value)[0], *p.compiled) for p, value in pairs]
-    return InflatedSds(*np.array(rows, dtype=float).reshape(-1, len(InflatedSds._fields)).T.copy())
+    sds = [prior.quantity(value)[0] for prior, value in zip(priors, theta.tolist(), strict=False)]
+    first, second, *_ = (*priors, _UNREAD, _UNREAD)
+    return InflatedSds(np.array(sds, dtype=float), (first.compiled, second.compiled))
 
 
 @compiled_in_place
@@ -40,9 +39,7 @@ def _log_prior(sds: InflatedSds, inflation: float) -> float:
     """The log prior density of `log(inflation)`."""
     total = 0.0
     for i in range(sds.sd.size):
-        numbers = sds.a[i], sds.b[i], sds.power[i], sds.least[i], sds.greatest[i]
-        prior = CompiledPrior(int(sds.distribution[i]), *numbers)
-        total += log_density_of_log_quantity(prior, sds.sd[i] * math.sqrt(inflation))
+        total += log_density_of_log_quantity(sds.priors[i], sds.sd[i] * math.sqrt(inflation))
     return total
 
 

@@ -4,6 +4,8 @@ The unknowns are `mu`, then each cluster's `p` coefficients, then the shared one
 design, the posterior has the precision `Z' Q Z + prior` and the linear term `Z' Q y + prior`.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy.linalg import blas, lapack
 
@@ -12,6 +14,7 @@ from spatialdp._types import Array, Generator
 from spatialdp.covariance.interface import Precision
 from spatialdp.covariance.latent import LatentFactor
 from spatialdp.priors.base_measure import BaseState
+from spatialdp.priors.centred import CentredBase
 from spatialdp.sampling.likelihood import Rows
 from spatialdp.sampling.target import State, Target
 
@@ -26,6 +29,8 @@ class NormalEquations:
     def __init__(
         self, target: Target, state: State, rng: Generator, free: Array | None = None
     ) -> None:
+        self.pinned = isinstance(target.base, CentredBase)
+        """Whether the common coefficients' prior may be far narrower than they are large."""
         self._factor, self._p = target.factor(state.theta), state.beta.shape[1]
         self.free, held = np.ones(len(state.labels), dtype=bool), None
         if isinstance(self._factor, LatentFactor):
@@ -62,18 +67,29 @@ class JointPosterior:
         clusters, p = len(self._occupied), len(base.mu)
         size = (clusters + 1) * p + len(state.shared)
         system = equations(np.searchsorted(self._occupied, labels) * free + 1, size)
+        # Measured from 0, a pinned prior's constant would swamp the evidence in rounding error.
+        self._origin: Any = 0.0
+        mean: Any = 0.0
+        fit = 0.0
+        if equations.pinned:
+            mean, common = np.split(base.common_mean, [p])
+            self._origin = origin = np.append(np.tile(mean, clusters + 1), common)
+            pull = system[:size, :size] @ origin
+            fit = origin @ (2 * system[size, :size] - pull)
+            system[size, :size] -= pull
+            base = base._replace(common_mean=np.zeros_like(base.common_mean))
         _add_prior(system, clusters, base)
         if not free.all():
             held = state.beta[np.unique(labels[~free])]
             system[range(p), range(p)] += base.precision * len(held)
-            system[size, :p] += base.precision * held.sum(axis=0)
+            system[size, :p] += base.precision * (held - mean).sum(axis=0)
         if size == 0:  # No term is in use. An unknown that no row bears on keeps LAPACK content.
             system, size = np.diag([1.0, 0.0]), 1
         self._lower, failed = lapack.dpotrf(system[:size, :size], lower=1)
         if failed:
             raise np.linalg.LinAlgError("The coefficients' posterior is degenerate.")
         self._whitened = blas.dtrsv(self._lower, system[size, :size], lower=1)
-        fit = self._whitened @ self._whitened + clusters * np.log(base.precision).sum()
+        fit += self._whitened @ self._whitened + clusters * np.log(base.precision).sum()
         self.log_evidence = float(fit / 2 - np.log(self._lower.diagonal()).sum())
         """The log density of the response given the labels, up to a constant."""
 
@@ -82,7 +98,7 @@ class JointPosterior:
         whitened = self._whitened
         if rng is not None:
             whitened = whitened + rng.standard_normal(len(whitened))
-        flat = blas.dtrsv(self._lower, whitened, lower=1, trans=1)
+        flat = blas.dtrsv(self._lower, whitened, lower=1, trans=1) + self._origin
         clusters, p = len(self._occupied), state.beta.shape[1]
         state.labels, state.shared = self._labels, flat[(clusters + 1) * p :][: len(state.shared)]
         state.base, state.beta = state.base._replace(mu=flat[:p]), state.beta.copy()

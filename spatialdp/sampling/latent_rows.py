@@ -26,7 +26,7 @@ def draw_latent_variables(target: Target, state: State, rng: Generator) -> None:
         return
     x, clustered, site_of_row = target.design
     effect, noise = target.draw_effect(state, rng), target.hyperparameters.noise(state.theta)
-    predictor = x[:, clustered:] @ state.shared + effect.take(site_of_row)
+    predictor = x[:, clustered:] @ state.shared + effect.take(site_of_row) + target.offset
     if target.partition is not None and target.family.has_latent_rows:
         _draw_labels(target, state, predictor, rng)
     local = state.beta.take(state.labels.take(site_of_row), axis=0)

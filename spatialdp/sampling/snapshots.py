@@ -42,6 +42,8 @@ def restore(value: Any, saved: Any) -> Any:
     if isinstance(value, Generator):
         value.bit_generator.state = saved
         return value
+    if isinstance(value, list) and value and _changing(value[0]) is not None:
+        return [restore(*pair) for pair in zip(value, saved, strict=True)]
     return deepcopy(saved)
 
 

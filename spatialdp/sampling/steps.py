@@ -1,6 +1,5 @@
 """The PyMC steps that make up the compound step."""
 
-import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar
 
@@ -11,7 +10,9 @@ from pymc.step_methods.compound import BlockedStep, CompoundStep, StepMethodStat
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiag
 
 from spatialdp._compat import ChainStart, nuts_density
+from spatialdp._density import quiet_compilation
 from spatialdp._types import Array, Generator, Point
+from spatialdp.sampling.extension_step import ExtensionStep
 from spatialdp.sampling.geometry import Geometry
 from spatialdp.sampling.schedule import default_schedule
 from spatialdp.sampling.target import State, Target
@@ -131,7 +132,7 @@ def compound_step(
     target_accept: float,
     report: Report | None = None,
 ) -> CompoundStep:
-    """NUTS, then Gibbs. `point` is any point of the model, and serves only for its shapes."""
+    """NUTS, the steps of any extension, then Gibbs. `point` is any point of the model."""
     target = geometry.target
     variables = {variable.name: variable for variable in model.value_vars}
     options = {"model": model, "initial_point": point, "target_accept": target_accept}
@@ -145,11 +146,13 @@ def compound_step(
         if target.hyperparameters.size:
             steps.append(CovarianceNUTS(take(target.hyperparameters.keys), geometry, **options))
     if keys:
-        with warnings.catch_warnings():
-            # The likelihood calls LAPACK itself, so neither of these costs anything.
-            warnings.filterwarnings("ignore", "Numba will use object mode")
-            warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+        with quiet_compilation():
             steps.append(pm.NUTS(take(keys), **options))
+    if target.extension is not None:
+        # Without `conjugate`, NUTS has taken its continuous variables too.
+        own = [variables.pop(key, None) for key in target.extension.keys]
+        if own := [variable for variable in own if variable is not None]:
+            steps.append(ExtensionStep(own, target, point, target_accept, model=model))
     # With nothing left to draw, the step is still there to report. PyMC wants it to own something.
     owned = take(variables) or model.value_vars[:1]
     gibbs = Gibbs(owned, target, geometry if conjugate else None, report, model=model)

@@ -15,6 +15,7 @@ from spatialdp.covariance.interface import (
     ScaledFactor,
     kept_factors,
 )
+from spatialdp.extension import DeclaredExtension
 from spatialdp.families.interface import Family, WorkingRows
 from spatialdp.priors.base_measure import BaseMeasure, BaseState, Coefficients
 from spatialdp.priors.hyperparameters import Hyperparameters
@@ -46,6 +47,8 @@ class State:
     """Sites: the spatial effect, if the family has a link. No update changes it in place."""
     selection: Any = None
     """Which terms are in use, if the base measure chooses. The coefficients are theirs alone."""
+    extension: Point = field(default_factory=dict)
+    """The variables of `extend=`, which only their own step moves."""
 
     @property
     def coefficients(self) -> Coefficients:
@@ -78,6 +81,9 @@ class Target:
     hyperparameters: Hyperparameters
     base: BaseMeasure
     partition: PartitionPrior | None
+    extension: DeclaredExtension | None = None
+    offset: Any = field(default=0.0, init=False)
+    """Rows: the extension's term at the point that `read` last saw. `rows` have it taken off."""
     design: WorkingDesign = field(init=False)
     """The columns of the `whole` that are in use, in the selection that `use` last saw."""
     likelihood: Likelihood = field(init=False)
@@ -110,6 +116,8 @@ class Target:
     def condition_on(self, latent: Point) -> None:
         """Make `likelihood` that of the family's latent variables. New weights need new factors."""
         old, new = self._rows, self._working_rows(latent)
+        if self.extension is not None:
+            new = new._replace(response=new.response - self.offset)
         if old is new:
             return
         same = old is not None and np.array_equal(old.row_weights, new.row_weights)
@@ -230,6 +238,8 @@ class Target:
     def read(self, point: Point) -> State:
         """The state that a PyMC point holds. Updating it leaves the point as it was."""
         latent = {key: point[key] for key in self.family.keys}
+        added = {key: point[key] for key in self.extension.keys} if self.extension else {}
+        self.offset = self.offset_of(added)
         self.condition_on(latent)
         if self.partition is None:
             labels = np.zeros(self.covariance.size, dtype=np.int64)
@@ -239,7 +249,21 @@ class Target:
         beta, shared, base, selection = self.base.read(point)
         self.use(selection)
         theta = self.hyperparameters.read(point)
-        return State(labels, beta, shared, base, partition, theta, latent, selection=selection)
+        return State(
+            labels,
+            beta,
+            shared,
+            base,
+            partition,
+            theta,
+            latent,
+            selection=selection,
+            extension=added,
+        )
+
+    def offset_of(self, point: Point) -> Any:
+        """The extension's term on the working scale."""
+        return self.extension.term(point) / self.family.scaling.y_scale if self.extension else 0.0
 
     def write_covariance(self, state: State) -> Point:
         """The part of a point that a move of `theta` changes."""
@@ -248,6 +272,7 @@ class Target:
     def write(self, state: State) -> Point:
         """The inverse of `read`."""
         point = self.write_covariance(state) | self.base.write(state.coefficients) | state.latent
+        point |= state.extension
         if self.partition is not None:
             point |= {"labels": state.labels} | self.partition.write(state.partition)
         return point

@@ -8,6 +8,7 @@ import numpy as np
 from spatialdp._types import Array, Generator
 from spatialdp.priors.partition import PartitionState
 from spatialdp.sampling.base import draw_empty_components
+from spatialdp.sampling.centres import move_centres
 from spatialdp.sampling.geometry import Geometry
 from spatialdp.sampling.joint import draw_jointly
 from spatialdp.sampling.latent_rows import draw_latent_variables
@@ -73,6 +74,7 @@ def advance(geometry: Geometry, state: State, schedule: Schedule, rng: Generator
         geometry.jump(state, rng)
         select_terms(target, state, rng)
         moves.joint(target, state, rng)
+        move_centres(target, state, moves.joint, rng)
         return
     for cycle in range(schedule.cycles):
         if schedule.is_due(cycle, schedule.latent_draws):
@@ -88,6 +90,7 @@ def advance(geometry: Geometry, state: State, schedule: Schedule, rng: Generator
         # An attempt ends with a joint draw, which under a latent covariance has two clusters only.
         if (cycle == 0 or len(state.shared)) and (target.covariance.latent or not attempted):
             moves.joint(target, state, rng)
+        move_centres(target, state, moves.joint, rng)
         draw_partition_prior(target, state, counts, rng)
         if schedule.is_due(cycle, schedule.selections):
             select_terms(target, state, rng)
@@ -138,6 +141,8 @@ def update_base_measure(target: Target, state: State, rng: Generator) -> None:
 def starting_state(target: Target, labels: Array, rng: Generator) -> State:
     """A dispersed start from given labels, with coefficients that suit them."""
     latent = target.family.start(rng)
+    added = {} if target.extension is None else target.extension.start(rng)
+    target.offset = target.offset_of(added)
     target.reset()
     target.condition_on(latent)
     target.use(None)
@@ -154,6 +159,7 @@ def starting_state(target: Target, labels: Array, rng: Generator) -> State:
     beta, shared, base, selection = target.base.start(fitted, scale, rng)
     theta = target.hyperparameters.start(scale, rng)
     state = State(labels, beta, shared, base, partition, theta, latent, selection=selection)
+    state.extension = added
     target.use(selection)
     moves_for(target).start(target, state, rng)
     draw_empty_components(state, rng)

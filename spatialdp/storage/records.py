@@ -20,6 +20,7 @@ import xarray as xr
 from spatialdp._types import Array
 from spatialdp._version import __version__
 from spatialdp.description import Choices, Description
+from spatialdp.extension import Extension
 from spatialdp.inputs.counts import Sizes
 from spatialdp.inputs.dataset import Dataset, restore
 from spatialdp.inputs.design import restore_design
@@ -31,12 +32,13 @@ from spatialdp.priors.calibration import Calibration, WorkingPriors
 from spatialdp.priors.catalogue import CLUSTERINGS, name_of
 from spatialdp.priors.scalars import ScalarPrior
 from spatialdp.priors.specification import Priors
+from spatialdp.priors.tabulated import TabulatedPrior
 from spatialdp.sampling.chain import Bookmark
 from spatialdp.sampling.run import Plan, Position
 from spatialdp.sampling.snapshots import from_json, to_json
 from spatialdp.storage import table as stored_table
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _CHOICES = "kernel", "shared", "approximation", "neighbors", "family", "select", "keep"
 
 
@@ -57,6 +59,8 @@ def write_record(description: Description) -> xr.Dataset:
         options[data.sizes.argument] = data.sizes.column
     if choices.clustering is not None:
         options["clustering"] = {"name": name_of(choices.clustering), **asdict(choices.clustering)}
+    if (extension := choices.extension) is not None:
+        options["extension"] = {"variables": extension.variables, "signature": extension.signature}
     crs = None if data.geometry is None else data.geometry.crs
     settings: dict[str, Any] = {
         "model": choices.kind,
@@ -110,6 +114,8 @@ def read_record(own: xr.Dataset, groups: dict[str, xr.Dataset]) -> Record:
     options = {name: settings["options"][name] for name in _CHOICES if name in settings["options"]}
     if chosen := settings["options"].get("clustering"):
         options["clustering"] = CLUSTERINGS[chosen.pop("name")].choice(**chosen)
+    if extension := settings["options"].get("extension"):
+        options["extension"] = Extension(**extension)
     choices = Choices(settings["model"], Priors(**_scalars(settings["priors"])), **options)
     calibration = None
     if own.attrs["format_version"] > 1:
@@ -170,9 +176,11 @@ def _dataset(own: xr.Dataset, settings: dict[str, Any], groups: dict[str, xr.Dat
 def _scalars(entries: dict[str, Any]) -> dict[str, Any]:
     def prior(entry: dict[str, Any]) -> ScalarPrior:
         name = entry.get("distribution") or entry["family"]  # As format 1 called it.
-        return ScalarPrior(
-            name, tuple(entry["parameters"]), entry["power"], entry.get("floor", 0.0)
-        )
+        shared = name, tuple(entry["parameters"]), entry["power"], entry.get("floor", 0.0)
+        if name != "Table":
+            return ScalarPrior(*shared)
+        pieces = tuple(map(tuple, entry["pieces"]))
+        return TabulatedPrior(*shared, entry["text"], tuple(entry["support"]), pieces)
 
     return {name: prior(e) if isinstance(e, dict) else e for name, e in entries.items()}
 

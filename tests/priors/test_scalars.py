@@ -4,7 +4,7 @@ import pytest
 
 import spatialdp as sdp
 from cases import quick
-from spatialdp.priors.scalars import as_scalar_prior
+from spatialdp.priors.distributions import as_scalar_prior
 
 PRIORS = {
     "half-normal": lambda: pm.HalfNormal.dist(2),

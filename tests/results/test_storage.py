@@ -29,6 +29,11 @@ def saved(grid_fit, tmp_path):
 @pytest.mark.parametrize("path", SAVED, ids=lambda path: path.stem)
 def test_fits_saved_by_earlier_versions_and_either_stack_predict_the_same(path):
     fit = sdp.load(path)
+    if path.stem.endswith("extended"):
+        stored = pd.read_csv(path.with_suffix(".csv"))["residual"]
+        np.testing.assert_allclose(fit.residuals(), stored, atol=1e-9)
+        assert "dose" in fit.diagnostics().index
+        return
     # At the two known sites, format 1 had a wrong effect under Vecchia's approximation.
     rows = slice(2 if re.fullmatch("format1.*spatial", path.stem) else 0, None)
     np.testing.assert_allclose(

@@ -28,7 +28,7 @@ def settle_start(target: LinkedTarget, state: State, rng: Generator) -> None:
     predictor = place(None)
     for step in range(1, _NEWTON_STEPS + 1):
         target.reset()
-        target.surrogate.learn(target.family, state.latent, predictor)
+        target.surrogate.learn(target.family, state.latent, predictor + target.offset)
         target.condition_on(state.latent)
         predictor += np.clip(place(rng if step == _NEWTON_STEPS else None) - predictor, -2, 2)
     target.reset()

@@ -32,7 +32,8 @@ class LinkedTarget(Target):
 
     def condition_on(self, latent: Point) -> None:
         super().condition_on(latent)
-        self.counts = self.family.working_counts(latent)
+        counts = self.family.working_counts(latent)
+        self.counts = counts._replace(shift=counts.shift + self.offset)
 
     def _working_rows(self, latent: Point) -> WorkingRows:
         return self.surrogate.rows(self.family, latent)
@@ -40,7 +41,7 @@ class LinkedTarget(Target):
     def learn(self, state: State) -> None:
         if self.founders is not None:
             self.founders.learn(state.labels, state.beta)
-        self.surrogate.learn(self.family, state.latent, self.predictor(state))
+        self.surrogate.learn(self.family, state.latent, self.predictor(state) + self.offset)
         self.condition_on(state.latent)
 
     def reset(self) -> None:

@@ -1,4 +1,4 @@
-"""Add this format's fixtures for the installed PyMC. Existing ones are never made again.
+"""Add fixtures of what this format brings, for the installed PyMC. None is ever made again.
 
 Run from the `tests` folder: python -m results.saved.make
 """
@@ -27,49 +27,26 @@ def new_rows():
 
 
 if __name__ == "__main__":
-    options = {"site": "place", "priors": sdp.Priors(sigma_y=pm.HalfNormal.dist(1))}
+    priors = sdp.Priors(
+        sigma_y=pm.HalfNormal.dist(1),
+        sigma_w=pm.Weibull.dist(2, 1),
+        mu=pm.StudentT.dist(4, sigma=3),
+    )
+    options = {"site": "place", "clustering": sdp.Regions(5), "shared": "kind"}
     models = {
-        "dp": sdp.ClusteredRegression(
-            "y ~ center(x) + kind",
+        "tables": sdp.ClusteredRegression("y ~ x + kind", example(), priors=priors, **options),
+        "extended": sdp.ClusteredRegression(
+            "y ~ x + kind",
             example(),
-            shared="kind",
-            clustering=sdp.DirichletProcess(5),
+            extend=lambda data: pm.Normal("dose") * np.log(data["people"].to_numpy()),
             **options,
         ),
     }
-    models["spatial"] = sdp.ClusteredRegression(
-        "y ~ x",
-        example(),
-        clustering=sdp.SpatialClusters(5),
-        approximation="vecchia",
-        neighbors=3,
-        **options,
-    )
-    models["weights"] = sdp.SpatialRegression("y ~ x", example(), weights="people", **options)
-    models["regions"] = sdp.ClusteredRegression(
-        "y ~ x", example(), clustering=sdp.Regions(5), family="t", noise="log(people)", **options
-    )
-    counts = example().assign(y=lambda d: np.round(d["people"] * np.exp(d["y"] / 4) / 20))
-    models["counts"] = sdp.ClusteredRegression(
-        "y ~ x + offset(x / 10)",
-        counts,
-        clustering=sdp.DirichletProcess(5),
-        family="negativebinomial",
-        exposure="people",
-        site="place",
-        priors=sdp.Priors(dispersion=pm.HalfNormal.dist(1)),
-    )
-    models["select"] = sdp.ClusteredRegression(
-        "y ~ x + kind", example(), clustering=sdp.Regions(5), select=True, keep="x", **options
-    )
-    if pm.__version__[0] == "5":
-        models["mfm"] = sdp.ClusteredRegression(
-            "y ~ x", example(), clustering=sdp.FiniteMixture(5), **options
-        )
-        models["varying"] = sdp.VaryingRegression("y ~ x", example(), **options)
     for name, model in models.items():
         path = Path(__file__).with_name(f"format{FORMAT_VERSION}-pymc{pm.__version__[0]}-{name}.nc")
         if not path.exists():
             fit = quick(model, draws=20)
             fit.save(path)
-            fit.predict(new_rows()).to_csv(path.with_suffix(".csv"), index=False)
+            # A loaded fit with an extension cannot predict.
+            answers = fit.residuals() if name == "extended" else fit.predict(new_rows())
+            answers.to_csv(path.with_suffix(".csv"), index=False)

@@ -1,6 +1,9 @@
 """A log density that NumPy works out, as a PyTensor operation with a gradient."""
 
+import warnings
 from abc import abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -34,3 +37,12 @@ class Density(Pullback, Op):
         if not all(isinstance(cotangent.type, DisconnectedType) for cotangent in cotangents[1:]):
             return [grad_not_implemented(self, i, variable) for i, variable in enumerate(inputs)]
         return [cotangents[0] * gradient for gradient in outputs[1:]]
+
+
+@contextmanager
+def quiet_compilation() -> Iterator[None]:
+    """The heavy algebra is NumPy's, in a `Density`, so what these two warn of costs little."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Numba will use object mode")
+        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+        yield

@@ -1,0 +1,280 @@
+"""`extend=`: the sampler against PyMC's density and plain PyMC, and what results make of it."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+import xarray as xr
+from scipy.spatial.distance import cdist
+
+import spatialdp as sdp
+from cases import PLANAR, make_grid, make_tiny, mcse, quick, with_counts
+from geweke import LIMIT, largest_z, prepared, prior_points
+from spatialdp.sampling.shear import Shear
+
+pytestmark = pytest.mark.filterwarnings("ignore::spatialdp.FitWarning")
+TRUE_EFFECTS = np.array([3.0, -4.0, 1.0])
+
+
+def by_year(data):
+    codes, years = pd.factorize(data["year"], sort=True)
+    pm.modelcontext(None).add_coord("year", years)
+    sd = pm.HalfNormal("sigma_year", 1.0)
+    return pm.Normal("effect", 0, sd, dims="year")[codes]
+
+
+def with_a_switch(data):
+    dose = pm.Normal("height", 0, 1) * pt.tanh(pm.LogNormal("rate", 0, 0.5) * data["z"].to_numpy())
+    return pm.Bernoulli("on", 0.6) * dose
+
+
+def tiny(sites=8, repeats=3):
+    data = make_tiny(sites, repeats)
+    return data.assign(year=2000 + np.arange(len(data)) % 3)
+
+
+def tiny_model(name):
+    data, options = tiny(), {"site": "site", "shared": "z", "extend": by_year, **PLANAR}
+    options["clustering"] = (sdp.Regions if name == "regions" else sdp.DirichletProcess)(4)
+    if name == "counts":
+        data, linked = with_counts(data, "negativebinomial")
+        options |= linked
+    options |= {
+        "regions": {"family": "t", "noise": "z", "approximation": "vecchia", "neighbors": 2},
+        "select": {"select": True, "weights": "weight", "extend": with_a_switch},
+    }.get(name, {})
+    return sdp.ClusteredRegression("y ~ x + z", data, **options)
+
+
+@pytest.fixture(scope="module")
+def panel():
+    data = pd.concat([make_grid(5, seed).assign(year=2000 + seed) for seed in range(3)])
+    data["y"] += TRUE_EFFECTS[data["year"] - 2000]
+    return data.rename_axis("place").reset_index()
+
+
+@pytest.fixture(scope="module")
+def panel_fit(panel):
+    model = sdp.ClusteredRegression("y ~ x", panel, site="place", shared="1", extend=by_year)
+    return quick(model, draws=500, tune=150)
+
+
+@pytest.mark.parametrize("name", ["paper", "counts"])
+def test_the_shear_has_the_density_of_the_pymc_model(name):
+    model, rng = tiny_model(name), np.random.default_rng(0)
+    pymc, target = model.pymc_model, model._sampler.target
+    rest = [v for v in pymc.basic_RVs if v.name not in ("effect", "sigma_year")]
+    logp = pymc.compile_fn(
+        pymc.logp(rest), inputs=pymc.value_vars, mode="FAST_COMPILE", on_unused_input="ignore"
+    )
+    point = next(p for p, _ in prior_points(model, 20) if len(set(p["labels"])) > 1)
+    moved = point | {"effect": point["effect"] + rng.normal(size=3)}
+    state = target.read(point)
+    shear, start, end = Shear(target, state, rng), target.offset, target.offset_of(moved)
+    density, gradient = shear.log_density(end)
+    gain = density - shear.log_density(start)[0]
+    nudge = 1e-6 * rng.normal(size=len(end))
+    assert shear.log_density(end + nudge)[0] - density == pytest.approx(gradient @ nudge, rel=1e-3)
+    shear.move(end)
+    moved |= target.base.write(state.coefficients)
+    assert gain == pytest.approx(logp(moved) - logp(point), rel=1e-6, abs=1e-6)
+    assert not np.allclose(moved["beta_scaled"], point["beta_scaled"])
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["paper", "regions", "select", "counts"])
+def test_geweke(name, monkeypatch):
+    model, points, step = prepared(tiny_model(name), 800)
+    assert largest_z(model, points, lambda point: step.step(point)[0], repeats=2) < LIMIT
+    if name == "paper":
+        monkeypatch.setattr(Shear, "move", lambda *_: None)
+        assert largest_z(model, points, lambda point: step.methods[1].step(point)[0]) > LIMIT
+
+
+@pytest.mark.long
+def test_it_matches_the_same_model_in_plain_pymc():
+    """There the labels of the five sites are summed out, and NUTS has everything else."""
+    data = pd.concat([make_tiny(5, seed=s).assign(year=s) for s in range(3)], ignore_index=True)
+    data[["u", "v"]] = data.groupby("site")[["u", "v"]].transform("first")
+    data["y"] = data["y"] / 2 + data["year"].map({0: 1.0, 1: -1.0, 2: 0.3})
+    options = {"site": "site", "priors": sdp.Priors.paper(), "clustering": sdp.DirichletProcess(2)}
+    model = sdp.ClusteredRegression("y ~ x", data, extend=by_year, **options, **PLANAR)
+    ours = quick(model, draws=2000, tune=500, target_accept=0.9).idata["posterior"]
+
+    distance = cdist(data[["u", "v"]], data[["u", "v"]])
+    labels = (np.arange(32)[:, None] >> np.arange(5)) & 1
+    with pm.Model():
+        term, first = by_year(data), pm.Beta("first", 1, pm.Gamma("alpha", 1, 1))
+        sigma_y, sigma_w, sigma_beta = (
+            pm.Deterministic(name, pm.Gamma(f"tau_{name}", 1, 1) ** -0.5)
+            for name in ("sigma_y", "sigma_w", "sigma_beta")
+        )
+        phi = pm.Uniform("phi", 0, 10 * distance.max())
+        beta = pm.Normal("mu_scaled", shape=2) + sigma_beta * pm.Normal("departure", shape=(2, 2))
+        local = beta[labels[:, data["site"]]]
+        mean = local[..., 0] + local[..., 1] * data["x"].to_numpy() + term
+        covariance = sigma_w**2 * pt.exp(-distance / phi) + sigma_y**2 * np.eye(len(data))
+        fits = pm.logp(
+            pm.MvNormal.dist(np.zeros(len(data)), covariance), data["y"].to_numpy() - mean
+        )
+        odds = labels.sum(axis=1) * pt.log1p(-first) + (1 - labels).sum(axis=1) * pt.log(first)
+        pm.Potential("y", pm.math.logsumexp(fits + odds))
+        settings = {"chains": 2, "cores": 1, "progressbar": False, "target_accept": 0.9}
+        theirs = pm.sample(1500, tune=500, random_seed=0, **settings)["posterior"]
+
+    def quantities(draws):
+        effect = draws["effect"].to_numpy().transpose(2, 0, 1)
+        scales = (np.log(draws[name]) for name in ("sigma_year", "sigma_y", "sigma_w", "phi"))
+        return [*effect, *effect**2, *scales, *draws["mu_scaled"].to_numpy().transpose(2, 0, 1)]
+
+    for a, b in zip(quantities(ours), quantities(theirs), strict=True):
+        assert abs(float(a.mean() - b.mean())) < 4 * np.hypot(mcse(a), mcse(b))
+
+
+def test_its_variables_are_in_the_draws_the_diagnostics_and_every_result(panel, panel_fit):
+    effect = panel_fit.idata["posterior"]["effect"]
+    assert effect["year"].to_numpy().tolist() == [2000, 2001, 2002]
+    centred = effect - effect.mean("year")
+    np.testing.assert_allclose(centred.mean(["chain", "draw"]), TRUE_EFFECTS, atol=0.2)
+    table = panel_fit.diagnostics()
+    # Given the intercept, the effects' level would have a handful of effective draws.
+    assert table.loc[["sigma_year", "worst element of effect"], "ess_bulk"].min() > 60
+    assert "extend=, from 'sigma_year', 'effect'" in " ".join(str(panel_fit.summary()).split())
+    assert panel_fit.residuals().std() < 0.4
+    assert (panel_fit.checks()["verdict"] != "fail").all()
+    assert panel_fit.lpml() / len(panel) > -0.7
+    assert sdp.rand_index(panel_fit.partition(), panel["east"]) == 1
+    assert (panel_fit.to_geodataframe()["extension"][panel["year"] == 2001] < -2).all()
+    replicas = panel_fit.sample_predictive(5, random_seed=0)["posterior_predictive"]["y"]
+    assert (replicas.mean(["chain", "draw"]) - panel["y"].to_numpy()).std() < 0.4
+    assert [type(m) for m in panel_fit.model.step().methods[1].methods] == [pm.NUTS]
+
+
+def test_new_rows_get_their_own_term_or_a_refusal(panel, panel_fit):
+    new = panel[panel["year"] == 2001]  # Alone, the function would number this year 0.
+    for rows in new, new.drop(columns="place"):
+        assert (panel_fit.predict(rows)["mean"] - new["y"]).abs().mean() < 1.5
+    with pytest.raises(sdp.InputError, match="new level"):
+        panel_fit.predict(new.assign(year=2003))
+    with pytest.raises(sdp.InputError, match="KeyError\\('year'\\)"):
+        panel_fit.predict(new.drop(columns="year"))
+
+    def centring(data):
+        return pm.Normal("b") * (data["z"] - data["z"].mean()).to_numpy() ** 2
+
+    fit = quick(sdp.LinearRegression("y ~ x", data := tiny(), extend=centring), draws=10, tune=10)
+    with pytest.raises(sdp.InputError, match="gives the fitted rows another term"):
+        fit.predict(data[:2])
+
+
+def test_a_saved_fit_has_the_draws_and_no_code(panel, panel_fit, tmp_path):
+    panel_fit.save(path := tmp_path / "fit.nc")
+    assert b"by_year" not in path.read_bytes()
+    back = sdp.load(path)
+    assert str(back.summary()) == str(panel_fit.summary())
+    pd.testing.assert_frame_equal(back.to_geodataframe(), panel_fit.to_geodataframe())
+    for call in (
+        lambda: back.predict(panel),
+        lambda: back.resume(5),
+        back.sample_predictive,
+        back.model.fit,
+        lambda: back.model.pymc_model,
+        lambda: sdp.cross_validate({"back": back.model}),
+    ):
+        with pytest.raises(sdp.InputError, match="keeps its draws but no code"):
+            call()
+    back.save(path)
+    again = quick(panel_fit.model, draws=500, tune=150, checkpoint=path)
+    pd.testing.assert_frame_equal(again.predict(panel[:3]), panel_fit.predict(panel[:3]))
+    options = {"site": "place", "shared": "1", "extend": lambda data: 2 * by_year(data)}
+    with pytest.raises(sdp.InputError, match="another model"):
+        quick(sdp.ClusteredRegression("y ~ x", panel, **options), tune=150, checkpoint=path)
+
+
+def test_the_draws_are_the_same_when_resumed_and_on_any_worker(tmp_path):
+    model = sdp.SpatialRegression("y ~ x", tiny(), extend=lambda d: with_a_switch(d), **PLANAR)
+    whole = quick(model, draws=12, tune=20).idata["posterior"]
+    assert set(whole["on"].to_numpy().ravel()) == {0, 1}
+    quick(model, draws=5, tune=20, cores=2, checkpoint=tmp_path / "fit.nc")
+    with ThreadPoolExecutor(1) as pool:
+        again = quick(model, draws=12, tune=20, executor=pool, checkpoint=tmp_path / "fit.nc")
+    xr.testing.assert_equal(whole["extension"], again.idata["posterior"]["extension"])
+
+
+def test_a_function_that_has_changed_since_it_was_given_is_refused():
+    power = 1
+    model = sdp.LinearRegression(
+        "y ~ x", tiny(), extend=lambda d: pm.Normal("b") * d["z"].to_numpy() ** power
+    )
+    power = 2
+    for call in model.fit, lambda: sdp.cross_validate({"it": model}):
+        with pytest.raises(sdp.InputError, match="no longer gives the model"):
+            call()
+
+
+def test_it_may_use_derived_laws_categories_and_geometry():
+    def extend(data):
+        walk = pm.ZeroSumNormal("steps", 1.0, shape=2)[data["side"].cat.codes.to_numpy()]
+        return walk + pm.HalfCauchy("tilt", 1) * (data.geometry.y.to_numpy() - 4_600_000) / 5000
+
+    data = make_grid().assign(
+        side=lambda d: pd.Categorical(np.where(d["east"], "e", "w"), ["w", "e"])
+    )
+    fit = quick(model := sdp.LinearRegression("y ~ x", data, extend=extend), draws=10, tune=10)
+    new = data[3:5].assign(side="e").to_crs(4326)
+    expected = (data["y"] - fit.residuals())[3:5]
+    np.testing.assert_allclose(fit.predict(new)["mean"], expected, atol=1e-4)
+    assert np.isfinite(
+        sdp.cross_validate({"it": model}, 2, draws=8, tune=8, chains=1)["crps"]
+    ).all()
+
+
+@pytest.mark.parametrize("kind", ["Varying", "Linear"])
+def test_other_models_and_samplers_take_it_with_labels_of_any_kind(kind, tmp_path):
+    years = pd.to_datetime(tiny()["year"], format="%Y")
+    data = tiny().assign(year=years if kind == "Varying" else years.dt.to_period("Y"))
+    model = getattr(sdp, f"{kind}Regression")("y ~ x", data, extend=by_year, **PLANAR)
+    fit = quick(model, draws=8, tune=8, conjugate=kind == "Varying")
+    fit.save(tmp_path / "fit.nc")
+    labels = sdp.load(tmp_path / "fit.nc").idata["posterior"]["year"].to_numpy()
+    assert [str(label)[:4] for label in labels] == ["2000", "2001", "2002"]
+    assert np.isfinite(fit.predict(data)["mean"]).all()
+    if kind == "Linear":
+        settings = {"chains": 2, "cores": 1, "progressbar": False, "model": model.pymc_model}
+        theirs = pm.sample(8, tune=8, step=model.step(tune=8), **settings)["posterior"]
+        assert (theirs["effect"].std("draw") > 0).all()
+
+
+def test_the_function_gets_the_rows_in_use_with_all_their_columns():
+    seen, data = [], tiny()
+    data.loc[2, "x"] = np.nan
+    sdp.LinearRegression(
+        "y ~ x", data, missing="drop", extend=lambda d: seen.append(d) or by_year(d)
+    )
+    pd.testing.assert_frame_equal(seen[0], data.drop(index=2))
+
+
+@pytest.mark.parametrize(
+    ("extend", "said"),
+    [
+        ("year", "must be a function"),
+        (lambda d: None, "must return a PyMC expression"),
+        (lambda d: pt.ones(len(d)), "has no variable"),
+        (lambda d: pm.Normal("u", shape=3), "3 numbers for 11 rows"),
+        (lambda d: pm.Normal("u") + pm.Normal.dist(), "did not declare"),
+        (lambda d: pm.Normal("u", shape=2)[d["year"].to_numpy() - 2000], "past the end"),
+        (
+            lambda d: pm.Normal("u", shape=3)[pd.factorize(d["year"].drop(3).reindex(d.index))[0]],
+            "negative index in rows 3",
+        ),
+        (lambda d: pm.Normal("nu"), "names 'nu'"),
+        (lambda d: pm.Normal("u") * pm.modelcontext(None)["sigma_y"], "other variables"),
+        (lambda d: pm.Normal("u") * d["z"].where(d.index != 4).to_numpy(), "in rows 4"),
+    ],
+)
+def test_a_function_that_cannot_serve_is_refused_at_once(extend, said):
+    with pytest.raises(sdp.InputError, match=said):
+        sdp.LinearRegression("y ~ x", tiny(), extend=extend)
