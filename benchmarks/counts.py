@@ -8,14 +8,12 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 import spatialdp as sdp
 from benchmarks import rivals
 from benchmarks.cases import CASES, COUNTS, available
 from benchmarks.measure import cpu_seconds, isolated, peak_megabytes, show
-from benchmarks.prediction import FOLDS, SHORT
-from spatialdp.results.prediction import mixtures
+from benchmarks.prediction import FOLDS, our_scores
 from spatialdp.sampling.processes import local_executor
 
 
@@ -65,21 +63,14 @@ def default_fit(case: str, normal: bool) -> dict[str, float]:
     return {"r_hat": table["r_hat"].max(), "ess": ess, "cpu_s": seconds, "mb": peak_megabytes()}
 
 
-def log_scores(case: str, fold: int) -> pd.DataFrame:
-    """Each method's log probability of each held-out row. A site's rows are held out together."""
+def rivals_scores(case: str, held: np.ndarray) -> pd.DataFrame:
+    """Each rival's log probability of each held-out row."""
     warnings.simplefilter("ignore")
-    (formula, data), options, (xy, y, x, offset) = CASES[case](), COUNTS[case], columns_of(case)
-    site = pd.factorize(data[options["site"]])[0] if "site" in options else np.arange(len(y))
-    held = (np.random.default_rng(0).permutation(site.max() + 1) % FOLDS == fold)[site]
-    model = sdp.ClusteredRegression(formula, data[~held], clustering="regions", **options)
-    fit = model.fit(**SHORT)
-    new, draws = fit._new_rows(data[held], None, None, SHORT["draws"])
-    family, rows = model.description.family, new.observations._replace(y=y[held])
-    ours = [
-        special.logsumexp(family.log_density(rows, law.means.T, law.variance, {}), 0, law.weights.T)
-        for law in mixtures(fit._posterior, new, draws[::2])
-    ]
-    scores = {"ours": special.logsumexp(ours, axis=0) - np.log(len(ours))}
+    model, (xy, y, x, offset) = (
+        sdp.SpatialRegression(*CASES[case](), **COUNTS[case]),
+        columns_of(case),
+    )
+    family, rows = model.description.family, model.description.data.observations.take(held)
     known = model.family, xy[~held], y[~held], x[~held], offset[~held]
     found = rivals.linked_process(*known).predict(
         gp_coords_pred=xy[held],
@@ -89,10 +80,10 @@ def log_scores(case: str, fold: int) -> pd.DataFrame:
         offset=offset[~held],
         offset_pred=np.zeros(held.sum()),
     )
-    scores["GPBoost"] = family.log_density(rows, found["mu"], found["var"], {})
+    scores = {"GPBoost": family.log_density(rows, found["mu"], found["var"], {})}
     local = rivals.linked_gwr(*known, xy[held])
     scores["GWR"] = family.log_density(rows, (local * x[held]).sum(axis=1), 0.0, {})
-    return pd.DataFrame(scores)
+    return pd.DataFrame(scores, np.flatnonzero(held))
 
 
 def main() -> None:
@@ -113,7 +104,11 @@ def main() -> None:
         ):
             show("{}: R-hat {r_hat:.3f}, ESS {ess:.0f}".format(case, **table.attrs), table)
         for case in cases * ("scores" in parts):
-            scores = pd.concat(pool.map(log_scores, [case] * FOLDS, range(FOLDS)))
+            model = sdp.ClusteredRegression(*CASES[case](), clustering="regions", **COUNTS[case])
+            ours = our_scores(model, pool)
+            folds = [(ours["fold"] == fold + 1).to_numpy() for fold in range(FOLDS)]
+            scores = pd.concat(pool.map(rivals_scores, [case] * FOLDS, folds)).sort_index()
+            scores["ours"] = ours["log_score"]
             lead = scores.rsub(scores["ours"], axis=0)
             table = {"log score": scores.mean(), "our lead": lead.mean(), "its error": lead.sem()}
             show(case, pd.DataFrame(table).T)

@@ -5,6 +5,7 @@ Usage: python -m benchmarks.prediction [CASE ...]
 
 import sys
 import warnings
+from concurrent.futures import Executor
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from scipy import stats
 
 import spatialdp as sdp
 from benchmarks import rivals
-from benchmarks.cases import CASES, RECOMMENDED, available
+from benchmarks.cases import CASES, RECOMMENDED, Case, available
 from benchmarks.measure import show
 from spatialdp.sampling.processes import local_executor
 from spatialdp.simulation import FORMULA, simulate
@@ -29,15 +30,24 @@ REMEDIED = {
 """Formulas that follow a remedy of `checks()`. Every method gets them."""
 
 
-def fold_scores(name: str, fold: int) -> pd.DataFrame:
-    """For each held-out row, each method's error and, if it gives a distribution, its CRPS."""
-    warnings.simplefilter("ignore")
+def case_of(name: str) -> Case:
     case = name.partition("+")[0]
     formula, data = CASES[case]()
     if case == "berlin":
         data = data.sample(BERLIN_SAMPLE, random_state=0)
-    formula = REMEDIED.get(name, formula).replace("~ 0 + ", "~ ")  # Every method gets an intercept.
-    held = np.random.default_rng(0).permutation(len(data)) % FOLDS == fold
+    return REMEDIED.get(name, formula).replace("~ 0 + ", "~ "), data  # All get an intercept.
+
+
+def our_scores(model: sdp.ClusteredRegression, pool: Executor) -> pd.DataFrame:
+    """Each row's fold and held-out scores."""
+    found = sdp.cross_validate({"ours": model}, FOLDS, executor=pool, return_rows=True, **SHORT)
+    return found[1].reset_index(drop=True)
+
+
+def rivals_scores(name: str, held: np.ndarray) -> pd.DataFrame:
+    """For each held-out row, each rival's error and, if it gives a distribution, its CRPS."""
+    warnings.simplefilter("ignore")
+    formula, data = case_of(name)
     design, xy = sdp.LinearRegression(formula, data).description.data.design, rivals.planar(data)
     z = stats.zscore(design.x[:, 1:])
     x, y, unit = np.c_[design.x[:, 0], z], design.y, design.y.std()
@@ -49,26 +59,14 @@ def fold_scores(name: str, fold: int) -> pd.DataFrame:
     found = process.predict(gp_coords_pred=xy[held], X_pred=x[held], predict_var=True)
     means["GPBoost"] = unit * found["mu"]
     crps = {"GPBoost": unit * normal_crps(y[held] / unit - found["mu"], np.sqrt(found["var"]))}
-
-    model = sdp.ClusteredRegression(formula, data[~held], noise=NOISE.get(case), **RECOMMENDED)
-    fit = model.fit(**SHORT)
-    means["ours"] = fit.predict(data[held])["mean"].to_numpy()
-    draws = fit.predict_draws(pd.concat([data[held]] * 8), random_seed=0).to_numpy()
-    crps["ours"] = sample_crps(draws.reshape(-1, held.sum()) - y[held])
     errors = pd.DataFrame(means).sub(y[held], axis=0)
-    return pd.concat({"error": errors, "crps": pd.DataFrame(crps)}, axis=1)
+    scores = pd.concat({"error": errors, "crps": pd.DataFrame(crps)}, axis=1)
+    return scores.set_axis(np.flatnonzero(held))
 
 
 def normal_crps(error: np.ndarray, sd: np.ndarray) -> np.ndarray:
     z = error / sd
     return sd * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5)
-
-
-def sample_crps(errors: np.ndarray) -> np.ndarray:
-    """`E|X - y| - E|X - X'| / 2` from draws × rows of `X - y`, by the order statistics."""
-    count = len(errors)
-    spread = (2 * np.arange(count) + 1 - count) @ np.sort(errors, axis=0) / (count * (count - 1))
-    return np.abs(errors).mean(axis=0) - spread
 
 
 def coverage(seed: int) -> float:
@@ -83,12 +81,19 @@ def coverage(seed: int) -> float:
 
 
 def main() -> None:
+    warnings.simplefilter("ignore", sdp.FitWarning)  # One short chain never converges.
     with local_executor() as pool:
         for case in sys.argv[1:] or (*REAL, *REMEDIED):
             if not available(case.partition("+")[0]):
                 continue
-            scores = pd.concat(pool.map(fold_scores, [case] * FOLDS, range(FOLDS)))
-            crps, squares = scores["crps"], scores["error"] ** 2
+            noise = NOISE.get(case.partition("+")[0])
+            ours = our_scores(
+                sdp.ClusteredRegression(*case_of(case), noise=noise, **RECOMMENDED), pool
+            )
+            folds = [(ours["fold"] == fold + 1).to_numpy() for fold in range(FOLDS)]
+            scores = pd.concat(pool.map(rivals_scores, [case] * FOLDS, folds))
+            crps = scores["crps"].assign(ours=ours["crps"])
+            squares = scores["error"].assign(ours=ours["mean"] - ours["y"]) ** 2
             gap = (crps["ours"] - crps["GPBoost"]) / crps["GPBoost"].mean()
             table = {"RMSE": squares.mean() ** 0.5, "CRPS": crps.mean()}
             table["worst row's share"] = squares.max() / squares.sum()
