@@ -61,6 +61,7 @@ def document_of(chart: Chart) -> dict[str, Any]:
         active_scroll=wheel,
         toolbar_location="above",
         match_aspect=True,
+        lod_threshold=None,  # Else a full map turns to a grey sample while it moves.
         sizing_mode="stretch_both",
         x_axis_location=None,
         y_axis_location=None,
@@ -73,6 +74,7 @@ def document_of(chart: Chart) -> dict[str, Any]:
     if are_areas(shapes):
         figure.multi_polygons("x", "y", line_width=0.4, **look)
     else:
+        figure.background_fill_color = "#e3e6e8"  # Values near 0 are all but white.
         figure.scatter("x", "y", size=float(np.clip(300 / np.sqrt(count), 4, 12)), **look)
     lines = [(layer.label, f"\N{NO-BREAK SPACE}@text{i}") for i, layer in enumerate(chart.layers)]
     tooltips = [("", "\N{NO-BREAK SPACE}@name"), *lines]

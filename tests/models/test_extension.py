@@ -234,7 +234,7 @@ def test_it_may_use_derived_laws_categories_and_geometry():
 
 @pytest.mark.parametrize("kind", ["Varying", "Linear"])
 def test_other_models_and_samplers_take_it_with_labels_of_any_kind(kind, tmp_path):
-    years = pd.to_datetime(tiny()["year"], format="%Y")
+    years = pd.to_datetime(tiny()["year"].astype(str), format="%Y")
     data = tiny().assign(year=years if kind == "Varying" else years.dt.to_period("Y"))
     model = getattr(sdp, f"{kind}Regression")("y ~ x", data, extend=by_year, **PLANAR)
     fit = quick(model, draws=8, tune=8, conjugate=kind == "Varying")
