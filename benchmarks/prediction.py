@@ -40,6 +40,7 @@ def case_of(name: str) -> Case:
 
 def our_scores(model: sdp.ClusteredRegression, pool: Executor) -> pd.DataFrame:
     """Each row's fold and held-out scores."""
+    warnings.simplefilter("ignore", sdp.FitWarning)  # One short chain never converges.
     found = sdp.cross_validate({"ours": model}, FOLDS, executor=pool, return_rows=True, **SHORT)
     return found[1].reset_index(drop=True)
 
@@ -81,7 +82,6 @@ def coverage(seed: int) -> float:
 
 
 def main() -> None:
-    warnings.simplefilter("ignore", sdp.FitWarning)  # One short chain never converges.
     with local_executor() as pool:
         for case in sys.argv[1:] or (*REAL, *REMEDIED):
             if not available(case.partition("+")[0]):
