@@ -1,7 +1,9 @@
 """What the package raises and warns with, and the wording that those messages share."""
 
+import os
 from collections.abc import Collection, Iterable
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 
@@ -47,3 +49,11 @@ def check_positive(name: str, value: Any) -> float:
     if not isinstance(value, Real) or not 0 < float(value) < float("inf"):
         raise InputError(f"{name} must be a positive number, not {value!r}.")
     return float(value)
+
+
+def check_destination(path: str | os.PathLike[str]) -> Path:
+    """The path with `~` expanded, unless it is a folder or lies in none."""
+    path = Path(path).expanduser()
+    if not path.parent.is_dir() or path.is_dir():
+        raise InputError(f"Cannot save to {str(path)!r}. Name a file in a folder that exists.")
+    return path

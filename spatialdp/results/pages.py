@@ -11,7 +11,7 @@ import pandas as pd
 from markupsafe import Markup
 
 from spatialdp._version import __version__
-from spatialdp.errors import InputError
+from spatialdp.errors import check_destination
 from spatialdp.plots.interactive import Chart, document_of, library
 from spatialdp.results.summary import Summary, number
 
@@ -44,9 +44,7 @@ def write_report(
     chart: Chart | None,
 ) -> Path:
     """The summary's sections round the map, and more `tables`, of which one is `"Checks"`."""
-    path = Path(path).expanduser()
-    if not path.parent.is_dir() or path.is_dir():
-        raise InputError(f"Cannot write {str(path)!r}. Name a file in a folder that exists.")
+    path = check_destination(path)
     sections, extra = dict(summary.sections), dict(tables)
     opening = {name: sections.pop(name) for name in _OPENING if name in sections}
     closing = {name: sections.pop(name) for name in _CLOSING if name in sections}

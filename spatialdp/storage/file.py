@@ -13,7 +13,7 @@ import xarray as xr
 
 from spatialdp._compat import groups
 from spatialdp.description import Description
-from spatialdp.errors import InputError
+from spatialdp.errors import InputError, check_destination
 from spatialdp.sampling.run import Position
 from spatialdp.storage.records import (
     FORMAT_VERSION,
@@ -43,9 +43,7 @@ def write_fit(
     description: Description, idata: Any, path: str | os.PathLike[str], position: Position | None
 ) -> None:
     """Write beside the destination, then rename, so that a failure leaves any old file whole."""
-    path = Path(path).expanduser()
-    if not path.parent.is_dir() or path.is_dir():
-        raise InputError(f"Cannot save to {str(path)!r}. Name a file in a folder that exists.")
+    path = check_destination(path)
     datasets = groups(idata) | {_GROUP: write_record(description)}
     if position is not None:
         datasets[_GROUP]["position"] = write_position(position)

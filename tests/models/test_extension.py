@@ -248,6 +248,48 @@ def test_other_models_and_samplers_take_it_with_labels_of_any_kind(kind, tmp_pat
         assert (theirs["effect"].std("draw") > 0).all()
 
 
+def test_its_potentials_and_observed_variables_count_as_the_prior_that_they_amount_to(tmp_path):
+    """N(0, 1), a reading of 2 ± 0.5 and a factor N(1, 1) make N(1.5, 1/6)."""
+
+    def in_parts(data):
+        b = pm.Normal("b", 0, 1)
+        pm.Normal("reading", b, 0.5, observed=[2.0])
+        pm.Potential("pull", -((b - 1) ** 2) / 2)
+        return b * data["z"].to_numpy()
+
+    def whole(data):
+        return pm.Normal("b", 1.5, 6**-0.5) * data["z"].to_numpy()
+
+    data = tiny()
+    fits = [
+        quick(sdp.LinearRegression("y ~ x", data, extend=extend), draws=500, tune=150)
+        for extend in (in_parts, whole)
+    ]
+    first, second = (fit.idata["posterior"]["b"].to_numpy() for fit in fits)
+    for a, b in (first, second), (first**2, second**2):
+        assert abs(a.mean() - b.mean()) < 4 * np.hypot(mcse(a), mcse(b))
+    assert fits[0].lpml() == pytest.approx(fits[1].lpml(), abs=1)
+    assert np.isfinite(fits[0].predict(data[:2])["mean"]).all()
+    replicas = fits[0].sample_predictive(5, random_seed=0)["posterior_predictive"]
+    assert replicas["y"].shape[-1] == len(data)
+    fits[0].save(tmp_path / "fit.nc")
+    assert str(sdp.load(tmp_path / "fit.nc").summary()) == str(fits[0].summary())
+
+
+def test_compare_warns_of_a_variable_for_each_row():
+    def by_row(data):
+        return pm.Normal("own", 0, float(data["y"].std()), shape=len(data))
+
+    data = make_grid()
+    fits = {
+        name: quick(sdp.LinearRegression("y ~ x", data, extend=extend), draws=300, tune=100)
+        for name, extend in {"plain": None, "by row": by_row}.items()
+    }
+    with pytest.warns(sdp.FitWarning, match="is unreliable") as caught:
+        sdp.compare(fits)
+    assert ["'by row'" in str(warning.message) for warning in caught] == [True]
+
+
 def test_the_function_gets_the_rows_in_use_with_all_their_columns():
     seen, data = [], tiny()
     data.loc[2, "x"] = np.nan
