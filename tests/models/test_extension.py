@@ -249,16 +249,16 @@ def test_other_models_and_samplers_take_it_with_labels_of_any_kind(kind, tmp_pat
 
 
 def test_its_potentials_and_observed_variables_count_as_the_prior_that_they_amount_to(tmp_path):
-    """N(0, 1), a reading of 2 ± 0.5 and a factor N(1, 1) make N(1.5, 1/6)."""
+    """N(0, 1), a reading of 2 ± 0.5 and a factor N(-1, 1/4) make N(4/9, 1/9)."""
 
     def in_parts(data):
         b = pm.Normal("b", 0, 1)
         pm.Normal("reading", b, 0.5, observed=[2.0])
-        pm.Potential("pull", -((b - 1) ** 2) / 2)
+        pm.Potential("pull", -2 * (b + 1) ** 2)
         return b * data["z"].to_numpy()
 
     def whole(data):
-        return pm.Normal("b", 1.5, 6**-0.5) * data["z"].to_numpy()
+        return pm.Normal("b", 4 / 9, 1 / 3) * data["z"].to_numpy()
 
     data = tiny()
     fits = [
