@@ -44,9 +44,11 @@ def finding(posterior: Posterior, clusters: Clusters, chains_disagree: bool) -> 
         )
     others = len(sizes) - len(supported)
     rest = (others > 0) * (
-        f" The other {rows - held:,} of {rows:,} rows are in {others} "
-        f"cluster{'s' * (others > 1)} that the data do not bear out."
+        f" The other {rows - held:,} of {rows:,} rows are in {others} cluster{'s' * (others > 1)} "
+        f"that {'these draws' if chains_disagree else 'the data'} do not bear out."
     )
+    if chains_disagree:
+        rest += " The chains disagree, so a longer run or another seed may support other clusters."
     if len(supported) == 1:
         # A partition may gather what the draws keep apart.
         draws = evenly(posterior.draws, 200)

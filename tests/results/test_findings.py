@@ -24,6 +24,11 @@ def failures(formula, data, **options):
     return checks[checks["verdict"] == "fail"]
 
 
+def finding_of(fit, partition="dahl"):
+    (finding,) = fit.summary(partition=partition).sections["Finding"]
+    return finding
+
+
 @pytest.fixture(scope="module")
 def with_an_outlier():
     data = make_grid(8)
@@ -127,19 +132,22 @@ def test_the_map_gathers_unsupported_clusters_in_grey(with_an_outlier):
 def test_one_relationship_will_do_and_random_groups_are_not_supported():
     data = simulate("none", "two_slopes", "outliers", sites=80, random_seed=0)
     fit = quick(sdp.ClusteredRegression(FORMULA, data, clustering="regions", family="t"))
-    assert fit.summary().sections["Finding"][0].startswith("One relationship will do")
+    assert finding_of(fit).startswith("One relationship will do")
     groups = 1 + np.arange(80) % 3
     assert not fit.clusters(partition=groups)["supported"].any()
-    assert fit.summary(partition=groups).sections["Finding"][0].startswith("No cluster")
+    assert finding_of(fit, groups).startswith("No cluster")
 
 
-def test_local_coefficients_are_not_offered_instead_if_the_chains_disagree_on_them():
+def test_the_finding_says_when_the_chains_disagree_on_local_coefficients():
     fit = quick(sdp.ClusteredRegression("y ~ x", make_grid(), clustering="regions"), draws=300)
-    groups = 1 + np.arange(36) % 3
-    assert "so read local_coefficients()" in fit.summary(partition=groups).sections["Finding"][0]
+    groups, stray = 1 + np.arange(36) % 3, fit.partition().to_numpy().copy()
+    stray[0] = stray.max() + 1
+    assert "so read local_coefficients()" in finding_of(fit, groups)
+    assert finding_of(fit, stray).endswith("that the data do not bear out.")
     fit.idata["posterior"]["beta"].values[0] += 1
-    apart = type(fit)(fit.model, fit.idata).summary(partition=groups).sections["Finding"][0]
-    assert "disagree on local_coefficients()" in apart
+    apart = type(fit)(fit.model, fit.idata)
+    assert "disagree on local_coefficients()" in finding_of(apart, groups)
+    assert "these draws do not bear out. The chains disagree" in finding_of(apart, stray)
 
 
 def test_a_single_far_row_is_named_in_the_singular():
@@ -162,8 +170,7 @@ def test_regions_are_neither_blamed_on_a_coordinate_nor_hidden_by_a_coarse_parti
     data["y"] = np.where(data["e"] > 505_500, 3, -3) * data["x"] + data["y"] / 20
     fit = quick(sdp.ClusteredRegression("y ~ x + e", data, shared="e", clustering="regions"))
     assert fit.checks()["verdict"]["clusters follow a covariate"] == "pass"
-    (finding,) = fit.summary(partition=np.ones(100, dtype=int)).sections["Finding"]
-    assert "One relationship will do" not in finding
+    assert "One relationship will do" not in finding_of(fit, np.ones(100, dtype=int))
 
 
 def test_without_a_supported_cluster_the_map_and_the_finding_say_so(with_an_outlier):
@@ -171,5 +178,4 @@ def test_without_a_supported_cluster_the_map_and_the_finding_say_so(with_an_outl
     ax = with_an_outlier.plot_clusters(partition=groups)
     assert ax.get_title().endswith("none is supported")
     assert [text.get_text() for text in ax.get_legend().texts] == ["Not supported (64)"]
-    (finding,) = with_an_outlier.summary(partition=groups).sections["Finding"]
-    assert "clustering='regions'" in finding
+    assert "clustering='regions'" in finding_of(with_an_outlier, groups)
