@@ -1,4 +1,4 @@
-"""Fingerprints of the package's source, for what must not outlive a change to it."""
+"""A fingerprint of the package's source, for what must not outlive a change to it."""
 
 import hashlib
 from functools import cache
@@ -8,11 +8,10 @@ ROOT = Path(__file__).parent
 
 
 @cache
-def fingerprint(*markers: bytes) -> str:
-    """A digest of the modules that hold any of `markers`, or without them of all modules."""
+def fingerprint() -> str:
+    """A digest of all its modules."""
     digest = hashlib.sha256()
     for path in sorted(ROOT.rglob("*.py"), key=lambda path: path.parts):
         source = path.read_bytes().replace(b"\r\n", b"\n")
-        if not markers or any(marker in source for marker in markers):
-            digest.update(path.relative_to(ROOT).as_posix().encode() + source)
+        digest.update(path.relative_to(ROOT).as_posix().encode() + source)
     return digest.hexdigest()[:16]

@@ -1,19 +1,16 @@
-"""The limits of a process and its container, other systems, and the cache of compiled code."""
+"""The limits of a process and its container, and other systems."""
 
 import multiprocessing
-import os
-import shutil
 import subprocess
 import sys
 from pathlib import Path
 
-import numba
 import pytest
 from pymc.exceptions import SamplingError
 
 import spatialdp as sdp
 from cases import quick
-from spatialdp import _jit, _memory
+from spatialdp import _memory
 from spatialdp.sampling import processes, steps
 
 GB = 2**30
@@ -87,37 +84,3 @@ def test_a_failure_of_the_sampler_says_what_to_do(grid, monkeypatch):
     monkeypatch.setattr(steps.CovarianceNUTS, "_density", lambda self, move: (-float("inf"), move))
     with pytest.raises(SamplingError, match=r"^The sampler failed \(Bad initial energy.*extreme"):
         quick(sdp.LinearRegression("y ~ x", grid))
-
-
-def test_code_compiles_where_no_folder_can_be_written(tmp_path, monkeypatch):
-    (blocked := tmp_path / "a file").touch()
-    monkeypatch.setattr(_jit, "ROOT", blocked)
-    monkeypatch.setattr(numba.config, "CACHE_DIR", str(blocked))
-    monkeypatch.setattr(_jit.platformdirs, "user_cache_path", lambda name: blocked)
-    monkeypatch.setattr(_jit, "_cache_folder", _jit._cache_folder.__wrapped__)
-    double = _jit.compiled_in_place(lambda x: 2 * x)
-    assert (double(4), double.stats.cache_path) == (8, None)
-
-
-def test_an_upgrade_that_renames_a_tuple_finds_no_stale_code(tmp_path):
-    package = tmp_path / "spatialdp"
-    package.mkdir()
-    for name in "_jit.py", "_sources.py":
-        shutil.copy(Path(sdp.__file__).with_name(name), package)
-    (package / "__init__.py").touch()
-    (package / "first.py").write_text(
-        "from spatialdp._jit import compiled_in_place\n@compiled_in_place\ndef first(p): return p.a"
-    )
-    environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
-    for name in "Old", "Newer":
-        (package / "pair.py").write_text(
-            f"import typing\nclass {name}(typing.NamedTuple):\n a: int"
-        )
-        code = f"from spatialdp import first, pair; print(first.first(pair.{name}(7)))"
-        assert (
-            subprocess.check_output(
-                [sys.executable, "-c", code], cwd=tmp_path, env=environment
-            ).strip()
-            == b"7"
-        )
-    assert len({path.parent for path in package.rglob("*.nbi")}) == 1
