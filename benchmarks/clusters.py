@@ -7,13 +7,13 @@ import pandas as pd
 
 import spatialdp as sdp
 from benchmarks import rivals
-from benchmarks.measure import cpu_seconds, show
+from benchmarks.measure import DRAWS, cpu_seconds, show, sized
 from spatialdp.sampling.processes import local_executor
 from spatialdp.simulation import FORMULA
 from spatialdp.simulation.designs import PAPER_SIGNALS, TERMS
 from spatialdp.simulation.replicate import Replicate
 
-REPLICATES = 20
+REPLICATES = sized(20, 2)
 STARTS = "blocks", "one cluster", "30 at random", "5 at random"
 
 
@@ -40,7 +40,7 @@ def default_fit(signal: str, clustering: str) -> dict[str, float]:
     """Each chain has its own kind of start, and is scored on its own."""
     data, began = regional(signal, 0), cpu_seconds()
     fit = sdp.ClusteredRegression(FORMULA, data, clustering=clustering).fit(
-        random_seed=1, progressbar=False
+        DRAWS, random_seed=1, progressbar=False
     )
     table, chains = fit.diagnostics(), fit.idata["posterior"]["labels"].to_numpy()
     return {
@@ -63,7 +63,7 @@ def main() -> None:
             for signal in PAPER_SIGNALS
         }
     show(f"Regional layout, {REPLICATES} replicates", pd.DataFrame(scores))
-    plan = [("strong", "dp"), *((signal, "spatial") for signal in PAPER_SIGNALS)]
+    plan = [("strong", "dp"), *((signal, "spatial") for signal in sized(PAPER_SIGNALS, ["strong"]))]
     table = pd.DataFrame({key: default_fit(*key) for key in plan}).T
     show("Default fits of one regional data set", table)
     ratio = table["cpu_s"]["strong", "spatial"] / table["cpu_s"]["strong", "dp"]

@@ -12,7 +12,7 @@ import pandas as pd
 import spatialdp as sdp
 from benchmarks import rivals
 from benchmarks.cases import CASES, COUNTS, available
-from benchmarks.measure import cpu_seconds, isolated, peak_megabytes, show
+from benchmarks.measure import DRAWS, cpu_seconds, isolated, peak_megabytes, show, sized
 from benchmarks.prediction import FOLDS, our_scores
 from spatialdp.sampling.processes import local_executor
 
@@ -28,7 +28,7 @@ def agreement(case: str) -> pd.DataFrame:
     """Our posterior beside GPBoost's estimates, which maximise Laplace's approximation."""
     warnings.simplefilter("ignore")
     model = sdp.SpatialRegression(*CASES[case](), **COUNTS[case])
-    fit = model.fit(cores=1, random_seed=1, progressbar=False)
+    fit = model.fit(DRAWS, cores=1, random_seed=1, progressbar=False)
     draws, table = fit.idata["posterior"], fit.coefficients()[["mean", "sd"]]
     for name in "sigma_w", "phi":
         table.loc[f"log({name})"] = (
@@ -57,7 +57,7 @@ def default_fit(case: str, normal: bool) -> dict[str, float]:
     model = sdp.ClusteredRegression(formula, data, **options)
     model.fit(2, 0, 1, progressbar=False)  # Loads the compiled code.
     began = cpu_seconds()
-    fit = model.fit(random_seed=1, progressbar=False)
+    fit = model.fit(DRAWS, random_seed=1, progressbar=False)
     seconds, table = cpu_seconds() - began, fit.diagnostics()
     ess = table["ess_bulk"].min()
     return {"r_hat": table["r_hat"].max(), "ess": ess, "cpu_s": seconds, "mb": peak_megabytes()}
@@ -90,7 +90,7 @@ def main() -> None:
     parts = {"agreement", "cost", "scores"}
     parts, cases = (
         parts & {*sys.argv} or parts,
-        available(*([c for c in COUNTS if c in sys.argv] or COUNTS)),
+        available(*([c for c in COUNTS if c in sys.argv] or sized(COUNTS, ["north_carolina"]))),
     )
     if "cost" in parts:
         for case in cases:

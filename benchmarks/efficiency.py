@@ -14,12 +14,25 @@ import pandas as pd
 
 import spatialdp as sdp
 from benchmarks.cases import CASES, README, RECOMMENDED, available
-from benchmarks.measure import cholesky_seconds, cpu_seconds, isolated, peak_megabytes, show
+from benchmarks.measure import (
+    DRAWS,
+    cholesky_seconds,
+    cpu_seconds,
+    isolated,
+    peak_megabytes,
+    show,
+    sized,
+)
 from benchmarks.rivals import seconds_of
 from benchmarks.stock import stock_efficiency
 
-SEEDS = 1, 2, 3
-SMALL = "georgia", "housing", "baltimore", "glasgow", "london", "dublin"
+SEEDS, README_SEEDS = sized([1, 2, 3], [1]), sized([1, 2, 3, 4, 5], [1])
+PARTS = sized(
+    ["start", "readme", "paper", "recommended", "stock"], ["readme", "paper", "recommended"]
+)
+PAPER = sized(["simulated", "three_regions", "housing"], ["simulated"])
+DEFAULT = sized(["three_regions", "housing", "georgia"], [])
+SMALL = ["georgia", "housing", "baltimore", *sized(["glasgow", "london", "dublin"], [])]
 
 
 def default_fit(case: str, settings: str, seed: int) -> dict[str, Any]:
@@ -30,7 +43,7 @@ def default_fit(case: str, settings: str, seed: int) -> dict[str, Any]:
     sites = model.description.covariance.size
     before = cholesky_seconds(sites)
     cpu, wall = cpu_seconds(), time.perf_counter()
-    fit = model.fit(random_seed=seed, progressbar=False)
+    fit = model.fit(DRAWS, random_seed=seed, progressbar=False)
     cpu, wall = cpu_seconds() - cpu, time.perf_counter() - wall
     unit = (before + cholesky_seconds(sites)) / 2
     began = time.perf_counter()
@@ -76,17 +89,17 @@ def start_up() -> pd.DataFrame:
 
 
 def main() -> None:
-    parts, plan = sys.argv[1:] or ["start", "readme", "paper", "recommended", "stock"], []
+    parts, plan = sys.argv[1:] or PARTS, []
     if "start" in parts:
         show("Start-up", start_up())
     if "readme" in parts:
         isolated(readme, 0)  # Fills the cache of compiled code.
-        runs = [isolated(readme, s) | {"MGWR": seconds_of("MGWR", "readme")} for s in range(1, 6)]
+        runs = [isolated(readme, s) | {"MGWR": seconds_of("MGWR", "readme")} for s in README_SEEDS]
         table = pd.DataFrame(runs).eval("ratio = seconds / MGWR")
         show("The README's fit beside MGWR", pd.concat([table, table.agg(["median"])]))
     if "paper" in parts:
-        plan += [(case, "paper") for case in available("simulated", "three_regions", "housing")]
-        plan += [(case, "default") for case in available("three_regions", "housing", "georgia")]
+        plan += [(case, "paper") for case in available(*PAPER)]
+        plan += [(case, "default") for case in available(*DEFAULT)]
     if "recommended" in parts:
         plan += [(case, "recommended") for case in available(*SMALL)]
     for case, settings in plan:

@@ -8,11 +8,13 @@ from pathlib import Path
 
 import spatialdp as sdp
 from benchmarks.cases import CASES, RECOMMENDED, available
+from benchmarks.measure import sized
 
+DRAWS = sized(5000, 100)
 CONTROLS = "1 + UE90 + DV90 + MA90"
 
 
-def main(draws: int = 5000) -> None:
+def main(draws: int = DRAWS) -> None:
     if not available("south_counties"):
         return
     model = sdp.ClusteredRegression(

@@ -16,10 +16,14 @@ from scipy import stats
 import spatialdp as sdp
 from benchmarks import rivals
 from benchmarks.cases import CASES, RECOMMENDED, available
-from benchmarks.measure import isolated, peak_megabytes, show
+from benchmarks.measure import isolated, peak_megabytes, show, sized
 from spatialdp._compat import container, groups
 
-MINUTES = {"berlin": 5, "us_counties": 5, "lucas": 30, "100,000": 60}
+MINUTES = sized(
+    {"berlin": 5, "us_counties": 5, "lucas": 30, "100,000": 60},
+    {"berlin": 1, "us_counties": 1, "lucas": 3, "100,000": 5},
+)
+CHOSEN = sized([*MINUTES, "rivals"], ["berlin", "us_counties"])
 HELD_OUT = {"lucas": 0.1}
 RIVALS = [("GWR", "berlin"), ("GWR", "us_counties"), ("MGWR", "berlin")]
 
@@ -105,7 +109,7 @@ def held_out_errors(
 
 
 def main() -> None:
-    chosen = sys.argv[1:] or [*MINUTES, "rivals"]
+    chosen = sys.argv[1:] or CHOSEN
     for case in available(*(name for name in chosen if name in MINUTES)):
         show(case, pd.Series(isolated(file_to_map, case)).to_frame(""))
     if "rivals" in chosen:

@@ -1,20 +1,32 @@
 """Clocks, memory gauges and tables."""
 
 import multiprocessing
+import os
 import resource
 import sys
 import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import lapack
 from threadpoolctl import threadpool_limits
 
+T = TypeVar("T")
+QUICK = bool(os.environ.get("SPATIALDP_QUICK"))
 _EVERYONE = resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN
+
+
+def sized(full: T, quick: T) -> T:
+    """A setting of the full form of a benchmark, or of its quick one."""
+    return quick if QUICK else full
+
+
+DRAWS = sized(1000, 200)
+"""Those of a default fit."""
 
 
 def cholesky_seconds(size: int) -> float:
@@ -48,6 +60,7 @@ def isolated(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def show(title: str, table: pd.DataFrame) -> None:
+    title += sized("", " (quick form: not for the manual)")
     print(f"\n{title}\n{table.to_string(float_format=lambda v: f'{v:.4g}')}", flush=True)
 
 

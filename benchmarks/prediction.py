@@ -14,12 +14,12 @@ from scipy import stats
 import spatialdp as sdp
 from benchmarks import rivals
 from benchmarks.cases import CASES, RECOMMENDED, Case, available
-from benchmarks.measure import show
+from benchmarks.measure import show, sized
 from spatialdp.sampling.processes import local_executor
 from spatialdp.simulation import FORMULA, simulate
 
 FOLDS, BERLIN_SAMPLE = 5, 400
-SHORT = {"draws": 300, "tune": 60, "chains": 1, "random_seed": 0, "progressbar": False}
+SHORT = {"draws": sized(300, 100), "tune": 60, "chains": 1, "random_seed": 0, "progressbar": False}
 REAL = "london", "dublin", "glasgow", "south", "georgia", "baltimore", "berlin", "housing"
 NOISE = {"south": "log(PO90)", "georgia": "log(TotPop90)"}
 """Where rows are rates over a known population."""
@@ -83,7 +83,7 @@ def coverage(seed: int) -> float:
 
 def main() -> None:
     with local_executor() as pool:
-        for case in sys.argv[1:] or (*REAL, *REMEDIED):
+        for case in sys.argv[1:] or sized([*REAL, *REMEDIED], ["georgia", "baltimore"]):
             if not available(case.partition("+")[0]):
                 continue
             noise = NOISE.get(case.partition("+")[0])
@@ -102,7 +102,7 @@ def main() -> None:
             title += f", and our MSE {gap.mean():+.1%} ± {gap.sem():.1%} from GWR's"
             show(title, pd.DataFrame(table).T)
         if not sys.argv[1:]:
-            covered = pd.Series(list(pool.map(coverage, range(18))))
+            covered = pd.Series(list(pool.map(coverage, range(sized(18, 4)))))
             print(f"95% intervals cover {covered.mean():.3f} (standard error {covered.sem():.3f}).")
 
 

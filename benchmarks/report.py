@@ -12,11 +12,11 @@ import pandas as pd
 
 import spatialdp as sdp
 from benchmarks.cases import CASES, RECOMMENDED, available
-from benchmarks.measure import show
+from benchmarks.measure import show, sized
 from spatialdp.plots.shapes import aspect_of, drawable
 from tests.browsing import Reader, chromium
 
-MAPS = "georgia", "south_counties", "us_counties", "lucas"
+MAPS = "georgia", "south_counties", *sized(["us_counties", "lucas"], [])
 
 
 def written(name: str, formula: str, data: gpd.GeoDataFrame) -> tuple[Path, float]:

@@ -11,12 +11,15 @@ from threadpoolctl import threadpool_limits
 
 import spatialdp as sdp
 from benchmarks.cases import RECOMMENDED
-from benchmarks.measure import isolated, peak_megabytes, show
+from benchmarks.measure import isolated, peak_megabytes, show, sized
 from spatialdp.sampling import steps
 from spatialdp.sampling.schedule import schedule_of_regions
 from spatialdp.simulation import FORMULA, simulate
 
-SIZES = 1000, 10_000, 100_000
+LARGEST = 100_000
+SIZES = sized([1000, 10_000, LARGEST], [1000, 10_000])
+COMPARED = sized(1000, 400)
+"""The sites of the map on which the exact covariance is set beside Vecchia's."""
 
 
 def model_of(sites: int, **options: Any) -> sdp.ClusteredRegression:
@@ -38,9 +41,9 @@ def milliseconds_per_draw(sites: int, approximation: str) -> float:
 def closeness() -> pd.DataFrame:
     """Differences from the exact fit. They include the Monte Carlo error of both."""
     settings = {"chains": 2, "random_seed": 0, "progressbar": False}
-    exact = model_of(1000, approximation="exact").fit(400, 40, **settings)
+    exact = model_of(COMPARED, approximation="exact").fit(sized(400, 100), 40, **settings)
     gaps = {
-        n: gaps_between(exact, model_of(1000, neighbors=n).fit(600, 60, **settings))
+        n: gaps_between(exact, model_of(COMPARED, neighbors=n).fit(sized(600, 150), 60, **settings))
         for n in (30, 15)
     }
     return pd.DataFrame(gaps).rename_axis(columns="neighbors")
@@ -57,13 +60,13 @@ def gaps_between(exact: sdp.ClusteredFit, other: sdp.ClusteredFit) -> dict[str, 
         "worst cluster coefficient, in sd": ((second - first)["mean"] / first["sd"]).abs().max(),
         "local coefficients, root mean square in sd": (local**2).mean(axis=None) ** 0.5,
         "sigma_y, in sd": float(abs(sigma[1].mean() - sigma[0].mean()) / sigma[0].std()),
-        "LPML a row": abs(other.lpml() - exact.lpml()) / 1000,
+        "LPML a row": abs(other.lpml() - exact.lpml()) / COMPARED,
     }
 
 
 def whole_job(sites: int) -> dict[str, float]:
     """One short chain, with the same moves in a draw at every size, and all that follows it."""
-    steps.default_schedule = lambda target: schedule_of_regions(max(SIZES), max(SIZES))
+    steps.default_schedule = lambda target: schedule_of_regions(LARGEST, LARGEST)
     model_of(100, approximation="vecchia", **RECOMMENDED).fit(5, 5, 1, progressbar=False).summary()
     data = simulate(sites=sites, random_seed=0)
     began = time.perf_counter()
@@ -81,7 +84,7 @@ def main() -> None:
         f: {n: milliseconds_per_draw(n, f) for n in (200, 300, 400)} for f in ("exact", "vecchia")
     }
     show("Milliseconds a draw, by number of sites", pd.DataFrame(times))
-    show("Vecchia against exact, on 1,000 sites", isolated(closeness))
+    show(f"Vecchia against exact, on {COMPARED:,} sites", isolated(closeness))
     growth = pd.DataFrame({n: isolated(whole_job, n) for n in SIZES}).T
     show("Growth", growth.join((growth / growth.shift()).add_suffix("_ratio")))
 

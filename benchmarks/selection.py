@@ -13,12 +13,12 @@ from scipy import stats
 
 import spatialdp as sdp
 from benchmarks.cases import CASES, RECOMMENDED, available
-from benchmarks.measure import cpu_seconds, isolated, show
+from benchmarks.measure import cpu_seconds, isolated, show, sized
 from benchmarks.prediction import SHORT
 from spatialdp.sampling.processes import local_executor
 from spatialdp.simulation import simulate
 
-MAPS, SHARED, DUBLIN_SECONDS = 20, (1.0, -0.75, 0.5), 300
+MAPS, SHARED, DUBLIN_SECONDS = sized(20, 2), (1.0, -0.75, 0.5), sized(300, 30)
 
 
 def design(seed: int, covariates: int, sites: int | None) -> tuple[gpd.GeoDataFrame, pd.DataFrame]:
@@ -110,7 +110,7 @@ def dublin() -> pd.DataFrame:
 
 
 def main() -> None:
-    parts = sys.argv[1:] or ["recovery", "contrasts", "cost", "dublin"]
+    parts = sys.argv[1:] or ["recovery", "contrasts", *sized(["cost"], []), "dublin"]
     with local_executor() as pool:
         if "recovery" in parts:
             found = pd.DataFrame(pool.map(recovery, range(MAPS)))
@@ -132,8 +132,8 @@ def main() -> None:
             show("Coverage of contrasts by 95% intervals", groups.agg(columns))
     if "cost" in parts:
         runs = {
-            "select": isolated(default_fit, True, 1000),
-            "all": isolated(default_fit, False, 300),
+            "select": isolated(default_fit, True, sized(1000, 100)),
+            "all": isolated(default_fit, False, sized(300, 30)),
         }
         show("Forty covariates on 500 sites", pd.DataFrame(runs))
     if "dublin" in parts and available("dublin"):
