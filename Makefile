@@ -3,8 +3,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 BENCH ?= efficiency clusters prediction counts selection scaling large homicide report
+JOBS ?= 2
+PYTEST = $(BIN)/python -m pytest --numprocesses $(JOBS) --dist worksteal
 
-.PHONY: demo test exactness lint bench studies notebooks wheel
+.PHONY: demo test exactness systems stack lint bench studies notebooks wheel
 
 demo: $(VENV)/.installed-base
 	$(BIN)/spatialdp fit example:us_income "income ~ decade" --site state --shared 1 \
@@ -12,11 +14,19 @@ demo: $(VENV)/.installed-base
 		--out output/demo --overwrite
 
 test: $(VENV)/.installed-test
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m "not long"
+	$(PYTEST) -m "not long and not system"
 
 # Geweke tests, enumeration and other runs of many draws. Each family and prior adds its own here.
 exactness: $(VENV)/.installed-test
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m long
+	$(PYTEST) -m long
+
+# The command, the browser, Dask, killed processes, compiled graphs, and the fits of every earlier release.
+systems: $(VENV)/.installed-test
+	$(PYTEST) -m "system and not long"
+
+# What differs between PyMC 5 and 6, for the one on which the rest has not been run.
+stack: $(VENV)/.installed-test
+	$(PYTEST) -m stack
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .
@@ -24,8 +34,9 @@ lint: $(VENV)/.installed-lint
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 
+# QUICK=1 runs a form of each that takes a few minutes.
 bench: $(VENV)/.installed-bench
-	set -e; for name in $(BENCH); do $(BIN)/python -m benchmarks.$$name; done
+	set -e; for name in $(BENCH); do SPATIALDP_QUICK=$(QUICK) $(BIN)/python -m benchmarks.$$name; done
 
 studies: $(VENV)/.installed-base
 	$(BIN)/python data/make_studies.py
@@ -44,5 +55,5 @@ $(BIN)/python:
 # One stamp for each extra of pyproject.toml.
 .PRECIOUS: $(VENV)/.installed-%
 $(VENV)/.installed-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".$(if $(filter base,$*),,[$*])"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".$(if $(filter base,$*),,[$*])"
 	touch $@

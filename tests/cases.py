@@ -70,6 +70,11 @@ def quick(model, quiet=True, **options):
         return model.fit(progressbar=False, **settings)
 
 
+def brief(model, **options):
+    """A few draws, for a test that makes no claim about the posterior."""
+    return quick(model, **{"draws": 10, "tune": 10} | options)
+
+
 def mcse(draws):
     """The Monte Carlo error of the mean of chains × draws."""
     draws = np.asarray(draws, dtype=float)

@@ -1,10 +1,11 @@
+import gc
 import os
-import time
 import warnings
 from pathlib import Path
 
 import matplotlib
 import matplotlib.pyplot as plt
+import pytensor
 import pytest
 from threadpoolctl import threadpool_limits
 
@@ -12,20 +13,29 @@ import spatialdp as sdp
 from cases import make_grid, quick
 
 matplotlib.use("Agg")
+pytensor.config.traceback__limit = 0  # Or each node of a graph walks pytest's deep stack.
 
 
-@pytest.hookimpl(tryfirst=True)
-def pytest_runtest_setup(item):
-    """`.ci/run` sets the deadline, in seconds since 1970."""
-    deadline = float(os.environ.get("SPATIALDP_LONG_TESTS_DEADLINE", "inf"))
-    if item.get_closest_marker("long") and time.time() > deadline:
-        pytest.skip("NOT RUN for lack of time; run `make exactness`")
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """A short test does not repay the seconds that compiling a graph takes."""
+    if item.get_closest_marker("long") or item.get_closest_marker("system"):
+        return (yield)
+    with pytensor.config.change_flags(cxx="", linker="vm"):
+        return (yield)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _one_thread_and_few_collections():
+    sdp.ClusteredRegression("y ~ x", make_grid())  # Loads every library.
+    gc.freeze()
+    with threadpool_limits(1):
+        yield
 
 
 @pytest.fixture(autouse=True)
-def _one_thread_and_no_open_figures():
-    with threadpool_limits(1):
-        yield
+def _no_open_figures():
+    yield
     plt.close("all")
 
 

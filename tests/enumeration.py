@@ -41,9 +41,10 @@ def stick_breaking_law(sites, size, alpha_prior=stats.expon):
     )
 
 
-def scale_draws(data, power=14, neighbors=None):
+def scale_draws(data, power=14, neighbors=None, cube=None):
     """Prior draws of (noise variance, GP covariance, variance between clusters)."""
-    cube = stats.qmc.Sobol(4, seed=0).random_base2(power)[:, :, None, None]
+    cube = stats.qmc.Sobol(4, seed=0).random_base2(power) if cube is None else cube
+    cube = cube[:, :, None, None]
     noise, amplitude, spread = (1 / stats.expon.ppf(cube[:, j]) for j in range(3))
     distance = cdist(data[["u", "v"]], data[["u", "v"]])
     correlation = np.exp(-distance / (10 * distance.max() * cube[:, 3]))
@@ -65,8 +66,8 @@ def vecchia(correlations, neighbors):
 def evidence(y, covariances):
     """The mean over covariances of N(y; 0, S), then the same without each row in turn."""
     precision = np.linalg.inv(covariances)
-    g, q = precision @ y, np.einsum("dii->di", precision)
-    joint = -0.5 * (np.linalg.slogdet(covariances)[1] + g @ y + len(y) * np.log(2 * np.pi))
+    g, q = (precision @ y[..., None])[..., 0], np.einsum("dii->di", precision)
+    joint = -0.5 * (np.linalg.slogdet(2 * np.pi * covariances)[1] + (g * y).sum(axis=1))
     conditional = 0.5 * (np.log(q / (2 * np.pi)) - g**2 / q)
     return np.exp(np.column_stack([joint, joint[:, None] - conditional])).mean(axis=0)
 
@@ -74,13 +75,43 @@ def evidence(y, covariances):
 def exact_posterior(data, prior, clustered, shared=(), neighbors=None, weights=1.0):
     """The law of partitions, and each row's log leave-one-out density."""
     noise, process, spread = scale_draws(data, neighbors=neighbors)
-    x, z = data[list(clustered)].to_numpy(), data[list(shared)].to_numpy()
-    common = noise * np.eye(len(data)) / np.asarray(weights) + process + x @ x.T + z @ z.T
-    masses = {}
+    z = data[list(shared)].to_numpy()
+    common = noise * np.eye(len(data)) / np.asarray(weights) + process + z @ z.T
+    return _enumerated(data, prior, clustered, data["y"].to_numpy(), common, spread)
+
+
+def exact_posterior_of_t(data, prior, clustered, sigma_y, least_nu=2, seed=0):
+    """The same under Student's t noise whose scale has the prior `sigma_y`.
+
+    `nu` and `tails` join the points.
+    """
+    cube = stats.qmc.Sobol(5 + len(data), seed=seed).random_base2(15)
+    _, process, spread = scale_draws(data, cube=cube)
+    nu = least_nu + stats.gamma.ppf(cube[:, 4:5], 2, scale=10)
+    variances = sigma_y.ppf(cube[:, :1]) ** 2 / stats.gamma.ppf(cube[:, 5:], nu / 2, scale=2 / nu)
+    common = variances[:, None] * np.eye(len(data)) + process
+    return _enumerated(data, prior, clustered, data["y"].to_numpy(), common, spread)
+
+
+def exact_posterior_of_counts(data, prior, clustered, seed=0):
+    """The same for Poisson counts `y`, none of them 0, with exposures `n`.
+
+    As a function of its log rate, a count's probability is a log-gamma density divided by `y`. So
+    the log rates join the points, drawn from those densities.
+    """
+    cube, y = stats.qmc.Sobol(4 + len(data), seed=seed).random_base2(15), data["y"].to_numpy()
+    _, process, spread = scale_draws(data, cube=cube)
+    log_rates = np.log(stats.gamma.ppf(cube[:, 4:], y) / data["n"].to_numpy())
+    law, log_cpo = _enumerated(data, prior, clustered, log_rates, process, spread)
+    return law, log_cpo - np.log(y)
+
+
+def _enumerated(data, prior, clustered, y, common, spread):
+    x, masses = data[list(clustered)].to_numpy(), {}
     for partition, probability in prior.items():
         labels = np.array(partition)[data["site"]]
-        covariances = common + spread * (x @ x.T) * (labels[:, None] == labels)
-        masses[partition] = probability * evidence(data["y"].to_numpy(), covariances)
+        covariances = common + (x @ x.T) * (1 + spread * (labels[:, None] == labels))
+        masses[partition] = probability * evidence(y, covariances)
     total = sum(masses.values())
     return {p: mass[0] / total[0] for p, mass in masses.items()}, np.log(total[0] / total[1:])
 
@@ -97,11 +128,13 @@ def assert_partitions_match(fit, law):
         assert abs(hits.mean() - expected) < 4.5 * error, (event, hits.mean(), expected)
 
 
-def assert_cpo_matches(fit, expected):
-    """Each row's log CPO, and the LPML, is within 4.5 standard errors."""
+def assert_cpo_matches(fit, expected, quadrature=0.001):
+    """Each row's log CPO, and the LPML, is within 4.5 standard errors.
+
+    `quadrature` is five times the spread of the reference over scrambles of its points.
+    """
     inverse = np.exp(-fit.idata["log_likelihood"]["y"].to_numpy())
     relative = inverse / inverse.mean(axis=(0, 1))
     errors = np.array([mcse(relative[..., row]) for row in range(len(expected))])
-    quadrature = 0.001  # Five times the spread of the reference over scrambles of its points.
     assert (np.abs(np.log(fit.cpo().to_numpy()) - expected) < 4.5 * errors + quadrature).all()
     assert abs(fit.lpml() - expected.sum()) < 4.5 * mcse(relative.sum(axis=-1)) + quadrature

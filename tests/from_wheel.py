@@ -21,7 +21,7 @@ if __name__ == "__main__":
             subprocess.run([python, *arguments], cwd=folder, env=environment, check=True)
 
         run("-m", "pip", "wheel", "--quiet", "--no-deps", root)
-        run("-m", "pip", "install", "--quiet", *folder.glob("*.whl"))
+        run("-m", "pip", "install", "--quiet", "--no-compile", *folder.glob("*.whl"))
         (folder / "example.py").write_text(example, "utf-8")
         run("example.py")
         page = (folder / "report.html").read_text("utf-8")

@@ -14,7 +14,7 @@ from spatialdp.priors.calibration import Calibration
 from spatialdp.sampling.base import draw_empty_components
 from spatialdp.sampling.linked.target import LinkedTarget
 
-LIMIT = 4.5  # For some 3,000 z-scores in all, a false alarm in about one run of fifty.
+LIMIT = 4.5  # For some 2,000 z-scores in all, a false alarm in about one run of seventy.
 
 
 def prior_points(model, count, seed=0):
@@ -129,6 +129,12 @@ def largest_z(model, points, update, repeats=3):
     assert moved.any(), "the update changed nothing"
     changes = changes[:, moved]
     return np.abs(changes.mean(axis=0) / changes.std(axis=0) * np.sqrt(len(changes))).max()
+
+
+def z_of_the_step(case, repeats=1):
+    """Of whole draws. A second one also tests what the first leaves in the caches."""
+    model, points, step = case
+    return largest_z(model, points, lambda point: step.step(point)[0], repeats)
 
 
 def on_points(target, move, refresh=False):

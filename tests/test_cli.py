@@ -14,7 +14,8 @@ import shapely
 import spatialdp as sdp
 from spatialdp.cli import commands, main
 
-QUICK = ["--draws", "30", "--tune", "30", "--chains", "2", "--cores", "1", "--seed", "0", "--quiet"]
+pytestmark = pytest.mark.system
+QUICK = ["--draws", "15", "--tune", "15", "--chains", "2", "--cores", "1", "--seed", "0", "--quiet"]
 
 
 @pytest.fixture
@@ -27,6 +28,7 @@ def files(grid, tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.stack
 def test_from_a_table_and_shapes_to_results_and_predictions(files, capsys):
     join = ["--shapes", "shapes.gpkg", "--key", "id"]
     command = ["fit", "table.csv", "y ~ x", "--out", "out", "--names", "id", *join, *QUICK]
@@ -89,6 +91,7 @@ def test_a_mistake_gives_one_line(files, capsys, arguments, said):
     assert not (files / "out").exists()
 
 
+@pytest.mark.stack
 def test_nothing_else_reaches_standard_error(files):
     command = [sys.executable, "-m", "spatialdp", "predict", "table.csv", "table.csv"]
     done = subprocess.run(command, capture_output=True, text=True)

@@ -22,6 +22,7 @@ def test_a_billion_components_are_refused(grid, clustering):
         sdp.ClusteredRegression("y ~ x", grid, clustering=clustering(10**9))
 
 
+@pytest.mark.system
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces this limit")
 def test_a_process_limit_is_heeded():
     code = (

@@ -1,15 +1,14 @@
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from distributed import Client, LocalCluster
 from scipy import stats
 from scipy.spatial.distance import cdist
 
 import spatialdp as sdp
-from cases import PLANAR, make_tiny, quick, working_x, working_y
+from cases import PLANAR, brief, make_tiny, working_x, working_y
 from spatialdp import _memory
 from spatialdp._compat import groups
 from spatialdp.covariance import latent, triangular
@@ -195,7 +194,7 @@ def test_leave_one_out_given_the_other_effects_follows_its_formula(repeats):
 def test_a_crowd_at_one_point_has_one_effect(grid):
     grid.loc[:11, "geometry"] = grid.geometry[0]
     options = {"clustering": "spatial", "approximation": "vecchia", "neighbors": 5}
-    fit = quick(sdp.ClusteredRegression("y ~ x", grid, **options))
+    fit = brief(sdp.ClusteredRegression("y ~ x", grid, **options))
     assert np.isfinite(fit.predict(grid)).all(axis=None)
     effect = fit.spatial_effect()
     assert np.ptp(effect["mean"][:12]) < 0.01 * effect["sd"].min()
@@ -241,12 +240,8 @@ def test_similarity_takes_a_subset_and_refuses_what_will_not_fit(grid_fit, monke
 
 def test_executors_give_the_same_draws_as_a_local_run(grid):
     model = sdp.ClusteredRegression("y ~ x", grid, clustering="spatial", approximation="vecchia")
-    local = groups(quick(model, chains=3).idata)
-    options = {"n_workers": 1, "threads_per_worker": 2, "dashboard_address": None}
-    with ProcessPoolExecutor(2) as pool:
-        fits = [quick(model, chains=3, executor=pool)]
-    with LocalCluster(host="127.0.0.1", **options) as cluster, Client(cluster) as client:
-        fits.append(quick(model, chains=3, executor=client))
-    for fit in fits:
-        for name, group in groups(fit.idata).items():
-            xr.testing.assert_equal(group, local[name])
+    local = groups(brief(model, chains=3).idata)
+    for kind in ProcessPoolExecutor, ThreadPoolExecutor:
+        with kind(2) as pool:
+            for name, group in groups(brief(model, chains=3, executor=pool).idata).items():
+                xr.testing.assert_equal(group, local[name])

@@ -7,7 +7,7 @@ from scipy import special
 
 import spatialdp as sdp
 from cases import PLANAR, make_tiny, mcse, quick
-from geweke import LIMIT, largest_z, prepared
+from geweke import LIMIT, prepared, z_of_the_step
 from spatialdp.families import FAMILIES
 from spatialdp.families.interface import WorkingRows
 from spatialdp.families.normal import Normal
@@ -57,8 +57,7 @@ def test_the_step_keeps_the_joint_distribution(monkeypatch):
     data = make_tiny(8, repeats=3).eval("y = 1.0 * (y > 0)")
     options = {"site": "site", "weights": "weight", "clustering": sdp.DirichletProcess(4)}
     model = sdp.ClusteredRegression("y ~ x", data, **options, **PLANAR)
-    model, points, step = prepared(model, 1000)
-    assert largest_z(model, points, lambda point: step.step(point)[0], repeats=2) < LIMIT
+    assert z_of_the_step(prepared(model, 1000)) < LIMIT
 
 
 def test_a_model_with_no_parameter_for_nuts_matches_quadrature(monkeypatch, grid):

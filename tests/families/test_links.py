@@ -1,14 +1,12 @@
-"""Counts and yes-or-no outcomes, against plain PyMC and plain formulas."""
+"""Counts and yes-or-no outcomes, against refits, plain formulas and published fits."""
 
 from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor.tensor as pt
 import pytest
 from scipy import integrate, optimize, special, stats
-from scipy.spatial.distance import cdist
 
 import spatialdp as sdp
 from cases import LINKED, PLANAR, make_tiny, mcse, quick, with_counts
@@ -24,49 +22,6 @@ def law_of(family, n, predictor, dispersion=None):
     if family == "negativebinomial":
         return stats.nbinom(1 / dispersion, 1 / (1 + dispersion * n * np.exp(predictor)))
     return stats.binom(np.asarray(n, int) if family == "binomial" else 1, special.expit(predictor))
-
-
-@pytest.mark.long
-@pytest.mark.parametrize("family", LINKED)
-def test_a_spatial_fit_matches_plain_pymc(family):
-    data, options = with_counts(make_tiny(12, repeats=8), family)
-    chosen = {"sigma_w": pm.Gamma.dist(3, 4), "phi": pm.LogNormal.dist(-1, 0.5)}
-    priors = sdp.Priors(mu=pm.Normal.dist(0, 1.5), **chosen)
-    formula = "y ~ x + offset(z / 2)"
-    model = sdp.SpatialRegression(formula, data, site="site", priors=priors, **options, **PLANAR)
-    ours = quick(model, draws=1500, tune=150).idata["posterior"]
-    distances = cdist(*[data[["u", "v"]][:12]] * 2)
-    with pm.Model():
-        beta = pm.Normal("beta", 0, 1.5, shape=2)
-        sd, phi = pm.Gamma("sigma_w", 3, 4), pm.LogNormal("phi", -1, 0.5)
-        root = pt.linalg.cholesky(pt.exp(-distances / phi) + 1e-6 * np.eye(12))
-        w = pm.Deterministic("w_scaled", sd * root @ pm.Normal("e", shape=12))
-        eta = (
-            beta[0]
-            + beta[1] * data["x"].to_numpy()
-            + data["z"].to_numpy() / 2
-            + w[data["site"].to_numpy()]
-        )
-        y, n = data["y"].to_numpy(), data["n"].to_numpy()
-        if family == "poisson":
-            pm.Poisson("y", n * pt.exp(eta), observed=y)
-        elif family == "negativebinomial":
-            alpha = 1 / pm.Gamma("dispersion", 0.5, 0.5)
-            pm.NegativeBinomial("y", mu=n * pt.exp(eta), alpha=alpha, observed=y)
-        else:
-            pm.Binomial("y", n.astype(int) if family == "binomial" else 1, logit_p=eta, observed=y)
-        settings = {"chains": 2, "cores": 1, "target_accept": 0.9, "progressbar": False}
-        plain = pm.sample(1500, tune=500, random_seed=0, **settings)["posterior"]
-    for name in {"beta", "sigma_w", "phi", "w_scaled", "dispersion"} & set(plain):
-        a, b = (
-            np.asarray(group[name], float).reshape(2, 1500, -1)[..., :2].T
-            for group in (ours, plain)
-        )
-        for first, second in zip(a.mT, b.mT, strict=True):
-            centre = second.mean()
-            for one, other in (first, second), (np.abs(first - centre), np.abs(second - centre)):
-                error = np.hypot(mcse(one), mcse(other))
-                assert abs(one.mean() - other.mean()) < 4 * error < 0.3 * second.std()
 
 
 @pytest.mark.parametrize(
@@ -109,6 +64,9 @@ def test_the_pymc_model_has_the_samplers_density_and_its_own_gradient(family, op
     numeric = optimize.approx_fprime(flat, along, 1e-6) + optimize.approx_fprime(flat, along, -1e-6)
     np.testing.assert_allclose(dlogp(points[0]), numeric / 2, rtol=1e-3, atol=1e-3)
     assert len(prior_points(model, 3)) == 3
+    if family == "negativebinomial":
+        stated = pm.logp(pymc["dispersion"], 0.3).eval(mode="FAST_COMPILE")
+        assert stated == pytest.approx(stats.gamma.logpdf(0.3, 0.5, scale=2))
 
 
 @pytest.mark.parametrize("logistic", [False, True])
@@ -157,7 +115,6 @@ def test_integrals_under_a_vast_prior_reach_their_limits(logistic):
 @pytest.mark.parametrize(
     ("family", "repeats", "options"),
     [
-        ("poisson", 0, {"clustering": sdp.DirichletProcess(6)}),
         ("binomial", 12, {"clustering": sdp.Regions(6)}),
         ("negativebinomial", 12, {"approximation": "vecchia", "neighbors": 3}),
     ],
@@ -168,16 +125,15 @@ def test_leave_one_out_probabilities_match_refits(family, repeats, options):
     kind = sdp.ClusteredRegression if "clustering" in options else sdp.SpatialRegression
     options = options | own | {"priors": sdp.Priors.paper(), "site": "site", **PLANAR}
     whole = quick(kind("y ~ x", data, **options), draws=700, tune=100)
-    for row in 1, 5:
-        without = data.copy()
-        without.loc[row, ["y", "n"]] = 0
-        refit = quick(kind("y ~ x", without, **options), draws=700, tune=100)._posterior
-        at = (refit.trend(slice(row, row + 1)) + refit.effect(slice(row, row + 1)))[:, 0]
-        law = law_of(family, data["n"][row], at, refit.arrays.get("dispersion"))
-        chances = law.pmf(data["y"][row]).reshape(2, -1)
-        inverse = np.exp(-whole.idata["log_likelihood"]["y"].to_numpy()[..., row])
-        error = np.hypot(*(mcse(draws) / draws.mean() for draws in (chances, inverse)))
-        assert abs(np.log(whole.cpo()[row] / chances.mean())) < 4 * error < 0.35
+    row, without = 1, data.copy()  # It shares its site. Enumeration holds the rows that do not.
+    without.loc[row, ["y", "n"]] = 0
+    refit = quick(kind("y ~ x", without, **options), draws=700, tune=100)._posterior
+    at = (refit.trend(slice(row, row + 1)) + refit.effect(slice(row, row + 1)))[:, 0]
+    law = law_of(family, data["n"][row], at, refit.arrays.get("dispersion"))
+    chances = law.pmf(data["y"][row]).reshape(2, -1)
+    inverse = np.exp(-whole.idata["log_likelihood"]["y"].to_numpy()[..., row])
+    error = np.hypot(*(mcse(draws) / draws.mean() for draws in (chances, inverse)))
+    assert abs(np.log(whole.cpo()[row] / chances.mean())) < 4 * error < 0.35
 
 
 @pytest.mark.parametrize("family", LINKED)
@@ -222,18 +178,17 @@ def test_the_units_of_exposure_and_covariates_do_not_matter():
     np.testing.assert_allclose(first.relative_risk(), second.relative_risk(), rtol=1e-5)
 
 
-@pytest.mark.long
-def test_nuts_on_every_continuous_variable_agrees_with_the_compound_step():
-    data, options = with_counts(make_tiny(8), "poisson", size=30)
-    options |= {
-        "clustering": sdp.DirichletProcess(3),
-        "priors": sdp.Priors(sigma_w=pm.Gamma.dist(9, 9)),
-    }
-    model = sdp.ClusteredRegression("y ~ 0 + x", data, **options, **PLANAR)
-    fits = quick(model, draws=400, tune=100), quick(model, draws=400, tune=300, conjugate=False)
-    for name in "sigma_w", "n_clusters":
-        a, b = (fit.idata["posterior"][name] for fit in fits)
-        assert abs(a.mean() - b.mean()) < 4 * np.hypot(mcse(a), mcse(b))
+def test_without_conjugacy_nuts_has_every_continuous_variable():
+    """The density and gradient that it gets, and the sweep beside it, have tests of their own."""
+    data, options = with_counts(make_tiny(5), "poisson", size=30)
+    model = sdp.ClusteredRegression(
+        "y ~ 0 + x", data, clustering=sdp.DirichletProcess(3), **options, **PLANAR
+    )
+    nuts, gibbs = model.step(conjugate=False).methods
+    assert set(nuts.vars) == set(model.pymc_model.continuous_value_vars)
+    assert [variable.name for variable in gibbs.vars] == ["labels"]
+    fit = quick(model, draws=4, tune=4, chains=1, conjugate=False)
+    assert np.isfinite(fit.lpml())
 
 
 def plain_fit(formula, data, **options):

@@ -6,8 +6,8 @@ import pytest
 from scipy import integrate, optimize, stats
 
 import spatialdp as sdp
-from cases import PLANAR, make_grid, make_tiny, mcse, quick
-from geweke import LIMIT, largest_z, on_points, prepared, prior_points
+from cases import PLANAR, brief, make_grid, make_tiny, mcse, quick
+from geweke import LIMIT, largest_z, on_points, prepared, prior_points, z_of_the_step
 from spatialdp.cli import main
 from spatialdp.families import normal, student
 from spatialdp.families.interface import Forecast
@@ -31,30 +31,30 @@ def scale_of(rows, draw):
 
 @pytest.fixture(scope="module", params=KINDS)
 def fit(request):
-    return quick(model_of(request.param))
+    return quick(model_of(request.param), chains=1)
 
 
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("kind", "options"),
     [
-        ("Clustered", {}),
         ("Clustered", {"approximation": "vecchia", "neighbors": 2}),
         ("Spatial", {"family": "gaussian"}),
         ("Varying", {"noise": None}),
-        ("Linear", {}),
     ],
 )
 def test_the_step_keeps_the_joint_distribution(kind, options):
-    linear = kind == "Linear"  # It is cheap, and gets the runs that the wrong updates get.
-    model, points, step = prepared(model_of(kind, **options), 2000 if linear else 800)
-    assert largest_z(model, points, lambda point: step.step(point)[0], 1 + linear) < LIMIT
+    assert z_of_the_step(prepared(model_of(kind, **options), 800)) < LIMIT
+
+
+@pytest.fixture(scope="module")
+def linear():
+    return prepared(model_of("Linear"), 2000)
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("fault", ["tails", "nu", "noise", "sd"])
-def test_a_wrong_update_fails(fault, monkeypatch):
-    model, points, step = prepared(model_of("Linear"), 2000)
+@pytest.mark.parametrize("fault", [None, "tails", "nu", "noise", "sd"])
+def test_only_the_right_update_of_the_scales_passes(linear, fault, monkeypatch):
     right = normal.draw_scales
 
     def wrong(scales, errors, rng):
@@ -68,7 +68,7 @@ def test_a_wrong_update_fails(fault, monkeypatch):
             scales.tails[:] = rng.gamma((nu + 1) / 2, 2 / nu, len(errors))
 
     monkeypatch.setattr(normal, "draw_scales", wrong)
-    assert largest_z(model, points, lambda point: step.step(point)[0], repeats=2) > LIMIT
+    assert (z_of_the_step(linear, repeats=2) < LIMIT) == (fault is None)
 
 
 @pytest.mark.long
@@ -80,40 +80,37 @@ def test_labels_drawn_without_the_tails_keep_the_joint_distribution(clustering, 
     assert largest_z(model, points, update) < LIMIT
     right = student.StudentT.log_kernel
     monkeypatch.setattr(student.StudentT, "log_kernel", lambda *given: right(*given) / 2)
-    assert largest_z(model, points, update) > LIMIT
+    assert largest_z(model, points[:1000], update) > LIMIT
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(
-    ("kind", "options"),
-    [("Clustered", {}), ("Spatial", {"approximation": "vecchia", "neighbors": 2})],
-)
-def test_leave_one_out_densities_match_refits(kind, options):
+def test_leave_one_out_densities_match_refits():
     """The paper's priors do not follow the data, and a row of no weight is all but absent.
 
     It has no noise, and so favours a small scale. Weights on the refit's draws undo that.
 
     Row 0 is an outlier. It sways `nu`, so its own CPO has no standard error, and is left to the
-    next test. Row 40 shares its site.
+    next test. Row 40 shares its site, and enumeration holds the rows that do not.
     """
     data = make_tiny(40, repeats=10).assign(weight=1.0)
     data.loc[0, "y"] += 3
-    options = options | {"priors": sdp.Priors.paper()}
+    kind, options = "Spatial", {"approximation": "vecchia", "neighbors": 2}
+    options |= {"priors": sdp.Priors.paper()}
     whole = quick(model_of(kind, data, **options, noise="z"), draws=800, tune=100)
-    for row in 40, 5:
-        without = data.assign(weight=np.where(data.index == row, 1e-10, 1.0))
-        without.loc[row, "y"] = 0.0
-        refit = quick(model_of(kind, without, **options, noise="z"), draws=800, tune=100)._posterior
-        mean = (refit.trend(slice(row, row + 1)) + refit.effect(slice(row, row + 1)))[:, 0]
-        z = data["z"][row] - data["z"].mean()
-        scale = refit["sigma_y"] * np.exp(z * refit["noise_beta"][:, 0])
-        density = stats.t.pdf(data["y"][row], refit["nu"], mean, scale)
-        undo = scale / stats.t.pdf(0, refit["nu"])
-        expected = np.average(density, weights=undo)
-        density = (expected + (density - expected) * undo / undo.mean()).reshape(2, -1)
-        inverse = np.exp(-whole.idata["log_likelihood"]["y"].to_numpy()[..., row])
-        error = np.hypot(*(mcse(draws) / draws.mean() for draws in (density, inverse)))
-        assert abs(np.log(whole.cpo()[row] / density.mean())) < 4 * error < 0.35
+    row = 40
+    without = data.assign(weight=np.where(data.index == row, 1e-10, 1.0))
+    without.loc[row, "y"] = 0.0
+    refit = quick(model_of(kind, without, **options, noise="z"), draws=800, tune=100)._posterior
+    mean = (refit.trend(slice(row, row + 1)) + refit.effect(slice(row, row + 1)))[:, 0]
+    z = data["z"][row] - data["z"].mean()
+    scale = refit["sigma_y"] * np.exp(z * refit["noise_beta"][:, 0])
+    density = stats.t.pdf(data["y"][row], refit["nu"], mean, scale)
+    undo = scale / stats.t.pdf(0, refit["nu"])
+    expected = np.average(density, weights=undo)
+    density = (expected + (density - expected) * undo / undo.mean()).reshape(2, -1)
+    inverse = np.exp(-whole.idata["log_likelihood"]["y"].to_numpy()[..., row])
+    error = np.hypot(*(mcse(draws) / draws.mean() for draws in (density, inverse)))
+    assert abs(np.log(whole.cpo()[row] / density.mean())) < 4 * error < 0.35
 
 
 def normal_densities(values, matrices):
@@ -125,7 +122,7 @@ def test_a_draws_leave_one_out_densities_are_ratios_of_joint_densities():
     """The coefficients of a component that no other site has are integrated out."""
     data = DATA.assign(y=DATA["y"] + 8 * DATA.index.isin([0, 5]))
     model, tails = model_of("Clustered", data), np.geomspace(1e-7, 40, 300)
-    posterior, site = quick(model, chains=1)._posterior, model.description.data.site_of_row
+    posterior, site = brief(model, chains=1)._posterior, model.description.data.site_of_row
     draw, places, scaling = posterior.at(0), data[["u", "v"]].to_numpy(), model.description.scaling
     distances, x = np.linalg.norm(places[:, None] - places, axis=2), np.c_[np.ones(11), data["x"]]
     effect = draw["sigma_w"] ** 2 * np.exp(-distances / draw["phi"])
@@ -270,6 +267,7 @@ def test_rows_that_lack_a_term_of_the_noise_can_be_dropped():
     np.testing.assert_allclose(data.design.y, DATA["y"][DATA["z"] > 0])
 
 
+@pytest.mark.system
 def test_the_command_takes_a_family_and_noise(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     DATA.to_csv("rows.csv", index=False)

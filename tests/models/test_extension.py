@@ -1,4 +1,4 @@
-"""`extend=`: the sampler against PyMC's density and plain PyMC, and what results make of it."""
+"""`extend=`: the sampler against PyMC's density and enumeration, and what results make of it."""
 
 from concurrent.futures import ThreadPoolExecutor
 
@@ -8,11 +8,12 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
-from scipy.spatial.distance import cdist
+from scipy import stats
 
 import spatialdp as sdp
 from cases import PLANAR, make_grid, make_tiny, mcse, quick, with_counts
-from geweke import LIMIT, largest_z, prepared, prior_points
+from enumeration import assert_partitions_match, scale_draws, stick_breaking_law
+from geweke import LIMIT, largest_z, prepared, prior_points, z_of_the_step
 from spatialdp.sampling.shear import Shear
 
 pytestmark = pytest.mark.filterwarnings("ignore::spatialdp.FitWarning")
@@ -59,7 +60,7 @@ def panel():
 @pytest.fixture(scope="module")
 def panel_fit(panel):
     model = sdp.ClusteredRegression("y ~ x", panel, site="place", shared="1", extend=by_year)
-    return quick(model, draws=500, tune=150)
+    return quick(model, draws=60, tune=40)
 
 
 @pytest.mark.parametrize("name", ["paper", "counts"])
@@ -87,51 +88,44 @@ def test_the_shear_has_the_density_of_the_pymc_model(name):
 @pytest.mark.long
 @pytest.mark.parametrize("name", ["paper", "regions", "select", "counts"])
 def test_geweke(name, monkeypatch):
-    model, points, step = prepared(tiny_model(name), 800)
-    assert largest_z(model, points, lambda point: step.step(point)[0], repeats=2) < LIMIT
+    model, points, step = case = prepared(tiny_model(name), 800)
+    assert z_of_the_step(case) < LIMIT
     if name == "paper":
         monkeypatch.setattr(Shear, "move", lambda *_: None)
         assert largest_z(model, points, lambda point: step.methods[1].step(point)[0]) > LIMIT
 
 
 @pytest.mark.long
-def test_it_matches_the_same_model_in_plain_pymc():
-    """There the labels of the five sites are summed out, and NUTS has everything else."""
+def test_it_matches_the_exact_posterior():
+    """Given its sd, the effect of year is normal, and is integrated out with all the rest."""
     data = pd.concat([make_tiny(5, seed=s).assign(year=s) for s in range(3)], ignore_index=True)
     data[["u", "v"]] = data.groupby("site")[["u", "v"]].transform("first")
     data["y"] = data["y"] / 2 + data["year"].map({0: 1.0, 1: -1.0, 2: 0.3})
     options = {"site": "site", "priors": sdp.Priors.paper(), "clustering": sdp.DirichletProcess(2)}
     model = sdp.ClusteredRegression("y ~ x", data, extend=by_year, **options, **PLANAR)
-    ours = quick(model, draws=2000, tune=500, target_accept=0.9).idata["posterior"]
+    fit = quick(model, draws=1500, tune=300, target_accept=0.9)
 
-    distance = cdist(data[["u", "v"]], data[["u", "v"]])
-    labels = (np.arange(32)[:, None] >> np.arange(5)) & 1
-    with pm.Model():
-        term, first = by_year(data), pm.Beta("first", 1, pm.Gamma("alpha", 1, 1))
-        sigma_y, sigma_w, sigma_beta = (
-            pm.Deterministic(name, pm.Gamma(f"tau_{name}", 1, 1) ** -0.5)
-            for name in ("sigma_y", "sigma_w", "sigma_beta")
-        )
-        phi = pm.Uniform("phi", 0, 10 * distance.max())
-        beta = pm.Normal("mu_scaled", shape=2) + sigma_beta * pm.Normal("departure", shape=(2, 2))
-        local = beta[labels[:, data["site"]]]
-        mean = local[..., 0] + local[..., 1] * data["x"].to_numpy() + term
-        covariance = sigma_w**2 * pt.exp(-distance / phi) + sigma_y**2 * np.eye(len(data))
-        fits = pm.logp(
-            pm.MvNormal.dist(np.zeros(len(data)), covariance), data["y"].to_numpy() - mean
-        )
-        odds = labels.sum(axis=1) * pt.log1p(-first) + (1 - labels).sum(axis=1) * pt.log(first)
-        pm.Potential("y", pm.math.logsumexp(fits + odds))
-        settings = {"chains": 2, "cores": 1, "progressbar": False, "target_accept": 0.9}
-        theirs = pm.sample(1500, tune=500, random_seed=0, **settings)["posterior"]
-
-    def quantities(draws):
-        effect = draws["effect"].to_numpy().transpose(2, 0, 1)
-        scales = (np.log(draws[name]) for name in ("sigma_year", "sigma_y", "sigma_w", "phi"))
-        return [*effect, *effect**2, *scales, *draws["mu_scaled"].to_numpy().transpose(2, 0, 1)]
-
-    for a, b in zip(quantities(ours), quantities(theirs), strict=True):
-        assert abs(float(a.mean() - b.mean())) < 4 * np.hypot(mcse(a), mcse(b))
+    cube, y = stats.qmc.Sobol(5, seed=0).random_base2(13), data["y"].to_numpy()
+    noise, process, spread = scale_draws(data, cube=cube)
+    x, years = np.c_[np.ones(15), data["x"]], np.eye(3)[data["year"]]
+    variance = stats.halfnorm.ppf(cube[:, 4:]) ** 2
+    common = noise * np.eye(15) + process + variance[:, None] * (years @ years.T)
+    masses, sums = {}, 0.0
+    for partition, chance in stick_breaking_law(5, 2).items():
+        labels = np.array(partition)[data["site"]]
+        covariances = common + (x @ x.T) * (1 + spread * (labels[:, None] == labels))
+        precisions = np.linalg.inv(covariances)
+        weights = chance * np.exp(-(np.linalg.slogdet(covariances)[1] + precisions @ y @ y) / 2)
+        mean = variance * (precisions @ y @ years)
+        square = mean**2 + variance - variance**2 * ((precisions @ years) * years).sum(axis=1)
+        sums += weights @ np.c_[mean, square, np.log(variance), np.log(noise[:, 0])]
+        masses[partition] = weights.sum()
+    total, draws = sum(masses.values()), fit.idata["posterior"]
+    assert_partitions_match(fit, {partition: mass / total for partition, mass in masses.items()})
+    effect = draws["effect"].to_numpy().transpose(2, 0, 1)
+    found = [*effect, *effect**2, *(2 * np.log(draws[name]) for name in ("sigma_year", "sigma_y"))]
+    for values, expected in zip(found, sums / total, strict=True):
+        assert abs(float(values.mean()) - expected) < 4 * mcse(values)
 
 
 def test_its_variables_are_in_the_draws_the_diagnostics_and_every_result(panel, panel_fit):
@@ -139,9 +133,7 @@ def test_its_variables_are_in_the_draws_the_diagnostics_and_every_result(panel, 
     assert effect["year"].to_numpy().tolist() == [2000, 2001, 2002]
     centred = effect - effect.mean("year")
     np.testing.assert_allclose(centred.mean(["chain", "draw"]), TRUE_EFFECTS, atol=0.2)
-    table = panel_fit.diagnostics()
-    # Given the intercept, the effects' level would have a handful of effective draws.
-    assert table.loc[["sigma_year", "worst element of effect"], "ess_bulk"].min() > 60
+    assert {"sigma_year", "worst element of effect"} < set(panel_fit.diagnostics().index)
     assert "extend=, from 'sigma_year', 'effect'" in " ".join(str(panel_fit.summary()).split())
     assert panel_fit.residuals().std() < 0.4
     assert (panel_fit.checks()["verdict"] != "fail").all()
@@ -151,6 +143,14 @@ def test_its_variables_are_in_the_draws_the_diagnostics_and_every_result(panel, 
     replicas = panel_fit.sample_predictive(5, random_seed=0)["posterior_predictive"]["y"]
     assert (replicas.mean(["chain", "draw"]) - panel["y"].to_numpy()).std() < 0.4
     assert [type(m) for m in panel_fit.model.step().methods[1].methods] == [pm.NUTS]
+
+
+@pytest.mark.long
+def test_effects_that_trade_off_with_the_intercept_mix(panel):
+    """Given the intercept, their level would have a handful of effective draws."""
+    model = sdp.ClusteredRegression("y ~ x", panel, site="place", shared="1", extend=by_year)
+    table = quick(model, draws=500, tune=150).diagnostics()
+    assert table.loc[["sigma_year", "worst element of effect"], "ess_bulk"].min() > 60
 
 
 def test_new_rows_get_their_own_term_or_a_refusal(panel, panel_fit):
@@ -187,13 +187,15 @@ def test_a_saved_fit_has_the_draws_and_no_code(panel, panel_fit, tmp_path):
         with pytest.raises(sdp.InputError, match="keeps its draws but no code"):
             call()
     back.save(path)
-    again = quick(panel_fit.model, draws=500, tune=150, checkpoint=path)
+    again = quick(panel_fit.model, checkpoint=path)
     pd.testing.assert_frame_equal(again.predict(panel[:3]), panel_fit.predict(panel[:3]))
     options = {"site": "place", "shared": "1", "extend": lambda data: 2 * by_year(data)}
     with pytest.raises(sdp.InputError, match="another model"):
-        quick(sdp.ClusteredRegression("y ~ x", panel, **options), tune=150, checkpoint=path)
+        quick(sdp.ClusteredRegression("y ~ x", panel, **options), checkpoint=path)
 
 
+@pytest.mark.stack
+@pytest.mark.system
 def test_the_draws_are_the_same_when_resumed_and_on_any_worker(tmp_path):
     model = sdp.SpatialRegression("y ~ x", tiny(), extend=lambda d: with_a_switch(d), **PLANAR)
     whole = quick(model, draws=12, tune=20).idata["posterior"]
@@ -215,6 +217,7 @@ def test_a_function_that_has_changed_since_it_was_given_is_refused():
             call()
 
 
+@pytest.mark.system
 def test_it_may_use_derived_laws_categories_and_geometry():
     def extend(data):
         walk = pm.ZeroSumNormal("steps", 1.0, shape=2)[data["side"].cat.codes.to_numpy()]
@@ -228,11 +231,12 @@ def test_it_may_use_derived_laws_categories_and_geometry():
     expected = (data["y"] - fit.residuals())[3:5]
     np.testing.assert_allclose(fit.predict(new)["mean"], expected, atol=1e-4)
     assert np.isfinite(
-        sdp.cross_validate({"it": model}, 2, draws=8, tune=8, chains=1)["crps"]
+        sdp.cross_validate({"it": model}, 2, draws=4, tune=4, chains=1)["crps"]
     ).all()
 
 
-@pytest.mark.parametrize("kind", ["Varying", "Linear"])
+@pytest.mark.system
+@pytest.mark.parametrize("kind", ["Varying", pytest.param("Linear", marks=pytest.mark.stack)])
 def test_other_models_and_samplers_take_it_with_labels_of_any_kind(kind, tmp_path):
     years = pd.to_datetime(tiny()["year"].astype(str), format="%Y")
     data = tiny().assign(year=years if kind == "Varying" else years.dt.to_period("Y"))
@@ -248,6 +252,7 @@ def test_other_models_and_samplers_take_it_with_labels_of_any_kind(kind, tmp_pat
         assert (theirs["effect"].std("draw") > 0).all()
 
 
+@pytest.mark.long
 def test_its_potentials_and_observed_variables_count_as_the_prior_that_they_amount_to(tmp_path):
     """N(0, 1), a reading of 2 ± 0.5 and a factor N(-1, 1/4) make N(4/9, 1/9)."""
 
@@ -276,13 +281,14 @@ def test_its_potentials_and_observed_variables_count_as_the_prior_that_they_amou
     assert str(sdp.load(tmp_path / "fit.nc").summary()) == str(fits[0].summary())
 
 
+@pytest.mark.system
 def test_compare_warns_of_a_variable_for_each_row():
     def by_row(data):
         return pm.Normal("own", 0, float(data["y"].std()), shape=len(data))
 
     data = make_grid()
     fits = {
-        name: quick(sdp.LinearRegression("y ~ x", data, extend=extend), draws=300, tune=100)
+        name: quick(sdp.LinearRegression("y ~ x", data, extend=extend), draws=150, tune=50)
         for name, extend in {"plain": None, "by row": by_row}.items()
     }
     with pytest.warns(sdp.FitWarning, match="is unreliable") as caught:

@@ -8,7 +8,7 @@ import xarray as xr
 from scipy.spatial.distance import cdist
 
 import spatialdp as sdp
-from cases import make_grid, quick
+from cases import brief, make_grid, quick
 from spatialdp._compat import groups
 from spatialdp.covariance.kernels import KERNEL_NAMES
 
@@ -17,12 +17,13 @@ def posterior(fit):
     return groups(fit.idata)["posterior"]
 
 
+@pytest.mark.stack
 def test_one_seed_gives_the_same_draws_on_any_number_of_cores(grid):
     model = sdp.ClusteredRegression("y ~ x", grid)
-    alone, together = (quick(model, chains=3, tune=80, cores=cores) for cores in (1, 2))
+    alone, together = (brief(model, chains=3, tune=80, cores=cores) for cores in (1, 2))
     for name, group in groups(alone.idata).items():
         xr.testing.assert_equal(group, groups(together.idata)[name])
-    assert not posterior(alone).equals(posterior(quick(model, chains=3, tune=80, random_seed=1)))
+    assert not posterior(alone).equals(posterior(brief(model, chains=3, tune=80, random_seed=1)))
 
 
 def test_chains_start_apart(grid):
@@ -36,7 +37,9 @@ def test_chains_start_apart(grid):
 def test_units_change_nothing_but_the_units(grid):
     scaled = grid.assign(y=1000 * grid["y"], x=grid["x"] / 1000)
     scaled.geometry = grid.scale(1000, 1000, origin=(0, 0))
-    first, second = (posterior(quick(sdp.ClusteredRegression("y ~ x", d))) for d in (grid, scaled))
+    first, second = (
+        posterior(quick(sdp.ClusteredRegression("y ~ x", d), chains=1)) for d in (grid, scaled)
+    )
     np.testing.assert_array_equal(first["labels"], second["labels"])
     np.testing.assert_allclose(first["beta"] * [1e3, 1e6], second["beta"], rtol=1e-6)
     for name in ("sigma_y", "sigma_w", "phi"):
@@ -57,7 +60,7 @@ def test_a_small_area_far_from_the_origin_fits_alike_in_metres_and_km():
 
 @pytest.mark.parametrize("kernel", KERNEL_NAMES)
 def test_every_kernel_finds_the_two_slopes(grid, kernel):
-    fit = quick(sdp.ClusteredRegression("y ~ x", grid, kernel=kernel))
+    fit = quick(sdp.ClusteredRegression("y ~ x", grid, kernel=kernel), chains=1)
     slopes = fit.coefficients().xs("x", level="term")["mean"].loc[[1, 2]]
     np.testing.assert_allclose(sorted(slopes), [-2, 2], atol=0.4)
     assert ("phi" in posterior(fit)) == (kernel != "unity")
@@ -71,7 +74,7 @@ def test_a_distance_matrix_gives_the_same_model_as_its_coordinates(grid):
     np.testing.assert_allclose(
         *(m._sampler.target.covariance.distances for m in (given, usual)), atol=1e-7
     )
-    assert posterior(quick(given))["phi"].median() > 500
+    assert posterior(brief(given))["phi"].median() > 500
 
 
 def test_rows_of_a_site_share_its_label_and_effect(grid):

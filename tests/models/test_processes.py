@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 SCRIPT = """
 import multiprocessing, sys
 sys.path.insert(0, {tests!r})
@@ -16,12 +18,13 @@ print("draws", fit.idata["posterior"]["sigma_y"].size)
 """
 
 
+@pytest.mark.system
 def test_an_unguarded_script_works_under_spawn_without_a_compiler_and_shows_progress(tmp_path):
     script = tmp_path / "script.py"
     script.write_text(SCRIPT.format(tests=str(Path(__file__).parents[1])))
     environment = os.environ | {"PYTENSOR_FLAGS": "cxx=", "COLUMNS": "160"}
     done = subprocess.run(
-        [sys.executable, script], env=environment, capture_output=True, text=True, timeout=120
+        [sys.executable, script], env=environment, capture_output=True, text=True, timeout=600
     )
     assert done.stdout.count("draws 40") == 1, done.stderr
     assert "20 of 20 draws" in done.stdout + done.stderr

@@ -72,6 +72,7 @@ def test_a_point_survives_being_read_and_written(model, points):
         np.testing.assert_allclose(again[name], value, rtol=1e-9)
 
 
+@pytest.mark.stack
 def test_the_models_gradient_matches_finite_differences(model, points):
     pymc, point = model.pymc_model, points[0]
     logp, gradient = pymc.compile_logp(**FAST), pymc.compile_dlogp(**FAST)(point)
@@ -126,6 +127,7 @@ def test_the_evidence_of_labels_matches_the_gaussian_formula(model, points):
     assert np.ptp(gaps) < 1e-7
 
 
+@pytest.mark.stack
 def test_pymc_runs_the_step_on_its_own(grid):
     model = sdp.ClusteredRegression("y ~ x", grid, clustering=sdp.DirichletProcess(5))
     options = {"chains": 1, "random_seed": 0, "quiet": True, "compute_convergence_checks": False}
@@ -141,6 +143,7 @@ def test_a_changed_pymc_model_is_refused(grid):
         model.fit()
 
 
+@pytest.mark.stack
 @pytest.mark.parametrize("kind", ["Clustered", "Varying"])
 def test_pymcs_own_posterior_predictive_uses_the_posterior(grid, kind):
     fit = quick(getattr(sdp, f"{kind}Regression")("y ~ x", grid))
@@ -156,6 +159,7 @@ def test_pymcs_own_posterior_predictive_uses_the_posterior(grid, kind):
     assert errors.std() < 1.5 * grid["y"].std()
 
 
+@pytest.mark.stack
 def test_a_joint_log_likelihood_is_refused_and_stacked_draws_are_understood(grid_fit):
     pointwise = grid_fit.idata["log_likelihood"]["y"]
     with pytest.raises(sdp.InputError, match="joint log likelihood"):

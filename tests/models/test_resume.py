@@ -15,7 +15,7 @@ import xarray as xr
 from distributed import Client, LocalCluster
 
 import spatialdp as sdp
-from cases import PLANAR, make_grid, make_tiny, quick, with_counts
+from cases import PLANAR, brief, make_grid, make_tiny, quick, with_counts
 from spatialdp._compat import groups
 from spatialdp.covariance.interface import ScaledFactor
 from spatialdp.models import fitting, workers
@@ -23,6 +23,7 @@ from spatialdp.models.chains import Tuning
 from spatialdp.sampling import chain, geometry, run
 
 pytestmark = pytest.mark.filterwarnings("ignore::spatialdp.FitWarning")
+HERE = {"cores": 1, "progressbar": False}
 
 
 def assert_same_draws(first, second):
@@ -48,20 +49,26 @@ def model_of(name):
 
 
 @pytest.mark.parametrize(
-    "name", ["paper", "regions", "vecchia", "select", "counts", "nuts", "Linear", "Varying"]
+    "name",
+    [
+        *(pytest.param(name, marks=pytest.mark.stack) for name in ("regions", "Linear")),
+        pytest.param("nuts", marks=[pytest.mark.stack, pytest.mark.system]),
+        *("paper", "vecchia", "select", "counts", "Varying"),
+    ],
 )
 def test_a_saved_fit_resumes_to_the_draws_of_an_unbroken_one(name, tmp_path, monkeypatch):
     """The first has no break but the one after its first draws; the second, one after each."""
     model = model_of(name)
     monkeypatch.setattr(workers, "_NEAR_LEG", 1e6)
-    whole = quick(model, draws=25, tune=60)
+    chains = 1 + (name in ("paper", "nuts", "Linear"))  # Enough to show that none sways another.
+    whole = quick(model, draws=12, tune=60, chains=chains)
     monkeypatch.setattr(workers, "_NEAR_LEG", 0)
     monkeypatch.setattr(run, "_WORTHWHILE_DRAWS", 1)
-    part = quick(model, draws=10, tune=60)
+    part = quick(model, draws=5, tune=60, chains=chains)
     part.save(tmp_path / "part.nc")
-    assert_same_draws(whole, sdp.load(tmp_path / "part.nc").resume(15, progressbar=False))
-    assert_same_draws(whole, part.resume(5, progressbar=False).resume(10, progressbar=False))
-    assert part.idata["posterior"].sizes["draw"] == 10
+    assert_same_draws(whole, sdp.load(tmp_path / "part.nc").resume(7, **HERE))
+    assert_same_draws(whole, part.resume(3, **HERE).resume(4, progressbar=False))
+    assert part.idata["posterior"].sizes["draw"] == 5
 
 
 def test_a_bookmark_that_forgets_its_tuning_is_caught(monkeypatch):
@@ -83,6 +90,7 @@ model.fit(10**4, 40, 2, 2, 0, progressbar=False, checkpoint=sys.argv[1])
 """
 
 
+@pytest.mark.system
 def test_a_killed_fit_leaves_a_checkpoint_and_no_worker(tmp_path):
     path, script = tmp_path / "fit.nc", SCRIPT.format(tests=str(Path(__file__).parents[1]))
     with subprocess.Popen([sys.executable, "-c", script, path]) as process:
@@ -120,7 +128,7 @@ def fail_after(monkeypatch, draws, error):
 
 @pytest.mark.parametrize("error", [MemoryError, KeyboardInterrupt])
 def test_a_fit_that_stops_while_tuning_can_be_resumed(tmp_path, monkeypatch, error):
-    model, path = model_of("counts"), tmp_path / "fit.nc"
+    model, path = model_of("Varying"), tmp_path / "fit.nc"
     whole = quick(model, draws=10)
     with monkeypatch.context() as patched:
         fail_after(patched, 20, error)
@@ -130,13 +138,14 @@ def test_a_fit_that_stops_while_tuning_can_be_resumed(tmp_path, monkeypatch, err
     assert broken._resumption.position.done == 20
     with pytest.raises(AttributeError, match="stopped while tuning.*resume"):
         broken.summary()
-    assert_same_draws(whole, broken.resume(progressbar=False))
+    assert_same_draws(whole, broken.resume(**HERE))
     assert_same_draws(whole, quick(model, draws=10, checkpoint=path))
 
 
+@pytest.mark.system
 def test_a_cluster_that_loses_a_worker_gives_the_same_draws(grid, monkeypatch):
-    model, lost = sdp.ClusteredRegression("y ~ x", grid), []
-    whole, original = quick(model, chains=4), run.Run._add
+    model = sdp.ClusteredRegression("y ~ x", grid, clustering="spatial", approximation="vecchia")
+    whole, original, lost = brief(model, chains=4), run.Run._add, []
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1"}
     with LocalCluster(**options, dashboard_address=None) as cluster, Client(cluster) as client:
         processes = list(client.run(lambda: psutil.Process().pid).values())
@@ -149,7 +158,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_draws(grid, monkeypatch):
 
         monkeypatch.setattr(run.Run, "_add", add)
         monkeypatch.setattr(workers, "_FAR_LEG", 0)
-        assert_same_draws(whole, quick(model, chains=4, executor=client))
+        assert_same_draws(whole, brief(model, chains=4, executor=client))
     assert not lost[0].is_running()
 
 
@@ -187,7 +196,7 @@ def test_what_cannot_be_resumed_says_why(grid):
 
 
 def test_until_stops_at_the_first_round_that_passes_the_summarys_test(grid, monkeypatch, tmp_path):
-    model = sdp.SpatialRegression("y ~ x", grid)
+    model = sdp.LinearRegression("y ~ x", grid)
     with warnings.catch_warnings():
         warnings.simplefilter("error", sdp.FitWarning)
         fit = quick(model, False, draws=20, until="converged")
@@ -195,7 +204,7 @@ def test_until_stops_at_the_first_round_that_passes_the_summarys_test(grid, monk
     assert "Converged" in str(fit.summary())
     assert "Converged" not in str(quick(model, draws=draws // 2).summary())
     assert_same_draws(fit, quick(model, draws=draws))
-    assert_same_draws(fit, quick(model, draws=20).resume(until="converged", progressbar=False))
+    assert_same_draws(fit, quick(model, draws=20).resume(until="converged", **HERE))
 
     original = chain.Runner.run
 
@@ -207,7 +216,7 @@ def test_until_stops_at_the_first_round_that_passes_the_summarys_test(grid, monk
     with monkeypatch.context() as patched:
         patched.setattr(chain.Runner, "run", interrupted)
         quick(model, draws=20, until="converged", checkpoint=tmp_path / "fit.nc")
-    assert_same_draws(fit, sdp.load(tmp_path / "fit.nc").resume(progressbar=False))
+    assert_same_draws(fit, sdp.load(tmp_path / "fit.nc").resume(**HERE))
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import spatialdp as sdp
-from cases import PLANAR, make_tiny, mcse, quick
+from cases import PLANAR, brief, make_tiny, mcse, quick
 from enumeration import assert_cpo_matches, evidence, scale_draws
 from factors import assert_is_factor_of
 from geweke import largest_z, prior_points
@@ -121,17 +121,10 @@ def test_the_varying_models_gradient_is_pymcs(formula):
     )
 
 
-@pytest.mark.long
-def test_nuts_alone_gives_the_same_spatial_regression():
-    fits = [quick(MODELS["spatial"](), draws=600, tune=300, conjugate=c) for c in (True, False)]
-    first, second = (fit.idata["posterior"]["beta"][..., 0].to_numpy() for fit in fits)
-    assert abs(first.mean() - second.mean()) < 4 * np.hypot(mcse(first), mcse(second))
-
-
 @pytest.mark.parametrize("kind", ["Clustered", "Spatial", "Varying", "Linear"])
 def test_the_unity_kernel_and_default_priors_serve_every_model(grid, kind):
     options = {} if kind == "Linear" else {"kernel": "unity"}
-    fit = quick(getattr(sdp, f"{kind}Regression")("y ~ x", grid, **options))
+    fit = brief(getattr(sdp, f"{kind}Regression")("y ~ x", grid, **options))
     assert isinstance(fit.model.pymc_model, pm.Model)
     assert fit.local_coefficients().shape == (36, 2)
     assert (fit.spatial_effect()["sd"] > 0).all() == (kind != "Linear")

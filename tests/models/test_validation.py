@@ -96,6 +96,7 @@ def test_standard_errors_match_the_spread_of_differences_over_data_sets():
     assert standard_error(y, np.arange(180)) == pytest.approx(stats.sem(y))
 
 
+@pytest.mark.system
 def test_the_true_model_wins_and_an_executor_changes_nothing(capsys, monkeypatch):
     data = make_grid(8).set_axis(["a", "b"] * 32)
     models = {

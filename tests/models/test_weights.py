@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import spatialdp as sdp
-from cases import PLANAR, make_grid, make_tiny, quick, working_x, working_y
+from cases import PLANAR, brief, make_grid, make_tiny, quick, working_x, working_y
 from geweke import prior_points
 from spatialdp._compat import groups
 from spatialdp.cli import main
@@ -27,7 +27,7 @@ def model_of(kind, data=DATA, **options):
 
 @pytest.fixture(scope="module", params=KINDS)
 def fit(request):
-    return quick(model_of(request.param), draws=150)
+    return quick(model_of(request.param), draws=150, tune=20)
 
 
 def covariance_of(rows, draw):
@@ -118,7 +118,7 @@ def test_a_weighted_fit_comes_back_whole(fit, tmp_path):
 
 def test_the_unit_of_the_weights_changes_only_sigma_y():
     first, second, equal, none = (
-        groups(quick(sdp.ClusteredRegression("y ~ x", data, weights=name, **PLANAR)).idata)[
+        groups(brief(sdp.ClusteredRegression("y ~ x", data, weights=name, **PLANAR)).idata)[
             "posterior"
         ]
         for data, name in [
@@ -138,7 +138,7 @@ def test_true_weights_remove_the_clusters_that_unequal_variances_make():
     data["people"] = rng.lognormal(8, 1.5, 144)
     data["y"] = 1 + 2 * data["x"] + 50 * rng.normal(size=144) / np.sqrt(data["people"])
     plain, weighted = (
-        quick(sdp.ClusteredRegression("y ~ x", data, weights=w), draws=100)
+        quick(sdp.ClusteredRegression("y ~ x", data, weights=w), draws=100, chains=1)
         for w in (None, "people")
     )
     assert weighted.partition("vi").max() == 1
@@ -173,6 +173,7 @@ def test_weights_are_a_column_and_missing_ones_can_be_dropped():
     np.testing.assert_array_equal(kept.weights, DATA["weight"].drop(3))
 
 
+@pytest.mark.system
 def test_the_command_takes_weights(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     DATA.to_csv("rows.csv", index=False)

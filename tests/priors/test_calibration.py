@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import spatialdp as sdp
-from cases import make_grid, quick, working_x, working_y
+from cases import brief, make_grid, quick, working_x, working_y
 
 FAST = {"mode": "FAST_COMPILE"}
 
@@ -117,7 +117,7 @@ def test_ties_leave_a_proper_posterior_and_are_named(panel, name, sigma_y):
     data = panel.assign(y=TIED[name](panel["x"], np.random.default_rng(0)))
     model = sdp.ClusteredRegression("y ~ x", data, priors=sdp.Priors(sigma_y=sigma_y))
     with pytest.warns(sdp.FitWarning) as caught:
-        fit = quick(model, chains=1, quiet=False)
+        fit = quick(model, draws=20, tune=20, chains=1, quiet=False)
     rows = data["y"].value_counts().max()
     assert f"in {rows} of 100 rows" in str(caught[0].message)
     s = np.sqrt(np.linalg.lstsq(np.c_[np.ones(100), data["x"]], data["y"])[1].item() / 98)
@@ -145,7 +145,7 @@ def test_rounding_does_not_hold_the_noise_above_its_size_between_strong_clusters
 
 def test_the_share_of_rural_people_can_be_fitted():
     model = sdp.ClusteredRegression("PctRural ~ PctBach + PctPov", sdp.datasets.load_georgia())
-    assert "'PctRural' is 100 in 44 of 159 rows" in " ".join(str(quick(model).summary()).split())
+    assert "'PctRural' is 100 in 44 of 159 rows" in " ".join(str(brief(model).summary()).split())
 
 
 def test_a_response_that_is_tied_within_each_site_is_named(panel):

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import gammaln
 
 import spatialdp as sdp
-from cases import PLANAR, make_tiny, quick
+from cases import PLANAR, brief, make_tiny, quick
 from enumeration import (
     assert_cpo_matches,
     assert_partitions_match,
@@ -79,8 +79,9 @@ def finite_law(rate):
     return over_partitions(5, SIZE, probability)
 
 
-@pytest.mark.parametrize("conjugate", [True, False])
-@pytest.mark.parametrize("name", ["spatial", "mfm", "regions"])
+@pytest.mark.parametrize(
+    ("name", "conjugate"), [("spatial", True), ("mfm", True), ("regions", True), ("regions", False)]
+)
 @pytest.mark.long
 def test_partitions_and_lpml_match_enumeration(name, conjugate, monkeypatch):
     monkeypatch.setattr(spatial, "_SCATTER_SHIFT", 0)  # Otherwise five sites would seldom vote.
@@ -182,6 +183,6 @@ def test_regions_are_found_from_every_start_and_new_sites_take_their_region():
 def test_an_island_gets_finite_results(clustering):
     squares = [shapely.box(i, j, i + 1, j + 1) for i in range(3) for j in range(3)]
     data = gpd.GeoDataFrame(make_tiny(10), geometry=[*squares, shapely.box(90, 90, 91, 91)])
-    fit = quick(sdp.ClusteredRegression("y ~ x", data, crs="planar", clustering=clustering))
+    fit = brief(sdp.ClusteredRegression("y ~ x", data, crs="planar", clustering=clustering))
     assert np.isfinite(fit.to_geodataframe().drop(columns="geometry")).all(axis=None)
     assert np.isfinite(fit.predict(data)).all(axis=None)

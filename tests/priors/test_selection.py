@@ -1,5 +1,6 @@
 """`select=True`: each term is absent, shared or clustered."""
 
+from functools import cache
 from itertools import product
 
 import numpy as np
@@ -11,7 +12,7 @@ from scipy import special
 import enumeration
 import spatialdp as sdp
 from cases import PLANAR, make_grid, make_tiny, mcse, quick, with_counts
-from geweke import LIMIT, largest_z, on_points, prepared
+from geweke import LIMIT, largest_z, on_points, prepared, z_of_the_step
 from spatialdp._compat import container, groups
 from spatialdp.cli import main
 from spatialdp.priors.selection import SelectingBase
@@ -30,7 +31,12 @@ CASES = {
 
 @pytest.fixture(scope="module", params=CASES)
 def case(request):
-    family, options = CASES[request.param]
+    return case_of(request.param)
+
+
+@cache
+def case_of(name):
+    family, options = CASES[name]
     data, own = make_tiny(8, repeats=3).assign(kind=[*"abc" * 3, *"ab"]), {"family": family}
     if family in ("poisson", "bernoulli"):
         data, own = with_counts(data, family, size=2.0)
@@ -49,8 +55,7 @@ def z_of_the_move(case):
 
 @pytest.mark.long
 def test_the_step_keeps_the_joint_distribution(case):
-    model, points, step = case
-    assert largest_z(model, points, lambda point: step.step(point)[0], repeats=1) < LIMIT
+    assert z_of_the_step(case) < LIMIT
     assert z_of_the_move(case) < LIMIT
 
 
@@ -163,9 +168,8 @@ def test_a_fit_comes_back_whole(fit, tmp_path):
 
 def test_when_no_term_varies_the_results_say_so():
     data = with_terms(make_grid(8).eval("y = y - (4 * east - 2) * x"))
-    fit = quick(
-        sdp.ClusteredRegression(FORMULA, data, select=True, keep="idle", shared="kind"), draws=400
-    )
+    model = sdp.ClusteredRegression(FORMULA, data, select=True, keep="idle", shared="kind")
+    fit = quick(model, draws=150)
     assert "means nothing" in fit.summary().sections["Finding"][0]
     constant = (fit._posterior["term_state"] < 2).all(axis=1)
     assert (fit._posterior["n_clusters"][constant] == 1).all()
@@ -204,6 +208,7 @@ def test_terms_need_selection_and_contrasts_do_not(grid_fit):
     assert grid_fit.contrasts().loc[1, 2, "x"]["p_sign"] == 1
 
 
+@pytest.mark.system
 def test_the_command_selects(tmp_path):
     with_terms(make_grid(5)).to_file(tmp_path / "a.gpkg")
     short = ["--draws", "20", "--tune", "20", "--chains", "1", "--quiet", "--out", str(tmp_path)]
@@ -230,7 +235,8 @@ def test_a_covariate_far_from_its_origin_keeps_its_effect(formula, term, options
     data = data.assign(year=2000 + t, y=10 + 0.2 * t + noise, square=0.2 * t**2 + noise)
     data["product"] = 0.2 * t * data["x"] + noise
     fit = quick(
-        sdp.ClusteredRegression(formula, data, clustering="regions", select=True, **options)
+        sdp.ClusteredRegression(formula, data, clustering="regions", select=True, **options),
+        chains=1,
     )
     local, sd = (fit.local_coefficients(stat).iloc[:, -1] for stat in ("mean", "sd"))
     assert fit.terms()["p_matters"].iloc[[0, -1]].tolist() == [1, 1], term

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import spatialdp as sdp
 from cases import PLANAR, make_tiny, mcse, quick, with_counts
-from geweke import LIMIT, largest_z, prepared
+from geweke import LIMIT, prepared, z_of_the_step
 from spatialdp.priors.centred import CentredBase
 from spatialdp.priors.densities import log_density_by_table, log_density_of_log_quantity
 from spatialdp.priors.distributions import as_scalar_prior
@@ -41,7 +41,8 @@ def test_a_table_has_the_density_that_pymc_gives(name):
     drawn = pm.draw(prior, 300, random_seed=1, **FAST)
     if len(table.support) != 2:  # Far into the tails, where the data may overrule a prior.
         drawn = np.append(drawn, drawn.max() + np.ptp(drawn) * np.array([1, 5]))
-    expected = np.array([pm.logp(prior, np.float64(q)).eval(**FAST) for q in drawn[-25:]])
+    density = pm.logp(prior, value := pt.dscalar())
+    expected = np.array([density.eval({value: q}, **FAST) for q in drawn[-25:]])
     quantities, expected = drawn[-25:] / unit, expected + np.log(unit)
     found = [log_density_by_table(table.compiled, quantity)[0] for quantity in quantities]
     np.testing.assert_allclose(found, expected, atol=1e-6, rtol=1e-6)
@@ -110,13 +111,14 @@ def test_geweke(family, monkeypatch):
         (data, options), own = with_counts(data, family), {"dispersion": pm.Beta.dist(2, 5)}
     options["clustering"] = (sdp.Regions if family == "t" else sdp.DirichletProcess)(4)
     options |= {"site": "site", "shared": "z", "priors": unusual(**own), **PLANAR}
-    model, points, step = prepared(sdp.ClusteredRegression("y ~ x + z", data, **options), 800)
-    assert largest_z(model, points, lambda point: step.step(point)[0], repeats=2) < LIMIT
+    case = prepared(sdp.ClusteredRegression("y ~ x + z", data, **options), 800)
+    assert z_of_the_step(case) < LIMIT
     if family == "gaussian":
         monkeypatch.setattr(CentredBase, "log_prior", lambda *_: 0.0)
-        assert largest_z(model, points, lambda point: step.step(point)[0], repeats=2) > LIMIT
+        assert z_of_the_step(case) > LIMIT
 
 
+@pytest.mark.long
 def test_coefficients_far_out_in_a_heavy_tail_have_the_posterior_that_a_grid_gives():
     data = make_tiny(12).assign(y=lambda d: d["y"] + 8 * d["x"])
     priors = sdp.Priors(mu=pm.Cauchy.dist(0, 0.3), sigma_y=pm.Uniform.dist(1.999, 2.001))
@@ -133,6 +135,7 @@ def test_coefficients_far_out_in_a_heavy_tail_have_the_posterior_that_a_grid_giv
 
 
 @pytest.mark.filterwarnings("ignore::spatialdp.FitWarning")
+@pytest.mark.system
 def test_a_fit_with_tables_is_saved_whole_and_resumes(tmp_path):
     priors = unusual(sigma_y=pm.HalfStudentT.dist(3, 1), alpha=pm.Pareto.dist(3, 0.5))
     model = sdp.ClusteredRegression("y ~ x", data := make_tiny(10), priors=priors, **PLANAR)

@@ -1,5 +1,6 @@
 import arviz as az
 import geopandas as gpd
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +12,7 @@ from spatialdp._compat import ARVIZ_1
 from spatialdp.results.export import write_csv, write_geopackage
 
 
+@pytest.mark.stack
 @pytest.mark.parametrize("kind", ["Clustered", "Spatial", "Varying", "Linear"])
 def test_predictive_draws_serve_arviz(grid, kind):
     grid["y"] += 100
@@ -21,7 +23,16 @@ def test_predictive_draws_serve_arviz(grid, kind):
     assert np.abs(replicas.mean(axis=(0, 1)) - (grid["y"] - fit.residuals())).max() < replicas.std()
     assert abs(prior.mean() - 100) < prior.std()
     assert prior.std() > 2 * replicas.std()
-    assert (az.plot_ppc_dist if ARVIZ_1 else az.plot_ppc)(fit.idata) is not None
+    if ARVIZ_1:
+        az.plot_ppc_dist(fit.idata, num_samples=5)
+    else:
+        az.plot_ppc(fit.idata, num_pp_samples=5)
+    curves = [line.get_xdata() for line in plt.gcf().axes[0].lines if len(line.get_xdata())]
+    # Each density spans its own values: those of the data, or of one replica.
+    spans = np.array([(min(curve), max(curve)) for curve in curves])
+    for values, least in (grid["y"].to_numpy()[None], 1), (replicas.reshape(-1, 36), 5):
+        ends = np.c_[values.min(axis=1), values.max(axis=1)]
+        assert (cdist(spans, ends, "chebyshev").min(axis=1) < 0.05).sum() >= least
 
 
 def test_morans_i_follows_its_formula_and_sees_a_missed_trend(grid):

@@ -8,6 +8,8 @@ from cases import quick
 from spatialdp._compat import container, groups
 from spatialdp.results.clustered import fit_of
 
+pytestmark = pytest.mark.stack
+
 
 @pytest.mark.filterwarnings("ignore::spatialdp.FitWarning")
 def test_the_table_ranks_by_lpml_with_paired_errors(grid_fit, grid):

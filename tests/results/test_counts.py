@@ -20,14 +20,14 @@ def case(request):
     data, options = with_counts(GRID.assign(z=np.linspace(-1, 1, 49)), request.param, size=20)
     more = {"approximation": "vecchia"} if request.param == "binomial" else {}
     model = sdp.ClusteredRegression("y ~ x + offset(z / 4)", data, **options, **more)
-    return quick(model, draws=100), data
+    return quick(model, draws=50, tune=30, chains=1), data
 
 
 def test_predictions_describe_their_own_draws(case):
     fit, data = case
     new = data[:2].set_geometry(data[:2].translate(400, 300))
     found, expected = fit.predict(new, 0.8), fit.predict(new, kind="mean")
-    draws = fit.predict_draws(pd.concat([new] * 100), random_seed=0).to_numpy().reshape(-1, 2)
+    draws = fit.predict_draws(pd.concat([new] * 400), random_seed=0).to_numpy().reshape(-1, 2)
     error = 4 / np.sqrt(len(draws))
     assert (np.abs(draws.mean(axis=0) - found["mean"]) < 3 * error * found["sd"]).all()
     assert (np.abs(draws.std(axis=0) / found["sd"] - 1) < 0.15).all()
@@ -248,6 +248,7 @@ def test_a_normal_model_of_counts_suggests_the_family(family):
         quick(sdp.LinearRegression("y ~ x", with_counts(GRID, family)[0]), False, draws=300)
 
 
+@pytest.mark.system
 def test_the_command_maps_the_risk(tmp_path):
     out = str(tmp_path)
     model = ["example:north_carolina", "deaths ~ nonwhite", "--model", "spatial", "--site", "fips"]

@@ -1,6 +1,7 @@
 import copy
 
 import arviz as az
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -89,10 +90,13 @@ def test_the_papers_criteria_follow_their_definitions(grid_fit, grid):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.stack
 def test_arviz_works_on_the_result(grid_fit, grid):
     idata, other = grid_fit.idata, quick(sdp.ClusteredRegression("y ~ 1", grid))
     assert {"sigma_y", "phi", "n_clusters"} <= set(az.summary(idata).index)
-    assert az.plot_trace(idata, var_names=["sigma_y"]) is not None
+    az.plot_trace(idata, var_names=["sigma_y"])
+    traces = [line.get_ydata() for line in plt.gcf().axes[-1].lines]
+    np.testing.assert_array_equal(traces[:2], idata["posterior"]["sigma_y"])
     assert len(az.loo(idata, pointwise=True).pareto_k) == 36
     assert list(az.compare({"none": other.idata, "slopes": idata}).index) == ["slopes", "none"]
 

@@ -32,6 +32,7 @@ def interval(mean, lower, upper):
     return f"{number(mean)} ({number(lower)} to {number(upper)})"
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("shapes", ["points", "polygons"])
 def test_a_reader_switches_layers_hovers_and_zooms(browser, shapes, tmp_path):
     data = make_grid().assign(town=[f"Town {i}" for i in range(36)])
@@ -77,13 +78,14 @@ def test_a_reader_switches_layers_hovers_and_zooms(browser, shapes, tmp_path):
     assert narrow.page.evaluate("document.documentElement.scrollWidth") <= 360
 
 
+@pytest.mark.system
 def test_names_and_values_that_hold_html_stay_text(browser, tmp_path):
     data = make_grid().rename(columns={"x": f"x{HOSTILE}", "y": f"y{HOSTILE}"})
     data[f"kind{HOSTILE}"] = ["a", f"b{HOSTILE}"] * 18
     data = data.set_axis([f"{i}{HOSTILE}" for i in range(36)])
     data.iloc[35, 0] = np.nan  # The summary then quotes the row's label and the column.
     formula, shared = f"`y{HOSTILE}` ~ `x{HOSTILE}` + `kind{HOSTILE}`", f"`kind{HOSTILE}`"
-    fit = quick(sdp.ClusteredRegression(formula, data, shared=shared, missing="drop"), draws=100)
+    fit = quick(sdp.ClusteredRegression(formula, data, shared=shared, missing="drop"), draws=30)
     (notebook := tmp_path / "notebook.html").write_text(fit.explore()._repr_html_(), "utf-8")
     for reader in (
         Reader(browser, notebook, framed=True),

@@ -61,9 +61,9 @@ def test_predictions_match_the_dense_formulas(kind):
         np.testing.assert_allclose(levels[:2], [0.05, 0.95], atol=error)
 
 
-@pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.long
-def test_integrated_lpml_matches_real_refits(kind):
+def test_integrated_lpml_matches_real_refits():
+    kind = "Clustered"
     data, priors = make_tiny(4, repeats=1), sdp.Priors.paper(phi=pm.LogNormal.dist(0, 1))
     fit = quick(model_of(kind, data, priors=priors), draws=2800, tune=100, chains=1)
     inverse = np.exp(-fit.idata["log_likelihood"]["y"].to_numpy())

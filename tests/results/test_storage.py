@@ -13,10 +13,11 @@ import xarray as xr
 from scipy.spatial.distance import cdist
 
 import spatialdp as sdp
-from cases import PLANAR, make_tiny, quick
+from cases import PLANAR, brief, make_tiny, quick
 from results.saved.make import example, new_rows
 from spatialdp._compat import groups
 
+pytestmark = pytest.mark.stack
 SAVED = sorted(Path(__file__).with_name("saved").glob("*.nc"))
 
 
@@ -26,6 +27,7 @@ def saved(grid_fit, tmp_path):
     return tmp_path / "fit.nc"
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("path", SAVED, ids=lambda path: path.stem)
 def test_fits_saved_by_earlier_versions_and_either_stack_predict_the_same(path):
     fit = sdp.load(path)
@@ -53,7 +55,7 @@ def test_every_model_comes_back_whole(kind, tmp_path):
     data["kind"] = pd.Categorical([3, 1, 2] * 4, categories=[3, 2, 1])
     data.iloc[5, 0] = np.nan
     model = getattr(sdp, f"{kind}Regression")("y ~ scale(x) + kind", data, missing="drop", **PLANAR)
-    fit = quick(model)
+    fit = brief(model)
     fit.sample_predictive(5)
     fit.save(tmp_path / "fit.nc")
     back = sdp.load(tmp_path / "fit.nc")
@@ -67,7 +69,7 @@ def test_every_model_comes_back_whole(kind, tmp_path):
 
 def test_a_distance_matrix_is_saved(grid, tmp_path):
     distance = cdist(*[grid.get_coordinates()] * 2)
-    fit = quick(sdp.ClusteredRegression("y ~ x", pd.DataFrame(grid[["y", "x"]]), distance=distance))
+    fit = brief(sdp.ClusteredRegression("y ~ x", pd.DataFrame(grid[["y", "x"]]), distance=distance))
     fit.save(tmp_path / "fit.nc")
     first, second = (
         f.predict(grid, distance=distance) for f in (fit, sdp.load(tmp_path / "fit.nc"))
@@ -75,8 +77,9 @@ def test_a_distance_matrix_is_saved(grid, tmp_path):
     pd.testing.assert_frame_equal(first, second)
 
 
+@pytest.mark.system
 def test_a_new_process_predicts_the_same_without_pickle(tmp_path):
-    fit = quick(sdp.ClusteredRegression("y ~ x + kind", example()), random_seed=None)
+    fit = brief(sdp.ClusteredRegression("y ~ x + kind", example()), random_seed=None)
     fit.save(tmp_path / "fit.nc")
     # The first load imports libraries, some of which unpickle data of their own.
     code = (

@@ -1,4 +1,6 @@
-"""Each update, and the whole compound step, leaves the PyMC model's joint distribution alone."""
+"""The compound step leaves the PyMC model's joint distribution alone, and wrong moves do not."""
+
+from functools import cache
 
 import numpy as np
 import pymc as pm
@@ -6,171 +8,115 @@ import pytest
 
 import spatialdp as sdp
 from cases import PLANAR, make_tiny
-from geweke import LIMIT, largest_z, on_points, prepared, prior_points
+from geweke import LIMIT, largest_z, on_points, prepared, prior_points, z_of_the_step
 from spatialdp.covariance.latent import LatentFactor
 from spatialdp.priors import spatial
 from spatialdp.sampling import rounds, split_merge
-from spatialdp.sampling.joint import draw_jointly
 
 pytestmark = pytest.mark.long
 
+NOT_CONJUGATE = {
+    "sigma_beta": pm.HalfNormal.dist(2),
+    "alpha": pm.HalfNormal.dist(4),
+    "mu": pm.Normal.dist(1, 2),
+    "sigma_w": pm.Uniform.dist(0.2, 2),
+}
+CASES = {
+    "dp": {},
+    "spatial": {"clustering": sdp.SpatialClusters(4), "weights": "weight"},
+    "mfm": {"clustering": sdp.FiniteMixture(4), "weights": "weight", "site": None},
+    # With one neighbour to spare, its incomplete factor is inexact.
+    "vecchia": {"approximation": "vecchia", "neighbors": 2, "weights": "weight"},
+    "priors": {"priors": sdp.Priors(**NOT_CONJUGATE)},
+}
+"""Between them they have each prior on partitions, form of the covariance and kind of row."""
 
-def case_for(clustering, **options):
-    options |= {"site": "site", "shared": "z", "clustering": clustering}
-    return prepared(
-        sdp.ClusteredRegression("y ~ x + z", make_tiny(8, repeats=3), **options, **PLANAR)
-    )
 
-
-@pytest.fixture(scope="module")
-def case():
-    return case_for(sdp.DirichletProcess(4))
-
-
-@pytest.fixture(scope="module", params=["dp", "spatial", "mfm", "vecchia"])
-def any_case(request, case):
-    if request.param == "vecchia":  # With one neighbour to spare, its incomplete factor is inexact.
-        return case_for(sdp.DirichletProcess(4), approximation="vecchia", neighbors=2)
-    others = {"spatial": sdp.SpatialClusters(4), "mfm": sdp.FiniteMixture(4)}
+@cache
+def case_of(name):
+    options = {"site": "site", "shared": "z", "clustering": sdp.DirichletProcess(4)} | CASES[name]
+    data = make_tiny(8, repeats=3 if options["site"] else 0)
+    if name == "priors":
+        data.loc[:7, "y"] = 0.0  # The ties give sigma_y a floor that binds.
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(spatial, "_SCATTER_SHIFT", 0)  # Otherwise eight sites would seldom vote.
-        return case if request.param == "dp" else case_for(others[request.param])
+        return prepared(sdp.ClusteredRegression("y ~ x + z", data, **options, **PLANAR))
 
 
-def test_compound_step(any_case):
-    model, points, step = any_case
-    assert largest_z(model, points, lambda point: step.step(point)[0], repeats=2) < LIMIT
+def z_of_a_move(name, move, repeats=6, refresh=True):
+    model, points, _ = case_of(name)
+    target = model._sampler.target
+    update = on_points(target, lambda state, rng: move(target, state, rng), refresh)
+    return largest_z(model, points, update, repeats)
 
 
-@pytest.mark.parametrize("any_case", ["dp", "vecchia"], indirect=True)
-def test_nuts(any_case):
-    model, points, step = any_case
-    assert largest_z(model, points, lambda point: step.methods[0].step(point)[0]) < LIMIT
+@pytest.mark.stack
+def test_the_step_of_the_papers_model():
+    assert z_of_the_step(case_of("dp"), repeats=2) < LIMIT
 
 
-@pytest.mark.parametrize("any_case", ["dp", "vecchia"], indirect=True)
-def test_covariance_jump(any_case):
-    model, points, step = any_case
-    assert (
-        largest_z(model, points, on_points(model._sampler.target, step.methods[0].geometry.jump))
-        < LIMIT
-    )
+@pytest.mark.parametrize("name", ["dp", "vecchia"])
+def test_nuts_and_the_jump(name):
+    """The rest of a draw would soon make the others forget an error of theirs."""
+    model, points, step = case_of(name)
+    nuts = step.methods[0]
+    assert largest_z(model, points, lambda point: nuts.step(point)[0], repeats=2) < LIMIT
+    assert z_of_a_move(name, lambda _, *given: nuts.geometry.jump(*given), 3, False) < LIMIT
 
 
-def test_plain_label_sweep(any_case):
-    model, points, _ = any_case
+def test_split_merge_and_one_without_its_selection_term(monkeypatch):
+    def move(target, state, rng):
+        counts = target.partition.counts(state.labels, state.partition, rng)
+        return split_merge.split_or_merge(target, state, counts, rng)
 
-    def sweep(state, rng):
-        rounds.sweep_labels_alone(model._sampler.target, state, rng)
-        model._sampler.target.partition.update_discrete(state.labels, state.partition, rng)
-
-    assert largest_z(model, points, on_points(model._sampler.target, sweep)) < LIMIT
-
-
-MOVES = {
-    "partition prior": lambda target, state, rng: target.partition.update_given_labels(
-        state.labels, state.partition, rng
-    ),
-    "rounds": lambda target, state, rng: rounds.run_rounds(target, state, 5, rng),
-    "joint": draw_jointly,
-    "split-merge": lambda target, state, rng: split_merge.split_or_merge(
-        target, state, target.partition.counts(state.labels, state.partition, rng), rng
-    ),
-}
-
-
-@pytest.mark.parametrize("name", MOVES)
-def test_collapsed_move(any_case, name):
-    model, points, _ = any_case
-    update = on_points(
-        model._sampler.target, lambda s, rng: MOVES[name](model._sampler.target, s, rng), True
-    )
-    assert largest_z(model, points, update, repeats=6) < LIMIT
-
-
-def test_a_split_merge_without_its_selection_term_fails(case, monkeypatch):
-    model, points, _ = case
+    for name in "dp", "vecchia":
+        assert z_of_a_move(name, move, 4) < LIMIT, name
     monkeypatch.setattr(split_merge, "_log_pair", lambda *arguments: 0.0)
-    update = on_points(
-        model._sampler.target, lambda s, r: MOVES["split-merge"](model._sampler.target, s, r), True
-    )
-    assert largest_z(model, points, update, repeats=6) > LIMIT
+    assert z_of_a_move("dp", move, 4) > LIMIT
 
 
-def test_rounds_with_too_little_noise_fail(case):
-    model, points, _ = case
+def test_rounds_and_ones_with_too_little_noise():
+    def move(target, state, rng, error):
+        state.theta = state.theta - np.array([error, 0, 0])
+        rounds.run_rounds(target, state, 2, rng)
+        state.theta = state.theta + np.array([error, 0, 0])
 
-    def wrong(state, rng):
-        state.theta = state.theta - np.array([0.2, 0, 0])
-        rounds.run_rounds(model._sampler.target, state, 2, rng)
-        state.theta = state.theta + np.array([0.2, 0, 0])
-
-    assert largest_z(model, points, on_points(model._sampler.target, wrong, True)) > LIMIT
+    assert z_of_a_move("dp", lambda *given: move(*given, 0.0), 3) < LIMIT
+    assert z_of_a_move("dp", lambda *given: move(*given, 0.2), 3) > LIMIT
 
 
-@pytest.mark.parametrize("any_case", ["vecchia"], indirect=True)
-def test_rounds_in_which_the_effect_ignores_its_neighbours_fail(any_case, monkeypatch):
-    model, points, _ = any_case
+@pytest.mark.parametrize("name", ["spatial", "mfm", "priors", "vecchia"])
+def test_the_step_and_the_plain_sweep(name):
+    """That sweep is all that `conjugate=False` adds to PyMC's own NUTS."""
+
+    def sweep(target, state, rng):
+        rounds.sweep_labels_alone(target, state, rng)
+        target.partition.update_discrete(state.labels, state.partition, rng)
+
+    assert z_of_the_step(case_of(name), repeats=1 + (name == "vecchia")) < LIMIT
+    assert z_of_a_move(name, sweep, 3, refresh=False) < LIMIT
+    assert name != "priors" or case_of(name)[0].description.working_priors.sigma_y.floor > 0.5
+
+
+def test_rounds_and_ones_in_which_the_effect_ignores_its_neighbours(monkeypatch):
     right = LatentFactor.condition_on_effect
 
     def wrong(self, residual, rng):
         effect = right(self, residual, rng)
         return effect._replace(innovations=0 * effect.innovations)
 
+    def move(target, state, rng):
+        rounds.run_rounds(target, state, 1, rng)
+
+    assert z_of_a_move("vecchia", move) < LIMIT
     monkeypatch.setattr(LatentFactor, "condition_on_effect", wrong)
-    update = on_points(
-        model._sampler.target, lambda s, r: rounds.run_rounds(model._sampler.target, s, 1, r), True
-    )
-    assert largest_z(model, points, update, repeats=6) > LIMIT
-
-
-def test_the_step_respects_a_floor_that_binds():
-    data = make_tiny(8, repeats=3)
-    data.loc[:7, "y"] = 0.0
-    model, points, step = prepared(
-        sdp.ClusteredRegression(
-            "y ~ x", data, site="site", clustering=sdp.DirichletProcess(4), **PLANAR
-        )
-    )
-    assert model.description.working_priors.sigma_y.floor > 0.5
-    assert largest_z(model, points, lambda point: step.step(point)[0], repeats=2) < LIMIT
-
-
-@pytest.mark.parametrize("approximation", ["exact", "vecchia"])
-@pytest.mark.parametrize("repeats", [0, 5], ids=["one row a site", "site="])
-def test_the_step_with_weights(repeats, approximation):
-    options = {"weights": "weight", "shared": "z", "approximation": approximation, "neighbors": 2}
-    options |= {"site": "site"} if repeats else {}
-    model = sdp.ClusteredRegression(
-        "y ~ x + z", make_tiny(8, repeats), clustering=sdp.DirichletProcess(4), **options, **PLANAR
-    )
-    model, points, step = prepared(model)
-    assert largest_z(model, points, lambda point: step.step(point)[0], repeats=2) < LIMIT
+    assert z_of_a_move("vecchia", move) > LIMIT
 
 
 def test_a_step_that_ignores_the_weights_fails():
+    options = {"site": "site", "priors": sdp.Priors.paper(), **PLANAR}
     weighted, plain = (
-        sdp.ClusteredRegression(
-            "y ~ x",
-            make_tiny(8, 5),
-            site="site",
-            weights=weights,
-            priors=sdp.Priors.paper(),
-            **PLANAR,
-        )
+        sdp.ClusteredRegression("y ~ x", make_tiny(8, 5), weights=weights, **options)
         for weights in ("weight", None)
     )
-    step = prepared(plain, 2)[2]
-    assert (
-        largest_z(plain, prior_points(weighted, 500), lambda point: step.step(point)[0], repeats=2)
-        > LIMIT
-    )
-
-
-def test_the_step_with_a_prior_on_sigma_beta_that_is_not_conjugate():
-    priors = sdp.Priors(
-        sigma_beta=pm.HalfNormal.dist(2), mu=pm.Normal.dist(1, 2), sigma_w=pm.Uniform.dist(0.2, 2)
-    )
-    options = {"shared": "z", "clustering": sdp.DirichletProcess(4), "priors": priors, **PLANAR}
-    model, points, step = prepared(sdp.ClusteredRegression("y ~ x + z", make_tiny(8), **options))
-    assert largest_z(model, points, lambda point: step.step(point)[0], repeats=2) < LIMIT
+    assert z_of_the_step((plain, prior_points(weighted, 500), prepared(plain, 2)[2])) > LIMIT

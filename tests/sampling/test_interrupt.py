@@ -33,15 +33,20 @@ def interrupt_at(monkeypatch, owner, name, call):
 
 @pytest.mark.parametrize("cores", [1, 2])
 def test_the_draws_so_far_are_kept(grid, monkeypatch, cores):
-    monkeypatch.setattr(Run, "_leg", lambda *arguments: 20)
+    monkeypatch.setattr(Run, "_leg", lambda *arguments: 5)
     interrupt_at(monkeypatch, Run, "_add", 19)
     with pytest.warns(sdp.FitWarning) as caught:
         fit = quick(
-            sdp.ClusteredRegression("y ~ x", grid), False, draws=5000, chains=4, cores=cores
+            sdp.ClusteredRegression("y ~ x", grid),
+            False,
+            draws=5000,
+            tune=10,
+            chains=4,
+            cores=cores,
         )
     assert any("interrupted" in str(warning.message) for warning in caught)
     assert fit._posterior.chains == 4
-    assert fit._posterior.length in (20, 40)
+    assert fit._posterior.length in (5, 10)
     assert "interrupted" in str(fit.summary())
 
 

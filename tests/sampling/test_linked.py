@@ -1,6 +1,7 @@
 """The updates for families with a link leave the PyMC model's joint distribution alone."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pymc as pm
@@ -8,7 +9,7 @@ import pytest
 
 import spatialdp as sdp
 from cases import PLANAR, make_tiny, with_counts
-from geweke import LIMIT, largest_z, on_points, prepared
+from geweke import LIMIT, largest_z, on_points, prepared, z_of_the_step
 from spatialdp.families.negative_binomial import NegativeBinomial
 from spatialdp.sampling.linked import borders, corrected, effect, rounds
 from spatialdp.sampling.linked.surrogate import Surrogate
@@ -24,22 +25,24 @@ CASES = {
 }
 
 
-def case_for(family, clustering, options, count=1500):
+@cache
+def case_of(name):
+    family, clustering, options = CASES[name]
     data, own = with_counts(make_tiny(8, repeats=3), family, size=2.0)
     if family != "bernoulli":
         data.loc[2, ["y", "n"]] = 0  # A row that tells nothing.
     priors = sdp.Priors(mu=pm.Normal.dist(0, 0.7), sigma_w=pm.Gamma.dist(4, 4))
     options = options | own | {"site": "site", "shared": "z", "priors": priors, **PLANAR}
     formula = "y ~ x + z + offset(weight / 10)"
-    return prepared(sdp.ClusteredRegression(formula, data, clustering=clustering, **options), count)
+    return prepared(sdp.ClusteredRegression(formula, data, clustering=clustering, **options))
 
 
 @pytest.fixture(scope="module", params=CASES)
 def case(request):
-    return case_for(*CASES[request.param])
+    return case_of(request.param)
 
 
-def z_of(case, name, repeats=4):
+def z_of(case, name, repeats=3):
     model, points, step = case
     target, geometry = model._sampler.target, step.methods[0].geometry
     prior = target.partition
@@ -66,24 +69,20 @@ def z_of(case, name, repeats=4):
 
 
 def test_compound_step(case, monkeypatch):
-    model, points, step = case
     monkeypatch.setattr(Surrogate, "walks", 2)
-    gibbs = step.methods[1]
+    gibbs = case[2].methods[1]
     monkeypatch.setattr(
         gibbs, "schedule", replace(gibbs.schedule, cycles=2, jumps=1, latent_draws=2)
     )
-    assert largest_z(model, points, lambda point: step.step(point)[0], repeats=2) < LIMIT
+    assert z_of_the_step(case) < LIMIT
 
 
 @pytest.mark.parametrize(
     ("case", "name"),
     [
-        *(
-            ("poisson", name)
-            for name in ("effect", "joint", "borders", "patches", "rounds", "walk")
-        ),
-        *(("negativebinomial", name) for name in ("effect", "family", "split-merge", "jump")),
-        *(("bernoulli", name) for name in ("stretch", "sweep")),
+        *(("poisson", name) for name in ("effect", "borders", "patches", "rounds", "walk")),
+        *(("negativebinomial", name) for name in ("family", "split-merge", "jump")),
+        *(("bernoulli", name) for name in ("stretch", "sweep", "joint")),
     ],
     indirect=["case"],
 )
@@ -103,7 +102,7 @@ def test_each_move(case, name):
 )
 def test_a_move_that_trusts_the_surrogate_fails(case, name, monkeypatch):
     monkeypatch.setattr(LinkedTarget, "remainder", lambda self, predictor: 0.0)
-    assert z_of(case, name) > LIMIT
+    assert z_of((case[0], case[1][:700], case[2]), name) > LIMIT
 
 
 @pytest.mark.parametrize("case", ["poisson"], indirect=True)

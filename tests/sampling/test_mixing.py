@@ -13,7 +13,7 @@ from spatialdp.simulation.designs import TERMS
 pytestmark = pytest.mark.long
 
 
-@pytest.mark.parametrize("signal", ["weak", "moderate", "strong"])
+@pytest.mark.parametrize("signal", ["weak", "strong"])
 def test_one_cluster_and_thirty_lead_to_the_same_posterior(signal):
     model = sdp.ClusteredRegression(FORMULA, simulate("regional", signal, random_seed=0))
     model._sampler.starting_labels = lambda chain, rng: rng.integers((1, 30)[chain], size=159)

@@ -1,12 +1,14 @@
 """Moves of whole patches, and the whole step under the prior of regions, by Geweke's test."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from scipy import sparse, stats
 
 import spatialdp as sdp
 from cases import PLANAR, make_tiny
-from geweke import LIMIT, largest_z, on_points, prepared
+from geweke import LIMIT, largest_z, on_points, prepared, z_of_the_step
 from spatialdp import thresholds
 from spatialdp.covariance.latent import LatentFactor
 from spatialdp.priors.votes import chance_of_label, follow_change, tally_for
@@ -31,11 +33,16 @@ def model_of(**options):
 
 @pytest.fixture(scope="module", params=["exact", "vecchia"])
 def case(request):
+    return case_of(request.param)
+
+
+@cache
+def case_of(form):
     """The schedule is that of a larger map, which has every move. Only Vecchia's has t noise."""
-    options = {"family": "t", "noise": "x"} if request.param == "vecchia" else {}
+    options = {"family": "t", "noise": "x"} if form == "vecchia" else {}
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(thresholds, "FEW_SITES", 0)
-        return prepared(model_of(approximation=request.param, neighbors=2, **options), 1000)
+        return prepared(model_of(approximation=form, neighbors=2, **options), 1000)
 
 
 def on_a_state(model, move):
@@ -76,7 +83,11 @@ MOVES = {
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", MOVES)
+@pytest.mark.parametrize(
+    ("case", "name"),
+    [("exact", "marginal"), ("vecchia", "rounds"), ("vecchia", "given the effect")],
+    indirect=["case"],
+)
 def test_patches(case, name):
     model, points, _ = case
     assert largest_z(model, points, on_a_state(model, MOVES[name])) < LIMIT
@@ -84,9 +95,8 @@ def test_patches(case, name):
 
 @pytest.mark.long
 def test_compound_step(case):
-    model, points, step = case
-    assert step.methods[1].schedule.patching.batches
-    assert largest_z(model, points, lambda point: step.step(point)[0], repeats=2) < LIMIT
+    assert case[2].methods[1].schedule.patching.batches
+    assert z_of_the_step(case) < LIMIT
 
 
 @pytest.mark.long

@@ -59,6 +59,7 @@ def test_the_measures_follow_their_definitions(local):
     np.testing.assert_allclose(table["MSD"], errors.std(axis=0, ddof=1).mean(axis=0))
 
 
+@pytest.mark.system
 def test_a_dask_cluster_gives_the_same_results(local, tmp_path):
     options = {"n_workers": 1, "threads_per_worker": 2, "dashboard_address": None}
     with LocalCluster(host="127.0.0.1", **options) as cluster, Client(cluster) as client:
@@ -68,6 +69,7 @@ def test_a_dask_cluster_gives_the_same_results(local, tmp_path):
     pd.testing.assert_frame_equal(results(found), results(local))
 
 
+@pytest.mark.system
 def test_a_killed_study_resumes(local, tmp_path):
     path = tmp_path / "c.jsonl"
     code = (
