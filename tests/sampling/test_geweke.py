@@ -69,10 +69,19 @@ def test_split_merge_and_one_without_its_selection_term(monkeypatch):
         counts = target.partition.counts(state.labels, state.partition, rng)
         return split_merge.split_or_merge(target, state, counts, rng)
 
-    for name in "dp", "vecchia":
+    for name in "dp", "spatial", "vecchia":
         assert z_of_a_move(name, move, 4) < LIMIT, name
     monkeypatch.setattr(split_merge, "_log_pair", lambda *arguments: 0.0)
     assert z_of_a_move("dp", move, 4) > LIMIT
+
+
+def test_the_votes_and_their_parameters_and_an_update_that_sees_one_cluster():
+    def move(target, state, rng, order):
+        target.partition.update_given_labels(order(state.labels), state.partition, rng)
+
+    assert z_of_a_move("spatial", lambda t, s, rng: rounds.run_rounds(t, s, 5, rng), 3) < LIMIT
+    assert z_of_a_move("spatial", lambda *given: move(*given, np.copy)) < LIMIT
+    assert z_of_a_move("spatial", lambda *given: move(*given, np.zeros_like)) > LIMIT
 
 
 def test_rounds_and_ones_with_too_little_noise():
