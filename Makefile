@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-BENCH ?= efficiency clusters prediction counts selection scaling large homicide report
+BENCH ?= efficiency clusters prediction counts selection scaling large homicide report reading
 JOBS ?= 2
 PYTEST = $(BIN)/python -m pytest --numprocesses $(JOBS) --dist worksteal
 
@@ -46,8 +46,9 @@ notebooks: $(VENV)/.installed-notebooks
 	$(BIN)/python notebooks/run.py $(if $(QUICK),--quick)
 
 # The README's example, from a wheel, in a new environment outside the checkout.
+# LOWEST=1 holds the dependencies at their lower bounds.
 wheel:
-	$(PYTHON) tests/from_wheel.py
+	$(PYTHON) tests/from_wheel.py $(if $(LOWEST),--lowest)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -13,7 +13,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-import platformdirs
+import pooch
 from numba.core import caching, compiler, serialize, sigutils
 from numba.extending import is_jitted
 
@@ -141,7 +141,7 @@ def _digest(parts: Any) -> str:
 @cache
 def _cache_folder() -> Path | None:
     """The first folder that can be written; None if there is none, so that nothing is kept."""
-    own = platformdirs.user_cache_path("spatialdp")
+    own = pooch.os_cache("spatialdp")
     for parent in filter(None, (numba.config.CACHE_DIR, ROOT / "__pycache__", own)):
         folder = Path(parent, "compiled")
         with suppress(OSError):

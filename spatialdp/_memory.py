@@ -10,10 +10,10 @@ from spatialdp.errors import InputError
 
 _CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 _CGROUP_FILES = {
-    "": ("memory.max", "memory.current", "inactive_file"),
-    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+    "": ("memory.max", "memory.current", ""),
+    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
 }
-"""For versions 2 and 1: the limit, the use, and what `memory.stat` says can be reclaimed."""
+"""For versions 2 and 1: the limit, the use, and how the names in `memory.stat` start."""
 
 
 def check_memory(
@@ -58,11 +58,13 @@ def _container_room() -> float:
         _, controller, path = line.split(":", 2)
         if controller not in _CGROUP_FILES:
             continue
-        limit, use, reclaimable = _CGROUP_FILES[controller]
+        limit, use, prefix = _CGROUP_FILES[controller]
         group = Path(path.lstrip("/"))
         for folder in (_CGROUPS / controller / part for part in (group, *group.parents)):
             with suppress(OSError, ValueError):  # No such group here, or no limit.
                 left = int((folder / limit).read_text()) - int((folder / use).read_text())
                 figures = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
-                room = min(room, left + int(figures.get(reclaimable, 0)))
+                # The system gives up its cache of files when memory is wanted.
+                cache = (figures.get(f"{prefix}{kind}_file", 0) for kind in ("active", "inactive"))
+                room = min(room, left + sum(map(int, cache)))
     return room

@@ -1,6 +1,9 @@
 """What the package raises and warns with, and the wording that those messages share."""
 
+import inspect
 import os
+import traceback
+import warnings
 from collections.abc import Collection, Iterable
 from numbers import Integral, Real
 from pathlib import Path
@@ -57,3 +60,11 @@ def check_destination(path: str | os.PathLike[str]) -> Path:
     if not path.parent.is_dir() or path.is_dir():
         raise InputError(f"Cannot save to {str(path)!r}. Name a file in a folder that exists.")
     return path
+
+
+def warn(message: str, category: type[Warning] = InputWarning) -> None:
+    """Warn at the user's own line, however deep in the package the cause was found."""
+    stack = traceback.walk_stack(inspect.currentframe())
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in stack)
+    depth = next((i for i, name in enumerate(modules) if name.split(".")[0] != __package__), 0)
+    warnings.warn(message, category, stacklevel=depth + 1)

@@ -1,12 +1,33 @@
-"""Install a wheel of the package in a new environment, and run the README's example there."""
+"""Install a wheel of the package in a new environment, and run the README's example there.
+
+With `--lowest`, each dependency that has a lower bound is held at it.
+"""
 
 import os
 import re
 import subprocess
 import sys
 import tempfile
+import tomllib
 import venv
 from pathlib import Path
+
+FILES = """
+import pandas as pd, pyreadstat
+fit.save("fit.nc")
+assert str(sdp.load("fit.nc").summary()) == str(fit.summary())
+assert fit.moran()["I"] < 1
+table = pd.DataFrame(states.drop(columns="geometry"))
+table.to_csv("a.csv", index=False)
+table.to_excel("a.xlsx", index=False)
+table.to_parquet("a.parquet")
+pyreadstat.write_dta(table.astype({"state": object}), "a.dta")
+states[::9][["state", "geometry"]].to_file("a.gpkg")
+for name in "a.csv", "a.xlsx", "a.parquet", "a.dta":
+    found = sdp.read(name, shapes="a.gpkg", key="state")
+    assert (found["income"] - states["income"]).abs().max() < 1e-9, name
+"""
+"""What else a plain install must do, with the libraries that the example leaves unused."""
 
 if __name__ == "__main__":
     root = Path(__file__).resolve().parents[1]
@@ -21,8 +42,11 @@ if __name__ == "__main__":
             subprocess.run([python, *arguments], cwd=folder, env=environment, check=True)
 
         run("-m", "pip", "wheel", "--quiet", "--no-deps", root)
-        run("-m", "pip", "install", "--quiet", "--no-compile", *folder.glob("*.whl"))
-        (folder / "example.py").write_text(example, "utf-8")
+        project = tomllib.loads((root / "pyproject.toml").read_text("utf-8"))["project"]
+        bounded = [name for name in project["dependencies"] if ">=" in name.partition(";")[0]]
+        pins = [name.replace(">=", "==", 1) for name in bounded] if "--lowest" in sys.argv else []
+        run("-m", "pip", "install", "--quiet", "--no-compile", *folder.glob("*.whl"), *pins)
+        (folder / "example.py").write_text(example + FILES, "utf-8")
         run("example.py")
         page = (folder / "report.html").read_text("utf-8")
     assert all(part in page for part in ("<h2>Finding</h2>", "Alabama", "embed_item"))

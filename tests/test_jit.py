@@ -98,7 +98,7 @@ def test_code_compiles_where_no_folder_can_be_written(tmp_path, monkeypatch):
     (blocked := tmp_path / "a file").touch()
     monkeypatch.setattr(_jit, "ROOT", blocked)
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(blocked))
-    monkeypatch.setattr(_jit.platformdirs, "user_cache_path", lambda name: blocked)
+    monkeypatch.setattr(_jit.pooch, "os_cache", lambda name: blocked)
     monkeypatch.setattr(_jit, "_cache_folder", _jit._cache_folder.__wrapped__)
     assert _jit._cache_folder() is None
     assert _jit.compiled_in_place(lambda x: 2 * x)(4) == 8

@@ -1,6 +1,5 @@
 """The limits of a process and its container, and other systems."""
 
-import multiprocessing
 import subprocess
 import sys
 from pathlib import Path
@@ -39,11 +38,11 @@ def test_a_process_limit_is_heeded():
 @pytest.mark.parametrize(
     ("line", "folder", "files"),
     [
-        ("0::/job/step", "job", ("memory.max", "memory.current", "inactive_file")),
+        ("0::/job/step", "job", ("memory.max", "memory.current", "{}active_file")),
         (
             "4:memory:/docker/1",
             "memory",
-            ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+            ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_{}active_file"),
         ),
     ],
 )
@@ -52,7 +51,8 @@ def test_a_containers_limit_is_heeded(tmp_path, monkeypatch, line, folder, files
     (tmp_path / "own").write_text(f"2:cpu:/\n{line}\n")
     (tmp_path / folder / files[0]).write_text(f"{GB}\n")
     (tmp_path / folder / files[1]).write_text(f"{GB}\n")
-    (tmp_path / folder / "memory.stat").write_text(f"anon 5\n{files[2]} {GB // 2}\n")
+    cache = "".join(f"{files[2].format(kind)} {GB // 4}\n" for kind in ("", "in"))
+    (tmp_path / folder / "memory.stat").write_text(f"anon 5\n{cache}")
     monkeypatch.setattr(_memory, "_CGROUPS", tmp_path)
     monkeypatch.setattr(_memory, "_MEMBERSHIP", tmp_path / "own")
     _memory.check_memory(0.4 * GB, "This", "")
@@ -60,25 +60,23 @@ def test_a_containers_limit_is_heeded(tmp_path, monkeypatch, line, folder, files
         _memory.check_memory(0.6 * GB, "This", "")
 
 
-@pytest.mark.parametrize(
-    ("system", "workers", "start"), [("win32", 61, None), ("darwin", 100, "spawn")]
-)
-def test_workers_suit_the_system(grid, monkeypatch, system, workers, start):
+@pytest.mark.parametrize(("system", "workers"), [("win32", 61), ("darwin", 100)])
+def test_workers_suit_the_system(grid, monkeypatch, system, workers):
     class Stop(Exception):
         pass
 
-    def pool(count, context, *arguments):
-        raise Stop(count, context)
+    def pool(count, **options):
+        raise Stop(count)
 
     monkeypatch.setattr(
         processes, "sys", type("System", (), {"platform": system, "modules": sys.modules})
     )
     monkeypatch.setattr(processes.joblib, "cpu_count", lambda: 100)
-    monkeypatch.setattr(processes, "ProcessPoolExecutor", pool)
+    monkeypatch.setattr(processes.loky, "ProcessPoolExecutor", pool)
     assert processes.processors() == workers
     with pytest.raises(Stop) as caught:
         quick(sdp.LinearRegression("y ~ x", grid), chains=100, cores=100)
-    assert caught.value.args == (workers, multiprocessing.get_context(start))
+    assert caught.value.args == (workers,)
 
 
 def test_a_failure_of_the_sampler_says_what_to_do(grid, monkeypatch):

@@ -1,10 +1,10 @@
 """What `spatialdp fit` and `spatialdp predict` do."""
 
 import inspect
-import shutil
 import tempfile
 import warnings
 from argparse import Namespace
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from spatialdp import datasets
+from spatialdp._files import replacing, uninterrupted
 from spatialdp._types import Array
 from spatialdp.cli.arguments import EXAMPLES
 from spatialdp.cli.console import print_table
@@ -28,7 +29,7 @@ from spatialdp.priors.catalogue import CLUSTERINGS
 from spatialdp.priors.specification import Priors
 from spatialdp.results import export
 from spatialdp.results.clustered import ClusteredFit
-from spatialdp.results.fit import Fit, results_by_row
+from spatialdp.results.fit import Fit, results_by_row, was_interrupted
 from spatialdp.results.resumable import StillTuning
 
 _PICTURES = (
@@ -76,31 +77,38 @@ _MODEL_OPTIONS = (
 
 def fit(arguments: Namespace) -> None:
     out = arguments.out
-    _refuse_to_overwrite([out / name for name in _FILES], arguments)
+    ours = [out / name for name in _FILES]
+    checkpoint = arguments.checkpoint and Path(arguments.checkpoint).expanduser().resolve()
+    _refuse_to_overwrite([path for path in ours if path.resolve() != checkpoint], arguments)
     data = _read(arguments).reset_index(drop=True)
     data.index += 1  # Messages count the rows of data from 1.
     require_columns(data, [arguments.names] if arguments.names is not None else [])
     model = MODELS[arguments.model](arguments.formula, data, **_model_options(arguments))
     out.mkdir(parents=True, exist_ok=True)
-    # Made before sampling, so that a folder that cannot be written to costs no time.
-    with tempfile.TemporaryDirectory(dir=out, prefix=".partial-") as staging:
-        settings = {name: getattr(arguments, name) for name in _SAMPLER_OPTIONS}
-        result = model.fit(random_seed=arguments.seed, progressbar=not arguments.quiet, **settings)
-        if isinstance(result, StillTuning):
-            raise InputError("No results were written. Run the same command again.")
-        result.save(out / "fit.nc")
-        chosen = {"partition": arguments.partition} if arguments.model == "clustered" else {}
-        try:
-            _write_results(result, data, Path(staging), chosen, arguments.names)
-        except BaseException as error:
-            error.add_note(f"The fit itself is saved in {out / 'fit.nc'}.")
-            raise
-        finally:
-            for name in _FILES[1:]:
-                if Path(staging, name).exists():
-                    Path(staging, name).replace(out / name)
-                else:
-                    (out / name).unlink(missing_ok=True)  # An earlier model's, which would mislead.
+    tempfile.TemporaryFile(dir=out).close()  # A folder that cannot be written to costs no sampling.
+    settings = {name: getattr(arguments, name) for name in _SAMPLER_OPTIONS}
+    result = model.fit(random_seed=arguments.seed, progressbar=not arguments.quiet, **settings)
+    if isinstance(result, StillTuning):
+        raise InputError("No results were written. Run the same command again.")
+    chosen = {"partition": arguments.partition} if arguments.model == "clustered" else {}
+    saved, written = None, list[str]()
+    try:
+        with uninterrupted():
+            result.save(out / "fit.nc")
+            saved = f"The fit itself is saved in {out / 'fit.nc'}."
+        for name in _write_results(result, data, out, chosen, arguments.names):
+            written.append(name)
+        if was_interrupted(result):
+            saved = f"The results of the draws so far, and the fit, are in {out}."
+            saved += " The same command with --overwrite goes on from them." * bool(checkpoint)
+            raise KeyboardInterrupt
+    except BaseException as error:
+        if saved is not None:
+            error.add_note(saved)
+        raise
+    finally:
+        for name in set(_FILES[1:]) - set(written) if saved else ():
+            (out / name).unlink(missing_ok=True)  # An earlier fit's, which would mislead.
     if not arguments.quiet:
         print(f"{result.summary(**chosen)}\n\nWrote report.html, the tables, maps and fit to {out}")
 
@@ -111,6 +119,8 @@ def predict(arguments: Namespace) -> None:
         check_choice("the extension of --out", out.suffix.lower(), (".csv", ".gpkg"))
         _refuse_to_overwrite([out], arguments)
     result = load(arguments.fit / "fit.nc" if arguments.fit.is_dir() else arguments.fit)
+    fitted = result.model.description.data
+    arguments.missing_values = [*fitted.missing_values, *(arguments.missing_values or ())]
     data = _read(arguments).reset_index(drop=True)
     data.index += 1
     geometry, absent = _locate(result, data, arguments)
@@ -119,6 +129,10 @@ def predict(arguments: Namespace) -> None:
         data, geometry = data[rows], None if geometry is None else geometry[rows]
     new, crs = _attributes(data), None
     if geometry is not None:
+        if arguments.coords or arguments.crs:  # Or the fit's own columns would overrule them.
+            new = new.drop(
+                columns=[n for n in fitted.coords or () if n in new and n not in fitted.frame]
+            )
         name = export.distinct([*map(str, new.columns), "geometry"])[-1]
         new = gpd.GeoDataFrame(new.assign(**{name: geometry}), geometry=name)
         crs = None if geometry.crs else arguments.crs
@@ -129,13 +143,10 @@ def predict(arguments: Namespace) -> None:
         print_table(export.as_csv(_attributes(table)))
         return
     out.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=out.parent, prefix=".partial-") as staging:
-        partial = Path(staging, out.name)
-        if out.suffix.lower() == ".csv":
-            export.write_csv(_attributes(table), partial)
-        else:
-            export.write_geopackage(table, partial, len(columns))
-        partial.replace(out)
+    if out.suffix.lower() == ".csv":
+        export.write_csv(_attributes(table), out)
+    else:
+        export.write_geopackage(table, out, len(columns))
 
 
 def _locate(
@@ -144,7 +155,7 @@ def _locate(
     """The new rows' geometry, and masks of the rows that have none."""
     if arguments.coords:
         located = locate(new, arguments.coords, arguments.crs)
-    elif has_geometry(new) and arguments.crs is None:
+    elif has_geometry(new) and arguments.crs is None and not result.model.description.data.coords:
         # Its CRS is checked only if the prediction depends on it.
         return new.geometry, locate(new, None, "planar").gaps
     elif (found := locate_new(result.model.description.data, new, arguments.crs)) is None:
@@ -230,13 +241,17 @@ def _attributes(data: pd.DataFrame) -> pd.DataFrame:
 
 def _write_results(
     result: Fit, data: pd.DataFrame, folder: Path, chosen: dict[str, Any], names: str | None
-) -> None:
-    """`chosen` is the `partition=` argument, for a model that takes one."""
+) -> Iterator[str]:
+    """Yields each file's name once it is written. `chosen` is any `partition=` argument."""
     summary, geometry = result.summary(**chosen), result.model.description.data.geometry
-    (folder / "summary.txt").write_text(f"{summary}\n", encoding="utf-8")
-    # Scripts that were written for the first release look for summary.html.
     report = result.report(folder / "report.html", names=names, **chosen)
-    shutil.copyfile(report, folder / "summary.html")
+    yield report.name
+    # Scripts that were written for the first release look for summary.html.
+    texts = {"summary.txt": f"{summary}\n".encode(), "summary.html": report.read_bytes()}
+    for name, content in texts.items():
+        with replacing(folder / name) as file:
+            file.write(content)
+        yield name
     by_row = results_by_row(result, **chosen)
     rows = export.layer(
         _attributes(data).loc[result.model.description.data.index], by_row, geometry
@@ -259,8 +274,10 @@ def _write_results(
         pictures.append("terms")
     for name, table in tables.items():
         export.write_csv(table, folder / f"{name}.csv")
+        yield f"{name}.csv"
     if geometry is not None:
         export.write_geopackage(rows, folder / "results.gpkg", len(by_row))
+        yield "results.gpkg"
         pictures += ["spatial_effect"] if result.model.kernel else []
         pictures += ["relative_risk", "exceedance"] if result.model.description.linked else []
         pictures += ["local_coefficients"] if varies else []
@@ -268,5 +285,7 @@ def _write_results(
     for name in pictures:
         options = chosen if name in ("clusters", "coefficients", "similarity") else {}
         figure = np.ravel(getattr(result, f"plot_{name}")(**options))[0].figure
-        figure.savefig(folder / f"{name}.png", dpi=200, bbox_inches="tight")
+        with replacing(folder / f"{name}.png") as file:
+            figure.savefig(file, format="png", dpi=200, bbox_inches="tight")
         plt.close(figure)
+        yield f"{name}.png"

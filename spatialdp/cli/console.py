@@ -6,6 +6,7 @@ import sys
 
 from spatialdp.cli.arguments import flags
 
+_GO_ON = "with --checkpoint, the same command and --overwrite go on from there"
 _IN_THE_COMMAND = {
     "Pass a GeoDataFrame, or name": "Read a map file, join one with --shapes and --key, or name",
     "Pass a GeoDataFrame, as for the fit": "Read a map file, or use --shapes or --coords",
@@ -15,6 +16,9 @@ _IN_THE_COMMAND = {
     "with to_crs()": "in a GIS",
     "Convert it with pandas.to_numeric": "Store it in the file as plain numbers",
     " when a file is read": "",
+    "Run the same call again": "Run the same command again",
+    "resume() makes the rest": _GO_ON,
+    "resume() goes on": _GO_ON,
 }
 """Advice that only Python can follow, and what stands for it here."""
 

@@ -1,5 +1,7 @@
 """Call the user's function inside a PyMC model, and refuse what could not be sampled rightly."""
 
+import itertools
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -40,6 +42,7 @@ def declare_term(function: Callable[..., Any], table: pd.DataFrame) -> Any:
         raise InputError(f"extend= names {listing(taken)}, as the model does. Rename that.")
     for variable in (*model.free_RVs, *model.deterministics):
         _name_dimensions(model, variable)
+    _check_storable(model)
     return pm.Deterministic(TERM, term.astype("float64") + np.zeros(len(table)), dims="row")
 
 
@@ -75,12 +78,32 @@ def _check_term(model: pm.Model, term: Any, index: pd.Index) -> None:
     # pandas codes a missing or unknown level as -1, which would pick the last level's effect.
     for node in (v.owner for v in ancestors([term], blockers=model.free_RVs) if v.owner):
         indices = node.inputs[1:] if "AdvancedSubtensor" in type(node.op).__name__ else ()
-        for codes in (each.data for each in indices if isinstance(each, pt.TensorConstant)):
-            if codes.shape == index.shape and (codes < 0).any():
+        for each in indices:
+            if not isinstance(each, pt.TensorVariable) or pm.pytensorf.rvs_in_graph(each):
+                continue
+            codes = each.eval(mode="FAST_COMPILE")
+            if codes.shape[:1] == index.shape and (codes < 0).any():
+                rows = index[(codes < 0).reshape(len(index), -1).any(axis=1)]
                 raise InputError(
-                    f"extend= has a negative index in rows {listing(index[codes < 0])}, as for a "
-                    "level that is missing or new. Give them a level, or leave them out."
+                    f"extend= has a negative index in rows {listing(rows)}, as for a level that is "
+                    "missing or new. Give them a level, or leave them out."
                 )
+
+
+def _check_storable(model: pm.Model) -> None:
+    """Refuse now the names that xarray or a netCDF file would refuse once the draws are made."""
+    variables = {
+        v.name: model.named_vars_to_dims[v.name] for v in (*model.free_RVs, *model.deterministics)
+    }
+    for name in *variables, *itertools.chain(*variables.values()):
+        if not isinstance(name, str) or re.search(r"[/\0\ud800-\udfff]|^\.?$", name):
+            raise InputError(f"extend= names {name!r}, which a fit cannot hold. Use plain text.")
+        if name in variables and (
+            name in model.coords or len(set(variables[name])) < len(variables[name])
+        ):
+            raise InputError(
+                f"In extend=, {name!r} is also a dimension, or has one twice. Rename one."
+            )
 
 
 def _name_dimensions(model: pm.Model, variable: Any) -> None:

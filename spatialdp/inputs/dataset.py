@@ -12,6 +12,7 @@ from spatialdp.errors import InputError, check_choice
 from spatialdp.inputs import table
 from spatialdp.inputs.counts import Sizes, code_event, keep_high_codes, read_sizes
 from spatialdp.inputs.design import Design, build_design, check_rank
+from spatialdp.inputs.files.declared import REMEMBERED
 from spatialdp.inputs.formulas.columns import (
     column_labels,
     formula_columns,
@@ -65,6 +66,8 @@ class Dataset:
     sizes: Sizes | None = None
     kept: Array | None = None
     """A mask of the user's rows. A saved fit has none."""
+    missing_values: tuple[str, ...] = ()
+    """Those with which the table was read, and which hold for new rows too."""
 
     @property
     def observations(self) -> Observations:
@@ -183,6 +186,7 @@ def prepare(
         noise=None if noise is None else designs[1],
         sizes=sizes and sizes._replace(values=sizes.values[rows]),
         kept=rows,
+        missing_values=tuple(data.attrs.get(REMEMBERED, ())),
     )
 
 

@@ -1,6 +1,7 @@
 """The response and design matrix that a formula makes of a table."""
 
 import itertools
+import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -13,9 +14,14 @@ from spatialdp._types import Array
 from spatialdp.errors import InputError, listing
 from spatialdp.inputs import table
 from spatialdp.inputs.formulas import dialect1
-from spatialdp.inputs.formulas.coding import level_codes
-from spatialdp.inputs.formulas.columns import as_fitted, column_labels, is_factor, stored_columns
-from spatialdp.inputs.formulas.encoder import Encoder, learn_encoder
+from spatialdp.inputs.formulas.columns import (
+    as_fitted,
+    column_labels,
+    is_factor,
+    level_codes,
+    stored_columns,
+)
+from spatialdp.inputs.formulas.encoder import Encoder, check_width, learn_encoder, reproduces
 from spatialdp.inputs.formulas.evaluation import Basis, Evaluator, Factor
 from spatialdp.inputs.formulas.expressions import Call, Column, Expression
 from spatialdp.inputs.formulas.formula import ParsedFormula, parse_formula, parse_terms
@@ -70,6 +76,12 @@ class Design:
             mask[self.spans[place]] = True
         return mask
 
+    def values_of(self, variable: Expression, frame: pd.DataFrame) -> Array | None:
+        """One of the terms' variables on the fitted `frame`, if it is one column of numbers."""
+        if self.encoder is None or self.encoder.fitted[variable] is not None:
+            return None
+        return self.encoder.evaluator.value(variable, stored_columns(self.formula, frame)) * 1.0
+
     def encode(self, new: pd.DataFrame) -> Array:
         """The design matrix of new rows, under the fitted levels, knots and centring."""
         return self.encode_with_offset(new)[0]
@@ -85,7 +97,7 @@ class Design:
             columns[name], gaps = self._new_column(name, new[label])
             found |= {cause: mask for cause, mask in gaps.items() if mask.any()}
         if not found:
-            x = self.encoder.matrix(columns, new.index)
+            x = self.encoder.encode(columns, new.index)[0]
             offset = _offset(self.formula, self.encoder, columns, len(x))
             found = self._gaps_in(x, offset)
         if found:
@@ -129,14 +141,17 @@ def build_design(
             )
     response, y = formula.response.label, _response(formula, columns) if y is None else y
     encoder = _learn(formula, columns, len(index))
-    names = tuple(itertools.chain.from_iterable(encoder.names))
+    x, by_term = encoder.encode(columns, index)
+    names, widths = tuple(itertools.chain.from_iterable(by_term)), list(map(len, by_term))
+    check_width(formula.terms, widths, len(x))
+    if unfit := [name for name in (response, *names) if re.search("[\0\ud800-\udfff]", name)]:
+        raise InputError(f"No file can hold the name {listing(unfit)}. Rename its column or level.")
     if twice := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(
             f"Two coefficients of {formula.text!r} would be named {listing(twice)}. Rename the "
             "column or the level that has that name."
         )
-    x, spans = encoder.matrix(columns, index), _spans(map(len, encoder.names))
-    offset = _offset(formula, encoder, columns, len(x))
+    offset, spans = _offset(formula, encoder, columns, len(x)), _spans(widths)
     return Design(formula, response, names, y, x, offset, spans, encoder, *_seen(formula, columns))
 
 
@@ -153,9 +168,9 @@ def restore_design(
         parsed = parse_formula(formula)
         columns = stored_columns(parsed, frame)
         encoder, seen = _learn(parsed, columns, len(frame)), _seen(parsed, columns)
-        widths = [len(names) for names in encoder.names]
-        offset = _offset(parsed, encoder, columns, len(x))
-        if not encoder.reproduces(columns, x):
+        found, by_term = encoder.encode(columns, frame.index)
+        offset, widths = _offset(parsed, encoder, columns, len(x)), list(map(len, by_term))
+        if not reproduces(found, x):
             raise InputError("Its formula does not give its stored terms. Fit the model again.")
     else:
         raise InputError("Its formula follows rules that are newer than these. Upgrade spatialdp.")
@@ -209,10 +224,10 @@ def _learn(formula: ParsedFormula, columns: dict[str, pd.Series], rows: int) -> 
                 f"divide. Write I({text}) for the ratio, or a + a:b for the interaction."
             )
     encoder = learn_encoder(formula.terms, evaluator, values, rows)
-    for coding in encoder.codings.values():
-        if coding.levels is not None and len(coding.levels) == 1 and not coding.levels.hasnans:
+    for variable, fitted in encoder.fitted.items():
+        if isinstance(fitted, Factor) and len(fitted.levels) == 1:
             raise InputError(
-                f"{coding.label!r} is {listing(coding.levels)} in every row. "
+                f"{variable.label!r} is {listing(fitted.levels)} in every row. "
                 "Remove it from the formula."
             )
     return encoder

@@ -8,7 +8,7 @@ import pandas as pd
 
 from spatialdp._types import Array
 from spatialdp.errors import InputError, listing
-from spatialdp.inputs.join import comparable
+from spatialdp.inputs.join import find_keys
 from spatialdp.inputs.sites import Sites, sites_from_matrix
 from spatialdp.inputs.table import as_frame
 
@@ -147,15 +147,14 @@ def _look_up(axis: pd.Index, key: pd.Index, kept: Array, repeats: bool) -> Array
         return np.flatnonzero(kept)
     if not repeats and not (axis.is_unique and key[kept].is_unique):
         return None
-    known, asked = (pd.Series(list(labels), dtype=object) for labels in (axis, key[kept]))
-    pairs = [(known, asked)]
-    if not _is_default(axis) and (loose := comparable(known)).nunique() == known.nunique():
-        pairs.append((loose, comparable(asked)))
-    for have, want in pairs:
-        first = {label: position for position, label in reversed(list(enumerate(have)))}
-        if all(label in first for label in want):
-            return np.array([first[label] for label in want], dtype=int)
-    return None
+    first = np.flatnonzero(~axis.duplicated())
+    if _is_default(axis):
+        found = axis.astype(object).get_indexer(
+            pd.Index(list(key[kept]), object, tupleize_cols=False)
+        )
+    else:
+        found = find_keys(axis[first], key[kept])
+    return first[found] if (found >= 0).all() else None
 
 
 def _unmatched(axis: pd.Index, keys: dict[str, pd.Index], kept: Array) -> InputError:

@@ -24,11 +24,17 @@ class Folds(NamedTuple):
 def deal_folds(
     datasets: list[Dataset], columns: pd.DataFrame, folds: int, blocks: Any, rng: Generator
 ) -> Folds:
-    """Rows that share a site in any of the data sets stay together. `columns` are the user's."""
+    """Rows that share a site or a location in any data set stay together.
+
+    Blocks that the user names, among the `columns`, may part the rows of a location.
+    """
     check_count("folds", folds, 2)
-    units = _linked([data.site_of_row for data in datasets])
+    sites = [data.site_of_row for data in datasets]
+    units = _linked(
+        sites + [d.sites.places[d.site_of_row] for d in datasets if d.located is not None]
+    )
     if isinstance(blocks, str):
-        units = _named_blocks(columns, blocks, units)
+        units = _named_blocks(columns, blocks, _linked(sites))
     elif blocks is not None and blocks is not False:
         count = folds if blocks is True else blocks
         check_count("blocks", count, folds)

@@ -1,17 +1,19 @@
 """New rows, put into the terms and the frame of a fitted data set."""
 
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from spatialdp._types import Array
-from spatialdp.errors import InputError
+from spatialdp.errors import InputError, listing, warn
 from spatialdp.inputs import table
 from spatialdp.inputs.counts import read_sizes
 from spatialdp.inputs.dataset import Dataset, Observations
 from spatialdp.inputs.distances import Items, distances_to_sites
-from spatialdp.inputs.join import comparable
+from spatialdp.inputs.files.declared import Declared
+from spatialdp.inputs.join import find_keys
 from spatialdp.inputs.locations import (
     PLANAR,
     Locations,
@@ -21,7 +23,7 @@ from spatialdp.inputs.locations import (
     with_geometry,
 )
 from spatialdp.inputs.placement import first_rows
-from spatialdp.inputs.shapes import strays
+from spatialdp.inputs.shapes import centres, strays
 from spatialdp.inputs.weights import read_weights
 
 
@@ -48,11 +50,12 @@ class NewRows(NamedTuple):
 
 def prepare_new(data: Dataset, new: pd.DataFrame, crs: Any, distance: Any, placed: bool) -> NewRows:
     """Encode and place new rows. If `placed`, those at no fitted site need a location."""
-    design = data.design
+    design, new = data.design, Declared(data.missing_values).blank(new)
     x, offset = design.encode_with_offset(new) if len(new) else (design.x[:0], design.offset[:0])
     site, observations = np.full(len(new), -1), _observations(data, new, offset)
     if data.site is not None and data.site in new:
-        site = _known_sites(data.site_names, new[data.site])
+        site = find_keys(data.site_names, new[data.site])
+        _name_moved_sites(data, new, crs, site)
     unknown = site < 0
     if not (placed and unknown.any()):
         return NewRows(x, site, np.zeros((len(new), 0)), observations)
@@ -102,13 +105,26 @@ def _observations(data: Dataset, new: pd.DataFrame, offset: Array) -> Observatio
     return Observations(np.full(len(new), np.nan), weights, noise_x, size, offset)
 
 
-def _known_sites(names: pd.Index, keys: pd.Series) -> Array:
-    """Keys match as they are or, failing that, as `1001` matches `"01001"`."""
-    site = names.astype(object).get_indexer(pd.Index(keys, dtype=object))
-    loose = pd.Index(comparable(names.to_series()))
-    if (site < 0).any() and loose.is_unique:
-        site = np.where(site < 0, loose.get_indexer(pd.Index(comparable(keys))), site)
-    return site
+def _name_moved_sites(data: Dataset, new: pd.DataFrame, crs: Any, site: Array) -> None:
+    """A row that names a fitted site takes its effect, wherever the row itself may be."""
+    if (
+        data.located is None
+        or data.located.matrix is not None
+        or data.geometry is None
+        or (site < 0).all()
+    ):
+        return
+    with suppress(InputError):  # Such a row needs no location.
+        sites, known = data.located, site >= 0
+        gaps = sites.gaps_to(_coordinates(data, new[known], crs), site[known])
+        reach = sites.gaps_to(centres(data.geometry)[0], data.site_of_row)
+        reach = np.maximum(pd.Series(reach).groupby(data.site_of_row).max(), sites.room)
+        if (far := gaps > 2 * reach.to_numpy()[site[known]]).any():
+            warn(
+                f"Rows {listing(new.index[known][far])} lie far from the fitted sites that they "
+                f"name ({listing(data.site_names[site[known][far]].unique(), 4)}), whose cluster "
+                "and effect they take. If they are other places, give them new names."
+            )
 
 
 def _items(frame: pd.DataFrame, site: str | None, wanted: Array) -> Items:
@@ -118,17 +134,20 @@ def _items(frame: pd.DataFrame, site: str | None, wanted: Array) -> Items:
 
 def locate_new(data: Dataset, new: pd.DataFrame, crs: Any) -> Locations | None:
     """New rows' locations in their own CRS, if they have any. Plain columns take the fit's CRS."""
-    fitted, coords = None if data.geometry is None else data.geometry.crs, None
+    fitted = None if data.geometry is None else data.geometry.crs
+    if data.coords is not None and set(data.coords) <= set(new):
+        return locate(new, data.coords, crs if crs and not has_geometry(new) else fitted or PLANAR)
     if has_geometry(new):
         if crs is None and new.crs is None and fitted is not None:
             raise InputError(f"The new rows have no CRS. Pass crs=; the fit is in {fitted.name}.")
-    elif data.coords is not None and set(data.coords) <= set(new):
-        coords = data.coords
+        if data.coords is not None and (new.geom_type.dropna() != "Point").any():
+            warn(
+                f"The fit placed its rows at {listing(data.coords)}. The new rows lack those "
+                "columns, so they lie at their shapes' centroids. Add the columns."
+            )
     elif data.geometry is None or not has_geometry(new := with_geometry(new)):
         return None
-    if crs is None and (coords is not None or new.crs is None):
-        crs = PLANAR if fitted is None else fitted
-    return locate(new, coords, crs)
+    return locate(new, None, fitted or PLANAR if crs is None and new.crs is None else crs)
 
 
 def _coordinates(data: Dataset, new: pd.DataFrame, crs: Any) -> Array:

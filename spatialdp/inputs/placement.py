@@ -10,6 +10,7 @@ import pandas as pd
 import shapely
 
 from spatialdp._types import Array
+from spatialdp.errors import listing, warn
 from spatialdp.inputs.distances import Items, given_sites
 from spatialdp.inputs.locations import Locations, has_geometry, locate
 from spatialdp.inputs.shapes import is_wkt, strays
@@ -56,6 +57,8 @@ class Placement:
         xy, unit = located.xy[rows], located.degrees_per_unit
         notes = _location_notes(located, self.crs, rows, site_of_row)
         sites, remote = sites_from_points(xy, located.spherical, site_of_row, unit), rows.copy()
+        if site is not None:
+            _name_merged_places(sites, xy, site_of_row, self.data[site][rows])
         remote[rows] = _remote(sites)[site_of_row]
         doubts = self._strays or {"the location lies far from nearly all the others": remote}
         for cause, mask in (located.doubts | doubts).items():
@@ -101,6 +104,18 @@ def _remote(sites: Sites) -> Array:
     """A mask of the sites ten times as far from the middle as nine in ten: mistyped, perhaps."""
     radius = np.linalg.norm(sites.coordinates - np.median(sites.coordinates, axis=0), axis=1)
     return radius > 10 * (np.quantile(radius, 0.9) or np.inf)
+
+
+def _name_merged_places(sites: Sites, xy: Array, site_of_row: Array, names: pd.Series) -> None:
+    """A site whose rows lie much farther apart than most sites' may be two places of one name."""
+    reach = pd.Series(sites.gaps_to(xy, site_of_row)).groupby(site_of_row).transform("max")
+    usual = reach.iloc[first_rows(site_of_row)].quantile(0.5, "lower")
+    if (wide := (reach > max(5 * usual, 0.4 * sites.spacing)).to_numpy()).any():
+        warn(
+            f"The rows of the sites {listing(names[wide].unique())} lie far apart, and each site "
+            f"is put midway. If different places share a name in {names.name!r}, give site= a "
+            "column that tells them apart."
+        )
 
 
 def _crs_is_for_wkt(data: pd.DataFrame, crs: Any) -> bool:

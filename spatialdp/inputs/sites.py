@@ -50,6 +50,21 @@ class Sites:
         """Other coordinates of the same CRS, in the frame of `points`."""
         return (embed(xy * self.degrees_per_unit, self.spherical) - self.origin) / self.extent
 
+    def gaps_to(self, xy: Array, site: Array) -> Array:
+        """The straight-line distance from each of some coordinates to a `site` of its own."""
+        return np.linalg.norm(self.place(xy) - self.coordinates[site], axis=1)
+
+    @property
+    def places(self) -> Array:
+        """A number from 0 for each site, which those at one location share."""
+        where = self.coordinates if self.matrix is None else (self.matrix == 0).argmax(axis=1)
+        return np.unique(where, axis=0, return_inverse=True)[1].ravel()
+
+    @cached_property
+    def room(self) -> Array:
+        """Each site's distance to the nearest other, or the usual `spacing` if that is more."""
+        return np.maximum(self.between(np.arange(len(self)), self.nearest(1)[:, 0]), self.spacing)
+
     def measure(self, chord: Array, arc: bool) -> Array:
         """Straight-line distances as great-circle ones, if asked for and on the sphere."""
         return _arc(chord, EARTH_RADIUS_KM / self.extent) if arc and self.spherical else chord

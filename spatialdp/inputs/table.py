@@ -10,10 +10,11 @@ import pandas as pd
 from pandas.api import types
 
 from spatialdp._types import Array
-from spatialdp.errors import InputError, listing
+from spatialdp.errors import InputError, listing, warn
 from spatialdp.inputs import marks
 
 _NUMBER_LIKE = re.compile(r"[\s$€£<>+−-]*[\d.,' ]*\d([eE][+-]?\d+)?([\s%+*-]*| \S{1,5})")
+_DATE = r"(\d{4}-\d\d-\d\d|\d\d?[./]\d\d?[./]\d{4})([ T][\d:.]+)?"
 _CODE = "a code for a missing value,"
 _MARKS = "spatialdp.marks"
 """The key in `Series.attrs` under which `as_numbers` tells `gaps` the marks that it blanked."""
@@ -117,12 +118,17 @@ def as_covariate(column: pd.Series, declared_factor: bool) -> pd.Series:
     if not is_text(column):
         return column.infer_objects()
     if not declared_factor:
-        if types.is_datetime64_any_dtype(column) or types.is_timedelta64_dtype(column):
+        if types.infer_dtype(column).startswith(("date", "time")):
             raise InputError(
                 f"Column {column.name!r} holds dates or times. Turn it into a number, such as "
                 f"the year, or write C({column.name}) for a factor."
             )
         values = column.dropna()
+        if len(values) and values[:100].astype(str).str.fullmatch(_DATE).all():
+            warn(
+                f"Column {column.name!r} holds dates as text, and each is taken as a level of a "
+                f"factor. Turn it into a number, such as the year{remedy}."
+            )
         if _are_flags(values):
             return column.astype("boolean")
         if _holds_numbers(values):

@@ -13,13 +13,13 @@ from pymc.step_methods.compound import CompoundStep
 from spatialdp._progress import showing_progress
 from spatialdp._types import Generator
 from spatialdp.description import Choices, Description
-from spatialdp.errors import FitWarning, check_count
+from spatialdp.errors import FitWarning, check_count, warn
 from spatialdp.extension import DeclaredExtension
 from spatialdp.inputs.dataset import Arguments
 from spatialdp.inputs.table import as_frame
 from spatialdp.models.assembly import read_data
 from spatialdp.models.chains import Sampler, Tuning
-from spatialdp.models.checkpoints import take_up
+from spatialdp.models.checkpoints import Checkpoint
 from spatialdp.models.fitting import Fitting, begin, check_room
 from spatialdp.models.settings import (
     Settings,
@@ -29,8 +29,9 @@ from spatialdp.models.settings import (
     length_of,
     settings_of,
 )
+from spatialdp.results.cautions import cautions
 from spatialdp.results.clustered import fit_of
-from spatialdp.results.fit import Fit, problems_of
+from spatialdp.results.fit import Fit, note_interruption, problems_of
 from spatialdp.results.resumable import Resumption, StillTuning
 from spatialdp.sampling.run import Plan, Position
 
@@ -51,6 +52,8 @@ class Regression:
             extension = DeclaredExtension(extend, self._table, len(dataset.site_names))
             choices = replace(choices, extension=extension)
         self._adopt(Sampler(choices, dataset, None))
+        for caution in cautions(self.description):
+            warn(caution)
 
     @property
     def data(self) -> pd.DataFrame:
@@ -152,12 +155,13 @@ class Regression:
         settings = settings_of(cores, progressbar, executor, max_seconds, checkpoint)
         plan = Plan(entropy_of(random_seed), tune, bool(conjugate), target_accept, draws, until)
         check_room(sampler, chains, draws, settings.cores)
-        if (path := settings.checkpoint) is None or not path.is_file():
-            return self._finish(None, begin(sampler, plan, chains), settings)
-        earlier, position = take_up(path, self.description, plan, chains, left_out)
+        file = self._checkpoint_of(settings)
+        if file is None or not file.path.is_file():
+            return self._finish(None, begin(sampler, plan, chains), settings, file)
+        earlier, position = file.take_up(plan, chains, left_out)
         if not (until and position.plan.until):  # Else it is part of the way through its rounds.
             position = position.aiming_for(max(draws, position.kept), until)
-        return self._finish(earlier, position, settings)
+        return self._finish(earlier, position, settings, file)
 
     def _carry_on(
         self, earlier: Any, position: Position, draws: int | None, until: str | None, rest: Any
@@ -171,29 +175,35 @@ class Regression:
             position = position.aiming_for(position.kept + int(draws), until)
         elif until is not None and position.plan.until is None:
             position = position.aiming_for(position.kept or position.plan.draws, until)
-        if (path := settings.checkpoint) is not None and path.is_file():
-            saved, further = take_up(path, self.description, position.plan, chains, set())
+        file = self._checkpoint_of(settings)
+        if file is not None and file.path.is_file():
+            saved, further = file.take_up(position.plan, chains, set())
             if further.done > position.done:  # An earlier call like this one got so far.
                 draws, until = max(position.plan.draws, further.kept), position.plan.until
                 earlier, position = saved, further.aiming_for(draws, until)
         check_room(self._sampler, chains, position.plan.draws, settings.cores)
-        return self._finish(earlier, position, settings, stacklevel=4)
+        return self._finish(earlier, position, settings, file)
+
+    def _checkpoint_of(self, settings: Settings) -> Checkpoint | None:
+        path = settings.checkpoint
+        return None if path is None else Checkpoint(path, self.description)
 
     def _finish(
-        self, earlier: Any, position: Position, settings: Settings, stacklevel: int = 3
+        self, earlier: Any, position: Position, settings: Settings, file: Checkpoint | None
     ) -> Fit:
         with showing_progress(settings.progressbar):
-            idata, position = Fitting(self._sampler, position, earlier, settings).finish()
+            idata, position = Fitting(self._sampler, position, earlier, settings, file).finish()
             resumption = Resumption(position, self._carry_on)
             if position.kept:
                 fit = fit_of(self, idata, resumption)
                 try:
                     problems = problems_of(fit)
                 except KeyboardInterrupt:
+                    note_interruption(fit)
                     problems = ["The diagnostics were interrupted. summary() will work them out."]
             else:
                 fit = cast(Fit, StillTuning(self, idata, resumption))
                 problems = [StillTuning.OUT_OF_TIME]
         for problem in problems:
-            warnings.warn(problem, FitWarning, stacklevel=stacklevel)
+            warn(problem, FitWarning)
         return fit

@@ -5,18 +5,19 @@ import time
 import warnings
 from collections.abc import Iterator
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import closing, contextmanager
-from pathlib import Path
+from contextlib import closing, contextmanager, suppress
 from typing import Any
 
 import numpy as np
 from pymc.exceptions import SamplingError
 
+from spatialdp._files import uninterrupted
 from spatialdp._memory import check_memory
 from spatialdp._progress import Bar, showing_progress
 from spatialdp.covariance.choice import working_bytes
 from spatialdp.errors import FitWarning, InputError
 from spatialdp.models.chains import Sampler
+from spatialdp.models.checkpoints import Checkpoint
 from spatialdp.models.inference_data import arrange, arrays_of
 from spatialdp.models.settings import Settings
 from spatialdp.models.workers import workers_for
@@ -24,7 +25,6 @@ from spatialdp.results import diagnostics
 from spatialdp.results.posterior import Posterior
 from spatialdp.sampling.chain import Bookmark
 from spatialdp.sampling.run import Clock, Plan, Position, Run, Workers
-from spatialdp.storage.file import write_fit
 
 CHECKPOINT_SECONDS = 30.0
 _WRITING_SHARE, _LONGEST_GAP = 0.03, 180.0
@@ -45,9 +45,14 @@ class Fitting:
     """One call of `fit` or `resume`. `earlier` has the draws up to the position, as ArviZ data."""
 
     def __init__(
-        self, sampler: Sampler, position: Position, earlier: Any, settings: Settings
+        self,
+        sampler: Sampler,
+        position: Position,
+        earlier: Any,
+        settings: Settings,
+        file: Checkpoint | None,
     ) -> None:
-        self._sampler, self._settings = sampler, settings
+        self._sampler, self._settings, self._file = sampler, settings, file
         arrays, self._earlier_seconds = arrays_of(earlier, position, sampler.reporter.dims)
         clock = Clock(settings.began, settings.max_seconds or math.inf, settings.checkpoint is None)
         self._run = Run(position, arrays, clock)
@@ -56,8 +61,8 @@ class Fitting:
     def finish(self) -> tuple[Any, Position]:
         """The posterior as ArviZ data, and where its chains stand. Ctrl-C keeps what there is."""
         run, settings = self._run, self._settings
-        if settings.checkpoint is not None and not settings.checkpoint.is_file():
-            self._write(settings.checkpoint, "interrupted")  # A bad path fails at once.
+        if (file := self._file) is not None and not file.path.is_file():
+            file.write(self._idata("interrupted"), run.position)  # A bad path fails at once.
         try:
             with (
                 _explained(self._sampler),
@@ -70,11 +75,16 @@ class Fitting:
         except Exception:
             self._checkpoint("interrupted")
             raise
-        run.trim()
-        self._checkpoint(ending)
+        with suppress(KeyboardInterrupt), uninterrupted():  # It has stopped already.
+            run.trim()
+            self._checkpoint(ending)
         if not run.position.kept and ending == "interrupted":
-            raise KeyboardInterrupt("Stopped during tuning, so there are no draws to keep.")
-        return self._idata(ending), run.position
+            stop = KeyboardInterrupt("Stopped during tuning, so there are no draws to keep.")
+            if file is not None:
+                stop.add_note(f"The tuning so far is kept in {file.path}, to go on from.")
+            raise stop
+        idata = self._idata(ending)
+        return idata if file is None else file.with_additions(idata), run.position
 
     def _sample(self, workers: Workers, shown: Bar) -> str:
         """Returns why it stopped short, if it did."""
@@ -125,19 +135,16 @@ class Fitting:
         shown.show(text, min(position.done / position.goal, 1), self._run.seconds_left())
 
     def _checkpoint(self, ending: str) -> None:
-        if (path := self._settings.checkpoint) is None:
+        if self._file is None:
             return
         began = time.perf_counter()
         try:
-            self._write(path, ending)
+            self._file.write(self._idata(ending), self._run.position)
         except (OSError, InputError) as error:
             message = f"The checkpoint could not be written, and the fit goes on without: {error}"
             warnings.warn(message, FitWarning, stacklevel=2)
         gap = min((time.perf_counter() - began) / _WRITING_SHARE, _LONGEST_GAP)
         self._next_checkpoint = self._run.elapsed + max(gap, CHECKPOINT_SECONDS)
-
-    def _write(self, path: Path, ending: str) -> None:
-        write_fit(self._sampler.description, self._idata(ending), path, self._run.position)
 
     def _idata(self, ending: str) -> Any:
         sampler, position = self._sampler, self._run.position

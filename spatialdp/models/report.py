@@ -30,7 +30,9 @@ class Reporter:
         scalars |= target.hyperparameters.priors
         self._bounded = {prior.key(name): prior for name, prior in scalars.items()}
         many = len(description.data.index) >= thresholds.SINGLE_PRECISION_ROWS
-        self._stored_float = np.dtype(np.float32 if many else np.float64)
+        ordinary = 1e-25 < description.scaling.y_scale < 1e25  # Single precision has less range.
+        self._effect_float = np.dtype(np.float32 if ordinary else np.float64)
+        self._stored_float = self._effect_float if many else np.dtype(np.float64)
 
     @property
     def dims(self) -> dict[str, tuple[str, ...]]:
@@ -61,7 +63,7 @@ class Reporter:
             report |= extension.report(point)
             report[TERM] = report[TERM].astype(self._stored_float)
         report |= self._target.family.report(state.latent)
-        report["w_marginal"] = self._effect(state, rng).astype(np.float32)
+        report["w_marginal"] = self._effect(state, rng).astype(self._effect_float)
         report["log_likelihood"] = self.leave_one_out(state, report, rng).astype(self._stored_float)
         return report | self._coefficients(state, rng)
 

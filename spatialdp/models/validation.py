@@ -30,7 +30,7 @@ from spatialdp.models.loading import model_of
 from spatialdp.models.settings import entropy_of
 from spatialdp.results.comparison import check_comparable
 from spatialdp.results.export import distinct
-from spatialdp.results.fit import held_out_scores, problems_of
+from spatialdp.results.fit import held_out_scores, problems_of, was_interrupted
 from spatialdp.sampling import processes
 from spatialdp.summaries.scores import score_table
 
@@ -192,6 +192,8 @@ def _run(task: _Task) -> _Outcome:
         warnings.simplefilter("ignore")  # Its problems go back with its scores.
         began = time.perf_counter()
         fit = model_of(Sampler(task.choices, task.data, None)).fit(**task.sampling)
+        if was_interrupted(fit):
+            raise KeyboardInterrupt("Stopped before every fold was fitted, so there are no scores.")
         rng = np.random.default_rng(task.sampling["random_seed"])
         scores = held_out_scores(fit, task.new, task.y, task.prob, rng, **task.places)
         r_hat = fit.diagnostics()["r_hat"].max()
@@ -216,4 +218,6 @@ def _gather(
     table = score_table(rows, folds.unit_of_row)
     table["r_hat"] = [max(each.r_hat for each in by_model[name]) for name in table.index]
     table["seconds"] = [sum(each.seconds for each in by_model[name]) for name in table.index]
-    return table, pd.concat(rows, names=["model"])
+    stacked = pd.concat(rows.values(), keys=range(len(rows)), names=["model"])
+    names = pd.Index(list(rows), tupleize_cols=False)  # A tuple is a name like any other.
+    return table, stacked.set_axis(stacked.index.set_levels([names], level=[0]))

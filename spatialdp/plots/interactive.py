@@ -52,7 +52,7 @@ def document_of(chart: Chart) -> dict[str, Any]:
     shapes, count = drawable(chart.geometry), len(chart.names)
     columns: dict[str, Any] = _coordinates(shapes) | {"name": chart.names}
     for i, layer in enumerate(chart.layers):
-        fill = list(map(to_hex, layer.values)) if layer.key else layer.values.astype(np.float32)
+        fill = list(map(to_hex, layer.values)) if layer.key else _compact(layer.values)
         columns |= {f"fill{i}": fill, f"text{i}": layer.texts}
     wheel = models.WheelZoomTool(zoom_on_axis=False, maintain_focus=False)
     figure = plotting.figure(
@@ -106,6 +106,11 @@ def _scale(layer: Layer, models: Any) -> dict[str, Any]:
         ticks["formatter"] = models.BasicTickFormatter()
     palette = list(map(to_hex, colormaps[colours](np.linspace(0, 1, 127))))
     return {"color_mapper": mapper(palette=palette, low=low, high=high), **ticks}
+
+
+def _compact(values: Array) -> Array:
+    """In single precision, if that has the range."""
+    return values.astype(np.float32 if 1e-30 < np.abs(values).max() < 1e30 else np.float64)
 
 
 def _coordinates(shapes: gpd.GeoSeries) -> dict[str, Any]:

@@ -25,7 +25,8 @@ _FAR_OUT, _NEIGHBORS = 6, 8
 _REGIONAL = 0.7
 """Neighbours that agree this well make regions, even if a covariate also follows their border."""
 _LOGARITHMS = "log", "log2", "log10", "log1p", "arcsinh"
-_DRAWS = 40
+_DRAWING_IN = *_LOGARITHMS, "sqrt", "cbrt"
+_DRAWS, _MOST_NOISE_COLUMNS = 40, 12
 _OUTLYING = 3
 """A row is an outlier if its noise is over this many times its scale."""
 
@@ -98,10 +99,14 @@ class _Evidence:
         self._columns: list[tuple[str, Array]] = []
         self._continuous: dict[str, Array] = {}
         """The first numeric term of each covariate. Its powers are no covariates of their own."""
+        self._wide: set[str] = set()
+        """The terms that have too many columns for `noise=`."""
         seen = set()
         for term, span in zip(design.formula.terms, design.spans, strict=False):
             own = [(term_text(term), x) for x in design.x[:, span].T if np.ptp(x) > 0]
             self._columns += own
+            if len(own) > _MOST_NOISE_COLUMNS:
+                self._wide.add(term_text(term))
             many_valued = len(term) == len(own) == 1 and len(np.unique(own[0][1])) > 4
             if many_valued and columns_in(*term) not in seen:
                 self._continuous |= dict(own)
@@ -163,7 +168,7 @@ class _Evidence:
             ]
         )
         finding = f"The residuals curve with {name} (partial correlation {test.figure:.2f})."
-        return judge(test, "correlation", finding, _curve(name))
+        return judge(test, "correlation", finding, self._curve(name))
 
     def leverage(self) -> Outcome:
         """Rows that are far out in a covariate, and have the weight to turn its slope."""
@@ -179,7 +184,8 @@ class _Evidence:
         if worst is None:
             return Outcome(hat.max(), "pass")
         figure, name, far = worst
-        remedy = f"Check those values. If they are right, use log({name}) or arcsinh({name})."
+        function = "log" if self._continuous[name].min() > 0 else "arcsinh"
+        remedy = f"Check those values. If they are right, use {function}({name})."
         rows = listing(self._data.index[far])
         subject = f"Rows {rows} lie" if far.sum() > 1 else f"Row {rows} lies"
         finding = f"{subject} far out in {name}, and can turn its slope alone"
@@ -207,28 +213,45 @@ class _Evidence:
             f"The value of {name} tells a site's cluster better than its location does "
             f"(kappa {by_value[name]:.2f} against {by_place:.2f})."
         )
-        return Outcome(by_value[name] - by_place, "fail", finding, _curve(name))
+        return Outcome(by_value[name] - by_place, "fail", finding, self._curve(name))
 
     def _noise_remedy(self, name: str, verb: str = "Pass") -> str:
         """`noise=` with one more term, which is a square if it has this one."""
+        if name in self._wide:
+            return (
+                f"{name} has too many levels for noise=, so give that what sets them apart, such "
+                "as the log of their size, or a few groups of them."
+            )
         terms = [] if self._data.noise is None else self._data.noise.formula.terms[1:]
         present, square = list(map(term_text, terms)), f"I({name} ** 2)"
         if name not in present or (name in self._continuous and square not in present):
             return f"{verb} noise={' + '.join([*present, square if name in present else name])!r}."
         return f"noise= already has {name}, so give it other terms, or a spline."
 
+    def _curve(self, name: str) -> str:
+        """A natural spline, unlike `bs`, goes on beyond the fitted rows, as prediction needs."""
+        squares = {f"I({name} ** 2)", f"square({name})", f"np.square({name})"}
+        if squares & set(map(term_text, self._data.design.formula.terms)):
+            return f"Replace {name} and its square with cr({name}, df=5)."
+        return f"Add I({name}**2) to the formula, or replace {name} with cr({name}, df=4)."
+
     def _transform(self, shrinking: bool) -> str:
         """Advice on the response, whose high values are to be drawn in, or else spread out."""
         design = self._data.design
         name, least = term_text((design.formula.response,)), design.y.min()
+        response = design.formula.response
+        if not shrinking and isinstance(response, Call) and response.function in _DRAWING_IN:
+            bare = term_text(response.arguments[:1])
+            milder = f"sqrt({bare}), or " * (response.function in _LOGARITHMS[:4])
+            return f"{name} may be too strong a transformation. Try {milder}{bare} as it is."
         if not shrinking:
             power = f", as in I({name}**2)" if least >= 0 else ""
             return f"Transform the response{power}" + (
                 "." if self._robust else ", or pass family='t'."
             )
-        response = design.formula.response
-        if isinstance(response, Call) and response.function in _LOGARITHMS:
-            return "Give the response a stronger transformation, such as its reciprocal."
+        if isinstance(response, Call) and response.function in _DRAWING_IN:
+            stronger = "reciprocal" if response.function in _LOGARITHMS else "logarithm"
+            return f"Give the response a stronger transformation, such as its {stronger}."
         function = "log" if least > 0 else "sqrt" if least == 0 else "arcsinh"
         return f"Transform the response, as in {function}({name})."
 
@@ -237,7 +260,3 @@ def _strongest(tests: list[tuple[str, Test]]) -> tuple[str, Test]:
     """The most telling of several tests, with Bonferroni's correction."""
     name, test = min(tests, key=lambda entry: (entry[1].p_value, -abs(entry[1].figure)))
     return name, test._replace(p_value=test.p_value * len(tests))
-
-
-def _curve(name: str) -> str:
-    return f"Add I({name}**2) to the formula, or use bs({name}, df=4)."

@@ -16,7 +16,7 @@ from spatialdp.errors import InputError, check_choice, check_probability, listin
 from spatialdp.plots import charts, maps
 from spatialdp.results import export, layers, pages
 from spatialdp.results.checks import check
-from spatialdp.results.clusters import Clusters, CredibleBall, Partitions
+from spatialdp.results.clusters import GIVEN, NO_TEST, Clusters, CredibleBall, Partitions
 from spatialdp.results.diagnostics import BAD_R_HAT, WORST_LOCAL
 from spatialdp.results.finding import finding
 from spatialdp.results.fit import Fit
@@ -163,6 +163,7 @@ class ClusteredFit(Fit):
         shared = [f"shared terms {choices.shared}"] if choices.shared else []
         disagree = bool(self._diagnostics.loc[WORST_LOCAL, "r_hat"] > BAD_R_HAT)
         opening: Sections = {"Finding": [finding(self._posterior, clusters, disagree)]}
+        opening["The given partition"] = [NO_TEST] * (clusters.name == GIVEN)
         opening |= failed_checks(self.checks(partition=partition))
         return self._summary(opening, [repr(choices.clustering), *shared], findings, prob)
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from spatialdp import thresholds
 from spatialdp._types import Array
-from spatialdp.errors import InputError, check_choice, check_count
+from spatialdp.errors import FitWarning, InputError, check_choice, check_count, warn
 from spatialdp.inputs.placement import first_rows
 from spatialdp.results.posterior import Posterior
 from spatialdp.summaries.draws import evenly
@@ -22,6 +22,12 @@ METHODS = {
     "binder": "least Binder loss",
     "vi": "least variation of information",
 }
+GIVEN = "the given partition"
+NO_TEST = (
+    "partition= fits nothing, and is no test of your own regions: each of its groups only gets the "
+    "figures of the discovered cluster that it overlaps most. To fit your regions, write them as "
+    "interactions, as in SpatialRegression('y ~ 0 + C(region) + C(region):x', ...), and compare()."
+)
 _PRESENT, _SURE, _SPARE_ROWS = 0.9, 0.8, 4
 """The rule for `supported`. docs/results.md gives its error rates."""
 
@@ -153,12 +159,15 @@ class Partitions:
                 1,
                 len(numbers),
             ):
-                return Clusters(
-                    self._posterior, by_site.astype(np.int64) - 1, "the given partition"
-                )
+                self.find("dahl")
+                for found in self._found.values():
+                    if (found.by_site == by_site - 1).all():
+                        return found
+                warn(NO_TEST, FitWarning)
+                return Clusters(self._posterior, by_site.astype(np.int64) - 1, GIVEN)
         raise InputError(
             "partition must be 'dahl', 'binder' or 'vi', or a result of partition(): the numbers "
-            "1, 2, ... on the data's index, equal within each site."
+            f"1, 2, ... on the data's index, equal within each site. {NO_TEST}"
         )
 
     def credible_ball(self, method: str, prob: float, max_clusters: int | None) -> CredibleBall:

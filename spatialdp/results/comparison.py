@@ -7,11 +7,14 @@ import arviz as az
 import numpy as np
 import pandas as pd
 
+from spatialdp._compat import container, groups
+from spatialdp._types import Array
 from spatialdp.description import Description
 from spatialdp.errors import FitWarning, InputError
 from spatialdp.results.fit import Fit
 
-_RELIABLE_K = 0.7
+_LEAST_DRAWS = 25
+"""Fewer have no tail of five to fit."""
 
 
 def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
@@ -21,7 +24,7 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     -------
     `lpml`; `lpml_diff`, which is that less the best, and its standard error `diff_se`; the
     paper's `lpml_conditional`; `p_d`; `seconds`; and `unreliable_rows`, the number of rows whose
-    Pareto k exceeds 0.7.
+    Pareto k exceeds 0.7, or with under 2,200 draws a lower limit.
     """
     if (
         not isinstance(fits, Mapping)
@@ -35,10 +38,12 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     rows = []
     for name in order:
         fit, gaps = fits[name], pointwise[name] - pointwise[order[0]]
-        unreliable = _unreliable_rows(fit)
+        # With few draws the estimate fails sooner (Vehtari and others 2024).
+        limit = min(1 - 1 / np.log10(max(fit._posterior.draws, 2)), 0.7)
+        unreliable = int((_pareto_k(fit) > limit).sum())
         if unreliable:
             warnings.warn(
-                f"The LPML of {name!r} is unreliable: Pareto k exceeds {_RELIABLE_K} in "
+                f"The LPML of {name!r} is unreliable: Pareto k exceeds {limit:.2g} in "
                 f"{unreliable} of {len(gaps):,} rows, where it is probably too high. Raise draws=, "
                 "look at the rows with the lowest cpo(), or confirm by cross-validation.",
                 FitWarning,
@@ -55,7 +60,7 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
                 "unreliable_rows": unreliable,
             }
         )
-    return pd.DataFrame(rows, index=pd.Index(order, name="model"))
+    return pd.DataFrame(rows, index=pd.Index(order, name="model", tupleize_cols=False))
 
 
 def check_comparable(models: Mapping[str, Description], scores: str) -> None:
@@ -80,12 +85,18 @@ def check_comparable(models: Mapping[str, Description], scores: str) -> None:
         )
 
 
-def _unreliable_rows(fit: Fit) -> int:
+def _pareto_k(fit: Fit) -> Array:
+    """That of each row whose density varies. One of no exposure has the same in every draw."""
     # ArviZ takes its efficiency from the posterior, labels and all, unless it is told.
     efficiency = min(
         np.nan_to_num(fit._diagnostics["ess_bulk"].median(), nan=1) / fit._posterior.draws, 1
     )
+    found = groups(fit.idata)
+    varies = np.ptp(fit._posterior.array("log_likelihood", "y"), axis=0) > 1e-9
+    if fit._posterior.draws < _LEAST_DRAWS or not varies.any():
+        return np.full(varies.sum(), np.inf)
+    pointwise = found["log_likelihood"][["y"]].isel(row=varies).astype(float)
+    idata = container({"posterior": found["posterior"], "log_likelihood": pointwise})
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        pareto_k = np.asarray(az.loo(fit.idata, pointwise=True, reff=efficiency).pareto_k)
-    return int((pareto_k > _RELIABLE_K).sum())
+        return np.asarray(az.loo(idata, pointwise=True, reff=efficiency).pareto_k)

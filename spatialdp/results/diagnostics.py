@@ -53,8 +53,9 @@ def problems(posterior: Posterior, table: pd.DataFrame) -> list[str]:
         found.append("There are too few draws to judge convergence. Raise draws=.")
     elif r_hat.max() > BAD_R_HAT:
         found.append(
-            f"The chains disagree (R-hat {r_hat.max():.2f} for {r_hat.idxmax()}), so they may sit "
-            "in different modes and the results may change with the seed. Raise tune= and draws=."
+            f"{disagreeing(posterior)} disagree (R-hat {r_hat.max():.2f} for {r_hat.idxmax()}), so "
+            "they may sit in different modes and the results may change with the seed. Raise tune= "
+            "and draws=."
         )
     elif ess.min() < BAD_ESS:
         found.append(f"Only {ess.min():.0f} effective draws for {ess.idxmin()}. Raise draws=.")
@@ -70,6 +71,11 @@ def problems(posterior: Posterior, table: pd.DataFrame) -> list[str]:
                 "may be more clusters. Raise max_clusters."
             )
     return found
+
+
+def disagreeing(posterior: Posterior) -> str:
+    """What R-hat compares."""
+    return "The chains" if posterior.chains > 1 else "The two halves of the chain"
 
 
 def _endings(posterior: Posterior, table: pd.DataFrame) -> list[str]:

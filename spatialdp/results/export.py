@@ -1,10 +1,9 @@
 """Results as a map layer, and as tables that are safe to open in a spreadsheet."""
 
+import io
 import json
 import numbers
 import re
-import shutil
-import tempfile
 import warnings
 from collections.abc import Iterable
 from decimal import Decimal
@@ -17,6 +16,7 @@ import pandas as pd
 import shapely
 from pandas.api import types
 
+from spatialdp._files import replacing
 from spatialdp.errors import InputWarning, listing
 
 _MOST_FIELDS = 1998
@@ -48,8 +48,8 @@ def distinct(names: Iterable[str]) -> list[str]:
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
     """Write the columns to a file."""
-    # The byte-order mark is how Excel knows that the file is UTF-8.
-    path.write_text(as_csv(table), encoding="utf-8-sig", newline="")
+    with replacing(path) as file:
+        file.write(as_csv(table).encode("utf-8-sig"))  # Excel knows UTF-8 by its byte-order mark.
 
 
 def as_csv(table: pd.DataFrame) -> str:
@@ -91,10 +91,10 @@ def write_geopackage(frame: gpd.GeoDataFrame, path: Path, results: int = 0) -> N
     # The format reserves some names, and refuses others for their punctuation.
     title = path.stem if re.fullmatch(r"(?i)(?!gpkg|sqlite_|rtree_)\w.*", path.stem) else "results"
     # GDAL gives a meaning to `!` and other characters in a path, so it never sees the user's.
-    with tempfile.TemporaryDirectory() as folder:
-        written = Path(folder, "layer.gpkg")
-        safe.to_file(written, layer=title, index=False, FID=identifier, GEOMETRY_NAME=shape)
-        shutil.copyfile(written, path)
+    options = {"layer": title, "index": False, "FID": identifier, "GEOMETRY_NAME": shape}
+    safe.to_file(written := io.BytesIO(), driver="GPKG", **options)
+    with replacing(path) as file:
+        file.write(written.getbuffer())
 
 
 def _is_plain(column: pd.Series) -> bool:

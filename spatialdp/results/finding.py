@@ -5,6 +5,7 @@ import numpy as np
 from spatialdp._types import Array
 from spatialdp.inputs.sites import Sites
 from spatialdp.results.clusters import Clusters
+from spatialdp.results.diagnostics import disagreeing
 from spatialdp.results.posterior import Posterior
 from spatialdp.results.summary import number
 from spatialdp.summaries.draws import evenly
@@ -36,7 +37,8 @@ def finding(posterior: Posterior, clusters: Clusters, chains_disagree: bool) -> 
             "The relationship may still vary, so read local_coefficients() and not the clusters."
         )
         if chains_disagree:
-            advice = "The chains also disagree on local_coefficients(), so do not rely on those."
+            advice = f"{disagreeing(posterior)} also disagree on local_coefficients(), so do not "
+            advice += "rely on those."
         if posterior.description.scattered:
             advice += " To look for compact regions, pass clustering='regions'."
         return (
@@ -48,7 +50,8 @@ def finding(posterior: Posterior, clusters: Clusters, chains_disagree: bool) -> 
         f"that {'these draws' if chains_disagree else 'the data'} do not bear out."
     )
     if chains_disagree:
-        rest += " The chains disagree, so a longer run or another seed may support other clusters."
+        rest += f" {disagreeing(posterior)} disagree, so a longer run or another seed may support "
+        rest += "other clusters."
     if len(supported) == 1:
         # A partition may gather what the draws keep apart.
         draws = evenly(posterior.draws, 200)

@@ -26,6 +26,7 @@ from spatialdp.results import (
     scores,
     summary,
 )
+from spatialdp.results.cautions import cautions
 from spatialdp.results.checks import check, outlier_chances
 from spatialdp.results.criteria import Conditional, conditional_criteria
 from spatialdp.results.estimates import Estimates, statistics
@@ -48,6 +49,8 @@ class Fit(Estimates):
     idata
         The draws in the installed ArviZ's container, in the user's units.
     """
+
+    _interrupted_late = False
 
     def __repr__(self) -> str:
         return f"<Fit of {self.model!r}; summary() describes it>"
@@ -215,8 +218,12 @@ class Fit(Estimates):
     def _by_row(self) -> dict[str, Any]:
         """Every result that has one value a row."""
         tables = {stat: self.local_coefficients(stat) for stat in STATISTICS}
+        # The sd of `x` and the mean of `x_sd` would share a name, which the mean keeps.
+        keys = [(term, stat) for stat in tables for term in self._data.design.terms]
+        wanted = (f"beta_{term}" + (stat != "mean") * f"_{stat}" for term, stat in keys)
+        names = dict(zip(keys, export.distinct(wanted), strict=True))
         columns = {
-            f"beta_{term}" + (stat != "mean") * f"_{stat}": table[term]
+            names[term, stat]: table[term]
             for term in self._data.design.terms
             for stat, table in tables.items()
         }
@@ -248,7 +255,7 @@ class Fit(Estimates):
         posterior, table = self._posterior, self._diagnostics
         sections: Sections = {
             **opening,
-            "Warnings": self._problems,
+            "Warnings": cautions(self._description) + self._problems,
             "Model": summary.describe_model(posterior, details),
             "Terms": self.terms() if self._description.choices.select else [],
             **findings,
@@ -284,6 +291,16 @@ class Fit(Estimates):
 def problems_of(fit: Fit) -> list[str]:
     """What the user must be warned of, each with its remedy."""
     return fit._problems
+
+
+def note_interruption(fit: Fit) -> None:
+    """Record a Ctrl-C that came after the last draw."""
+    fit._interrupted_late = True
+
+
+def was_interrupted(fit: Fit) -> bool:
+    """`fit()` keeps its draws on Ctrl-C and returns, so whatever runs fits must ask."""
+    return fit._interrupted_late or bool(fit._posterior.attributes.get("interrupted"))
 
 
 def results_by_row(fit: Fit, **options: Any) -> dict[str, Any]:

@@ -10,12 +10,13 @@ import jinja2
 import pandas as pd
 from markupsafe import Markup
 
+from spatialdp._files import replacing
 from spatialdp._version import __version__
 from spatialdp.errors import check_destination
 from spatialdp.plots.interactive import Chart, document_of, library
 from spatialdp.results.summary import Summary, number
 
-_OPENING = "Finding", "Failed checks", "Warnings"
+_OPENING = "Finding", "The given partition", "Failed checks", "Warnings"
 """The sections that come before the map."""
 _CLOSING = "Model", "Parameters", "Fit"
 
@@ -52,7 +53,8 @@ def write_report(
     kind, _, formula = summary.title.partition(": ")
     parts = {"opening": opening, "sections": sections | extra | checks | closing}
     page = _render("report.html", chart, kind=kind, formula=formula, **parts)
-    path.write_text(page, encoding="utf-8", errors="backslashreplace")
+    with replacing(path) as file:
+        file.write(page.encode("utf-8", "backslashreplace"))
     return path
 
 

@@ -5,13 +5,15 @@ import os
 import signal
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ProcessPoolExecutor
-from contextlib import contextmanager
-from types import ModuleType
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import joblib
+import psutil
+from joblib.externals import loky
 
 from spatialdp.errors import InputError
 
@@ -32,55 +34,40 @@ def most_workers(wanted: int) -> int:
     return min(wanted, _MOST_ON_WINDOWS) if sys.platform == "win32" else wanted
 
 
-def start_method() -> str | None:
-    """How to start workers; None for Python's default. On Apple silicon a fork can crash."""
-    return "spawn" if sys.platform == "darwin" else None
+def _pool(workers: int, **options: Any) -> Executor:
+    """Forked where that is safe, since those start at once.
 
-
-@contextmanager
-def hidden_main() -> Iterator[None]:
-    """Keep the workers started within from running the user's script again.
-
-    A spawned process imports its parent's `__main__`, so a script without a guard would hang or
-    start workers without end. Ours need nothing from it.
+    Python's own spawned workers would run the user's script again. Those of loky do not.
     """
-    main = sys.modules["__main__"]
-    if sys.platform != "linux" or multiprocessing.get_start_method() != "fork":
-        sys.modules["__main__"] = ModuleType("__main__")
-    try:
-        yield
-    finally:
-        sys.modules["__main__"] = main
+    forks = sys.platform == "linux" and multiprocessing.get_start_method() == "fork"
+    return (ProcessPoolExecutor if forks else loky.ProcessPoolExecutor)(workers, **options)
 
 
-@contextmanager
-def local_executor() -> Iterator[Executor]:
+def local_executor() -> Executor:
     """A process for each processor."""
-    with hidden_main(), ProcessPoolExecutor(processors()) as pool:
-        yield pool
+    return _pool(processors())
 
 
 @contextmanager
 def chain_pool(workers: int, prepare: Callable[..., None], *arguments: Any) -> Iterator[Executor]:
     """Processes that each call `prepare` first. After an error or Ctrl-C, none is waited for."""
-    context = multiprocessing.get_context(start_method())
-    with hidden_main():
-        pool = ProcessPoolExecutor(workers, context, _begin_work, (prepare, arguments))
-        try:
-            yield pool
-        except BaseException:
-            pool.shutdown(wait=False, cancel_futures=True)
-            raise
-        pool.shutdown()
+    pool = _pool(workers, initializer=_begin_work, initargs=(os.getpid(), prepare, arguments))
+    try:
+        yield pool
+    except BaseException:
+        pool.shutdown(wait=False)  # `Run` has cancelled the legs that had not begun.
+        raise
+    pool.shutdown()
 
 
-def _begin_work(prepare: Callable[..., None], arguments: tuple[Any, ...]) -> None:
+def _begin_work(parent: int, prepare: Callable[..., None], arguments: tuple[Any, ...]) -> None:
     """Ctrl-C is the parent's to handle. If the parent is killed, its workers must not linger."""
 
     def end_with_parent() -> None:
-        if (parent := multiprocessing.parent_process()) is not None:
-            parent.join()
-            os._exit(1)
+        with suppress(psutil.Error):
+            while psutil.Process(parent).status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.5)
+        os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=end_with_parent, daemon=True).start()

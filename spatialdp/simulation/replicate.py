@@ -12,6 +12,7 @@ import numpy as np
 from spatialdp._sources import fingerprint
 from spatialdp.errors import FitWarning
 from spatialdp.models.clustered import ClusteredRegression
+from spatialdp.results.fit import was_interrupted
 from spatialdp.sampling.processes import ONE_FIT_AT_A_TIME
 from spatialdp.simulation.designs import FORMULA, TERMS, simulate
 from spatialdp.summaries.agreement import rand_index
@@ -54,7 +55,7 @@ def score(replicate: Replicate) -> dict[str, Any]:
         warnings.simplefilter("ignore", FitWarning)  # R-hat and ESS are recorded below.
         model = ClusteredRegression(replicate.formula, data, **replicate.model_options)
         fit = model.fit(cores=1, random_seed=seed, progressbar=False, **replicate.fit_options)
-    if fit.idata["posterior"].attrs["interrupted"]:
+    if was_interrupted(fit):
         raise KeyboardInterrupt
     terms = scored_terms(model)
     truth = data[[f"beta_{term}" for term in terms]].to_numpy()

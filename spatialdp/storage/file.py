@@ -1,24 +1,23 @@
 """Write and read the file of a fit."""
 
-import glob
+import io
 import os
-import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import xarray as xr
 
 from spatialdp._compat import groups
+from spatialdp._files import replacing, uninterrupted
 from spatialdp.description import Description
 from spatialdp.errors import InputError, check_destination
 from spatialdp.sampling.run import Position
 from spatialdp.storage.records import (
     FORMAT_VERSION,
     Record,
-    fingerprint,
     read_position,
     read_record,
     write_position,
@@ -26,8 +25,6 @@ from spatialdp.storage.records import (
 )
 
 _GROUP = "spatialdp"
-_PARTIAL = ".{name}.{token}.partial"
-"""A file that is being written, beside the one that it is to become."""
 
 
 @dataclass(frozen=True)
@@ -36,18 +33,46 @@ class Saved:
     groups: dict[str, xr.Dataset]
     """ArviZ's. A checkpoint from during tuning has none of draws."""
     position: Position | None
-    fingerprint: str | None
+
+
+class _Unfailing(io.RawIOBase):
+    """A file that keeps any error of writing for later, since HDF5 crashes if it meets one."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file, self.errors = file, list[OSError]()
+
+    def readinto(self, buffer: Any) -> int:
+        return self._attempt(self._file.readinto, buffer) or len(buffer)  # type: ignore[attr-defined]
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        return self._attempt(self._file.seek, offset, whence) or offset
+
+    def write(self, data: Any) -> int:
+        return self._attempt(self._file.write, data) or len(data)
+
+    def truncate(self, size: int | None = None) -> int:
+        return self._attempt(self._file.truncate, size)
+
+    def _attempt(self, action: Callable[..., int], *arguments: Any) -> int:
+        try:
+            return 0 if self.errors else action(*arguments)
+        except OSError as error:
+            self.errors.append(error)
+            return 0
 
 
 def write_fit(
-    description: Description, idata: Any, path: str | os.PathLike[str], position: Position | None
+    description: Description,
+    idata: Any,
+    path: str | os.PathLike[str],
+    position: Position | None,
+    last_check: Callable[[], None] = lambda: None,
 ) -> None:
-    """Write beside the destination, then rename, so that a failure leaves any old file whole."""
+    """Any old file stays whole if this fails, or if `last_check` raises just before its turn."""
     path = check_destination(path)
     datasets = groups(idata) | {_GROUP: write_record(description)}
     if position is not None:
         datasets[_GROUP]["position"] = write_position(position)
-        datasets[_GROUP].attrs["fingerprint"] = fingerprint(description)
     encoding = {
         f"/{group}": {
             name: {"fletcher32": True, "zlib": variable.dtype.kind in "iu"}
@@ -56,22 +81,14 @@ def write_fit(
         }
         for group, dataset in datasets.items()
     }
-    partial = path.with_name(_PARTIAL.format(name=path.name, token=uuid.uuid4().hex))
-    try:
-        xr.DataTree.from_dict(datasets).to_netcdf(partial, engine="h5netcdf", encoding=encoding)
-        with partial.open("r+b") as file:
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
-
-
-def remove_partial_files(path: Path) -> None:
-    """Those that a process left beside `path` when it was killed in `write_fit`."""
-    pattern = _PARTIAL.format(name=glob.escape(path.name), token="[0-9a-f]" * 32)
-    for partial in path.parent.glob(pattern):
-        with suppress(OSError):
-            partial.unlink()
+    tree = xr.DataTree.from_dict(datasets)
+    with uninterrupted(), replacing(path) as file:
+        try:
+            tree.to_netcdf(guarded := _Unfailing(file), engine="h5netcdf", encoding=encoding)
+        finally:
+            if guarded.errors:
+                raise guarded.errors[0]
+        last_check()
 
 
 @contextmanager
@@ -101,4 +118,4 @@ def read_fit(path: Path) -> Saved:
             f"{own.attrs.get('written_by')}, which is newer than this one. Upgrade spatialdp."
         )
     position = read_position(own["position"].to_numpy()) if "position" in own else None
-    return Saved(read_record(own, datasets), datasets, position, own.attrs.get("fingerprint"))
+    return Saved(read_record(own, datasets), datasets, position)

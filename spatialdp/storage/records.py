@@ -5,7 +5,6 @@ change to the rules for new fits leaves saved ones as they were. Nothing in it i
 is vetted again before it is evaluated, and classes are looked up by name in fixed tables.
 """
 
-import hashlib
 import json
 from dataclasses import asdict, fields
 from typing import Any, NamedTuple
@@ -38,7 +37,7 @@ from spatialdp.sampling.run import Plan, Position
 from spatialdp.sampling.snapshots import from_json, to_json
 from spatialdp.storage import table as stored_table
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 _CHOICES = "kernel", "shared", "approximation", "neighbors", "family", "select", "keep"
 
 
@@ -52,27 +51,14 @@ class Record(NamedTuple):
 def write_record(description: Description) -> xr.Dataset:
     """The group `spatialdp` of a saved fit."""
     data, choices = description.data, description.choices
-    options = {name: getattr(choices, name) for name in _CHOICES}
-    options |= {"site": data.site, "weights": data.weights_column}
-    options["noise"] = None if data.noise is None else data.noise.formula.text
-    if data.sizes is not None:
-        options[data.sizes.argument] = data.sizes.column
-    if choices.clustering is not None:
-        options["clustering"] = {"name": name_of(choices.clustering), **asdict(choices.clustering)}
-    if (extension := choices.extension) is not None:
-        options["extension"] = {"variables": extension.variables, "signature": extension.signature}
     crs = None if data.geometry is None else data.geometry.crs
-    settings: dict[str, Any] = {
-        "model": choices.kind,
-        "formula": data.design.formula.text,
-        "dialect": data.design.dialect,
-        "options": options,
-        "priors": asdict(choices.priors),
+    settings: dict[str, Any] = _asked(choices, data) | {
         "scaling": asdict(description.scaling),
         "working_priors": asdict(description.working_priors),
         "crs": None if crs is None else crs.to_wkt(),
         "coords": data.coords,
         "notes": data.notes,
+        "missing_values": data.missing_values,
     }
     variables: dict[str, Any] = {"table": ("byte", stored_table.pack(data))}
     if data.geometry is not None:
@@ -87,15 +73,54 @@ def write_record(description: Description) -> xr.Dataset:
     return xr.Dataset(variables, attrs=attributes)
 
 
-def fingerprint(description: Description) -> str:
-    """The same for two models only if their chains would make the same draws."""
-    own, data = write_record(description), description.data
-    digest = hashlib.sha256(own.attrs["settings"].encode())
-    places = [own[name].to_numpy() for name in ("points", "matrix") if name in own]
-    rows = data.design.x, data.site_of_row, *data.observations
-    for array in *places, *rows:
-        digest.update(np.ascontiguousarray(array, dtype=float).tobytes())
-    return digest.hexdigest()
+def _asked(choices: Choices, data: Dataset) -> dict[str, Any]:
+    options = {name: getattr(choices, name) for name in _CHOICES}
+    options |= {"site": data.site, "weights": data.weights_column}
+    options["noise"] = None if data.noise is None else data.noise.formula.text
+    if data.sizes is not None:
+        options[data.sizes.argument] = data.sizes.column
+    if choices.clustering is not None:
+        options["clustering"] = {"name": name_of(choices.clustering), **asdict(choices.clustering)}
+    if (extension := choices.extension) is not None:
+        options["extension"] = {"variables": extension.variables, "signature": extension.signature}
+    return {
+        "model": choices.kind,
+        "formula": data.design.formula.text,
+        "dialect": data.design.dialect,
+        "options": options,
+        "priors": asdict(choices.priors),
+    }
+
+
+def same_model(record: Record, description: Description) -> bool:
+    """Whether both have one posterior, but for the last digits, which vary between libraries."""
+
+    def parts(
+        choices: Choices, data: Dataset, scaling: Scaling, priors: WorkingPriors
+    ) -> list[Any]:
+        sites, rows = data.located, data.observations
+        places = sites and [sites.spherical, sites.points, sites.matrix, np.log(sites.extent)]
+        working = scaling.covariates(data.design.x), scaling.response(rows.y), data.site_of_row
+        # Each of the user's columns is compared on its own scale.
+        columns = [*data.design.x.T, *rows.noise_x.T, rows.y, rows.weights, rows.size, rows.offset]
+        sizes = [np.abs(column).max() or 1.0 for column in columns]
+        scaled = [column / size for column, size in zip(columns, sizes, strict=True)]
+        return [_asked(choices, data), asdict(priors), places, working, scaled, np.log(sizes)]
+
+    own = description.choices, description.data, description.scaling, description.working_priors
+    calibration = record.calibration
+    return calibration is not None and _alike(parts(*record[:2], *calibration), parts(*own))
+
+
+def _alike(first: Any, second: Any) -> bool:
+    if isinstance(first, dict) and isinstance(second, dict):
+        return first.keys() == second.keys() and all(_alike(first[k], second[k]) for k in first)
+    if isinstance(first, list | tuple) and isinstance(second, list | tuple):
+        return len(first) == len(second) and all(map(_alike, first, second))
+    if isinstance(first, float | np.ndarray) and isinstance(second, float | np.ndarray):
+        same_shape = np.shape(first) == np.shape(second)
+        return same_shape and bool(np.allclose(first, second, rtol=1e-7, atol=1e-8))
+    return bool(np.all(first == second))
 
 
 def write_position(position: Position) -> xr.Variable:
@@ -170,6 +195,7 @@ def _dataset(own: xr.Dataset, settings: dict[str, Any], groups: dict[str, xr.Dat
         weights_column=settings["options"].get("weights"),
         noise=noise,
         sizes=sizes,
+        missing_values=tuple(settings.get("missing_values", ())),
     )
 
 

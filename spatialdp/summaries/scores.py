@@ -22,7 +22,9 @@ def score_table(rows: Mapping[str, pd.DataFrame], units: Array) -> pd.DataFrame:
     """
     order = sorted(rows, key=lambda name: -rows[name]["log_score"].mean())
     terms = {name: _terms(rows[name]) for name in order}
-    table = pd.DataFrame([each.mean() for each in terms.values()], pd.Index(order, name="model"))
+    table = pd.DataFrame(
+        [each.mean() for each in terms.values()], pd.Index(order, name="model", tupleize_cols=False)
+    )
     table["coverage"] = [rows[n].eval("lower <= y <= upper").mean() for n in order]
     for score, best in terms[order[0]].items():
         gaps = [(each[score] - best).to_numpy() for each in terms.values()]

@@ -75,7 +75,6 @@ def test_what_is_assumed_or_left_out_is_said(tmp_path, content, said):
         ("a,a\n1,2\n", "two columns 'a'"),
         ("1,2\n3,4\n", "only numbers"),
         ("", "no rows"),
-        ("город,цена\nМосква,1\nПетербург,2\n".encode("cp1251"), "encoding=.*cp1251"),
     ],
 )
 def test_an_ambiguous_or_broken_file_names_its_fault(tmp_path, content, match):

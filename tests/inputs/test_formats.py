@@ -41,7 +41,7 @@ def test_a_census_download(grid, tmp_path):
         found = sdp.read(
             zipped(tmp_path / "a.zip", members), shapes=shapes, key=("GEO_ID", "GEOID")
         )
-    assert "2: Geography" in str(caught[0].message)
+    assert "2: Geography" in str(caught[1].message)
     np.testing.assert_equal(found["B1E"].to_numpy(), [62660, np.nan])
     assert found["B2E"][0] == "2,500-"
     assert found.geometry[0] == grid.geometry[1]
@@ -118,7 +118,7 @@ def test_a_hidden_sheet_is_read_only_by_name(tmp_path):
 )
 def test_another_code_page_is_not_taken_for_the_western_one(tmp_path, name, page):
     (tmp_path / "a.csv").write_bytes(f"town,v\n{name},1\nKraków,2\n".encode(page))
-    with pytest.raises(sdp.InputError, match=page):
+    with pytest.warns(sdp.InputWarning, match=f"Windows-1252.*{page}"):
         sdp.read(tmp_path / "a.csv")
     assert sdp.read(tmp_path / "a.csv", encoding=page)["town"][0] == name
 

@@ -18,7 +18,7 @@ import spatialdp as sdp
 from cases import PLANAR, brief, make_grid, make_tiny, quick, with_counts
 from spatialdp._compat import groups
 from spatialdp.covariance.interface import ScaledFactor
-from spatialdp.models import fitting, workers
+from spatialdp.models import checkpoints, fitting, workers
 from spatialdp.models.chains import Tuning
 from spatialdp.sampling import chain, geometry, run
 
@@ -295,14 +295,14 @@ def test_resuming_respects_what_is_in_its_checkpoint(grid, tmp_path):
 
 
 def test_a_checkpoint_that_fails_later_loses_no_draw(grid, tmp_path, monkeypatch):
-    write, model = fitting.write_fit, sdp.LinearRegression("y ~ x", grid)
+    write, model = checkpoints.write_fit, sdp.LinearRegression("y ~ x", grid)
 
-    def full_disk(description, idata, path, position):
+    def full_disk(description, idata, path, position, check):
         if position.done:
             raise OSError("No space left on device")
-        write(description, idata, path, position)
+        write(description, idata, path, position, check)
 
-    monkeypatch.setattr(fitting, "write_fit", full_disk)
+    monkeypatch.setattr(checkpoints, "write_fit", full_disk)
     with pytest.warns(sdp.FitWarning, match="could not be written.*No space"):
         fit = quick(model, False, checkpoint=tmp_path / "fit.nc")
     assert_same_draws(fit, quick(model))

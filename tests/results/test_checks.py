@@ -45,6 +45,10 @@ def test_morans_i_follows_its_formula_and_sees_a_missed_trend(grid):
     near = np.argsort(cdist(*[grid.get_coordinates()] * 2))[:, 1:5]
     assert fit.moran(4)["I"] == pytest.approx(z @ z[near].mean(axis=1) / (z @ z))
     assert fit.moran()["p_value"] < 0.001
+    shuffled = np.random.default_rng(0).permuted(np.tile(z, (20_000, 1)), axis=1)
+    null = (shuffled * shuffled[:, near].mean(axis=2)).sum(axis=1) / (z @ z)
+    expected = (fit.moran(4)["I"] + 1 / 35) / null.std()
+    assert fit.moran(4)["z"] == pytest.approx(expected, rel=5 / np.sqrt(2 * len(null)))
     assert quick(sdp.SpatialRegression("y ~ x", grid)).moran()["I"] < 0.1
     grid.loc[35, "geometry"] = gpd.points_from_xy([9e4], [9e4])[0]  # Nobody's neighbour.
     assert quick(sdp.LinearRegression("y ~ x", grid)).moran()["I"] > 0

@@ -1,5 +1,6 @@
 import json
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -138,8 +139,8 @@ def test_truncated_damaged_foreign_and_newer_files_are_refused(saved, tmp_path):
 
 
 def test_a_failed_save_leaves_the_old_file(saved, grid_fit, monkeypatch):
-    def fail(tree, path, **options):
-        path.write_bytes(b"half")
+    def fail(tree, file, **options):
+        file.write(b"half")
         raise OSError("disk full")
 
     before = saved.read_bytes()
@@ -150,12 +151,17 @@ def test_a_failed_save_leaves_the_old_file(saved, grid_fit, monkeypatch):
     assert list(saved.parent.iterdir()) == [saved]
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("stack", ["pymc5", "pymc6"])
-@pytest.mark.parametrize("name", ["regions", "counts"])
-def test_a_fit_of_format_4_resumes_under_either_stack(stack, name):
-    fit = sdp.load(Path(__file__).with_name("saved") / f"format4-{stack}-{name}.nc")
+@pytest.mark.parametrize("name", ["4-regions", "4-counts", "5-tables", "6-declared"])
+def test_a_fit_of_format_4_or_later_resumes_as_its_own_checkpoint(stack, name, tmp_path):
+    old = Path(__file__).with_name("saved") / f"format{name.replace('-', f'-{stack}-')}.nc"
+    fit = sdp.load(path := shutil.copy(old, tmp_path))
     with pytest.warns(sdp.FitWarning):
-        longer = fit.resume(5, cores=1, progressbar=False).idata["posterior"]["beta"]
+        longer = fit.resume(5, cores=1, progressbar=False, checkpoint=path).idata["posterior"][
+            "beta"
+        ]
     assert longer.sizes["draw"] == 25
+    assert fit.model.description.data.missing_values == ("-7",) * name.startswith("6")
     np.testing.assert_array_equal(longer[:, :20], fit.idata["posterior"]["beta"])
     assert (longer[:, 20:] != longer[:, 19]).any()

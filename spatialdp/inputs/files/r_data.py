@@ -1,43 +1,99 @@
 """A data frame or `sf` object from one of R's files."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+import rdata
 import shapely
+from rdata.parser import CharFlags, RObject, RObjectType
 
-from spatialdp.errors import InputError, InputWarning, check_choice, listing
-from spatialdp.inputs.files.labelled import apply_labels
+from spatialdp.errors import InputError, warn
+from spatialdp.inputs.files.archives import decompressed
+from spatialdp.inputs.files.encodings import decode_each
+from spatialdp.inputs.files.labelled import LABELS
+from spatialdp.inputs.files.layers import choose_layer
+from spatialdp.inputs.files.limits import check_size
 
 Attributes = Mapping[str, Any]
 
 
 def read_r(path: Path, layer: str | None, encoding: str | None) -> pd.DataFrame:
     """The table in an `.rds` file, or the only or named one in a workspace or list."""
-    import rdata  # Slow to import, and seldom needed.
-
-    with warnings.catch_warnings():
+    with decompressed(path) as stream, warnings.catch_warnings():
         # It warns of each class that it skips on the way to one that it knows, such as a tibble's.
         warnings.filterwarnings("ignore", module="rdata")
-        parsed = rdata.parser.parse_data(path.read_bytes(), extension=path.suffix.lower())
-        default = encoding or parsed.extra.encoding or "utf-8"
-        content = rdata.conversion.convert(parsed, _CLASSES, default_encoding=default)
-    objects = content if isinstance(content, dict) else {layer or path.stem: content}
-    tables = {str(name): one for name, one in objects.items() if isinstance(one, pd.DataFrame)}
-    if not tables:
-        raise InputError(
-            "It holds no data frame. In R, convert the object with as.data.frame() or "
-            "sf::st_as_sf(), and save that."
-        )
-    if layer is None and len(tables) > 1:
-        raise InputError(f"It has the tables {listing(tables)}. Pick one with layer=.")
-    layer = layer or next(iter(tables))
-    check_choice("layer", layer, tables)
-    return tables[layer]
+        check_size(memory=8 * len(data := stream.read()))
+        forms = {**rdata.parser.DEFAULT_ALTREP_MAP, b"deferred_string": _as_character}
+        parsed = rdata.parser.parse_data(data, altrep_constructor_dict=forms)
+        frames = dict(_frames(parsed.object, ""))
+        if not frames:
+            raise InputError(
+                "It holds no data frame. In R, convert the object with as.data.frame() or "
+                "sf::st_as_sf(), and save that."
+            )
+        frames = {name or layer or path.stem: frame for name, frame in frames.items()}
+        outermost = [name for name in frames if "$" not in name]
+        chosen = frames[choose_layer(layer, list(frames), list(frames), outermost)]
+        native = None if parsed.extra.encoding in ("UTF-8", "ASCII") else parsed.extra.encoding
+        _to_utf8(chosen, encoding, native)
+        return rdata.conversion.convert(chosen, _CLASSES, default_encoding="utf-8")
+
+
+def _entries(node: Any) -> dict[str, RObject]:
+    """The members of a workspace, or an object's attributes."""
+    found = {}
+    while node is not None and node.info.type is RObjectType.LIST:
+        found[rdata.conversion.convert(node.tag, default_encoding="utf-8")], node = node.value
+    return found
+
+
+def _frames(node: RObject, name: str) -> Iterator[tuple[str, RObject]]:
+    """Each data frame, named as R would reach it. Functions and models are left unconverted."""
+    members, about = _entries(node), _entries(node.attributes)
+    if "row.names" in about:
+        yield name, node
+    elif node.info.type is RObjectType.VEC and not node.info.object:
+        names = rdata.conversion.convert(about["names"]) if "names" in about else ()
+        members = {str(n or i + 1): v for i, (v, n) in enumerate(zip_longest(node.value, names))}
+    for key, member in members.items():
+        yield from _frames(member, f"{name}${key}".removeprefix("$"))
+
+
+def _strings(node: RObject | None) -> Iterator[RObject]:
+    if node is not None and node.info.type is RObjectType.CHAR:
+        yield node
+    elif node is not None:
+        parts = node.value if isinstance(node.value, list | tuple) else ()
+        for part in *parts, node.attributes:
+            yield from _strings(part if isinstance(part, RObject) else None)
+
+
+def _to_utf8(frame: RObject, encoding: str | None, native: str | None) -> None:
+    """R marks a string as UTF-8 or as Windows-1252, or leaves it in its session's encoding."""
+    odd = [node for node in _strings(frame) if node.value and not node.value.isascii()]
+    for marked in False, True:
+        nodes = [node for node in odd if bool(node.info.gp & CharFlags.LATIN1) == marked]
+        nodes = [node for node in nodes if not node.info.gp & CharFlags.UTF8]
+        texts = decode_each((n.value for n in nodes), "cp1252" if marked else encoding or native)
+        for node in nodes:
+            node.value, node.info.gp = texts[node.value].encode(), CharFlags.UTF8
+
+
+def _as_character(state: RObject) -> Any:
+    """`as.character` of numbers, which R saves before it has worked them out."""
+    numbers, whole = _column(state.value[0].value), state.value[0].info.type is RObjectType.INT
+    state.value[0].value = numbers.fillna(0).to_numpy()
+    info, texts = rdata.parser.DEFAULT_ALTREP_MAP[b"deferred_string"](state)
+    for text, number in zip(texts, numbers, strict=True):
+        if np.isnan(number) or whole:
+            text.value = None if np.isnan(number) else b"%d" % number
+    return info, texts
 
 
 def _frame(columns: Any, attributes: Attributes) -> Any:
@@ -48,36 +104,34 @@ def _frame(columns: Any, attributes: Attributes) -> Any:
     rows = attributes["row.names"]
     # R stores the row names 1 to n as (NA, -n).
     count = abs(int(rows[1])) if np.ma.is_masked(rows) else len(rows)
-    series = {}
-    if rows.dtype.kind in "UO" and not all(str(name).isdigit() for name in rows):
-        series["row_names"] = _column(rows)
+    named = rows.dtype.kind in "UO" and not all(str(name).isdigit() for name in rows)
+    series = {"row_names": _column(rows)} if named else {}
     for name, values in columns.items():
         if len(values) == count and getattr(values, "shape", ())[1:] in ((), (1,)):
-            series[str(name)] = _column(values).rename(str(name))
+            series[str(name)] = _column(values)
         else:
-            message = f"Left out the column {str(name)!r}, which is a table or matrix of its own."
-            warnings.warn(message, InputWarning, stacklevel=2)
-    frame = pd.DataFrame(
-        {name: apply_labels(c, c.attrs.pop("labels", {})).array for name, c in series.items()}
-    )
+            warn(f"Left out the column {str(name)!r}, which is a table or matrix of its own.")
+    frame = pd.DataFrame({name: column.array for name, column in series.items()})
     shapes = [name for name, column in series.items() if isinstance(column, gpd.GeoSeries)]
-    active = [name for name in shapes if name in attributes.get("sf_column", ())] or shapes
-    return gpd.GeoDataFrame(frame, geometry=active[0]) if active else frame
+    if active := [name for name in shapes if name in attributes.get("sf_column", ())] or shapes:
+        frame = gpd.GeoDataFrame(frame, geometry=active[0])
+    frame.attrs[LABELS] = {name: c.attrs[LABELS] for name, c in series.items() if c.attrs}
+    return frame
 
 
 def _column(values: Any) -> pd.Series:
     if isinstance(values, pd.Series):
         return values
     if isinstance(values, list | dict | pd.DataFrame):
-        frame = isinstance(values, pd.DataFrame)
-        cells = values.to_dict("records") if frame else values  # type: ignore[union-attr]
-        return pd.Series(list(cells.values() if isinstance(cells, dict) else cells), dtype=object)
+        cells = values.to_dict("records") if isinstance(values, pd.DataFrame) else _members(values)
+        return pd.Series(cells, dtype=object)
     absent, plain = np.ma.getmaskarray(values).ravel(), np.asarray(values).ravel()
     column = pd.Series(plain.tolist() if plain.dtype.kind in "UO" else plain)
     return column.mask(absent) if absent.any() else column
 
 
 def _factor(codes: Any, attributes: Attributes) -> pd.Series:
+    """rdata's own fails on a level that is NA, and on codes that have names."""
     levels = _column(attributes["levels"])
     values = _column(codes).map(dict(enumerate(levels, 1)))
     return values.astype(pd.CategoricalDtype(levels.dropna().unique()))
@@ -91,9 +145,7 @@ def _labelled(values: Any, attributes: Attributes) -> pd.Series:
         absent |= column.between(*np.asarray(attributes["na_range"]))
     column, labels = column.mask(absent), attributes.get("labels", ())
     if hasattr(labels, "coords"):  # A named vector comes as a DataArray.
-        column.attrs["labels"] = dict(
-            zip(labels.values, labels[labels.dims[0]].values, strict=True)
-        )
+        column.attrs[LABELS] = {code: label for label, code in labels.to_series().items()}
     return column
 
 
@@ -104,27 +156,18 @@ def _integer64(values: Any, attributes: Attributes) -> pd.Series:
 
 
 def _shape(parts: Any, attributes: Attributes) -> Any:
-    def flat(matrix: Any) -> Any:
-        return np.asarray(matrix)[..., :2]
+    """sf nests its coordinates as GeoJSON does."""
 
-    def polygon(rings: Any) -> shapely.Polygon:
-        return shapely.Polygon(flat(rings[0]), [flat(ring) for ring in rings[1:]])
+    def flat(part: Any) -> Any:
+        nested = isinstance(part, list | dict)
+        return list(map(flat, _members(part))) if nested else np.asarray(part)[..., :2].tolist()
 
-    builders = {
-        "POINT": lambda: shapely.Point(flat(parts)),
-        "MULTIPOINT": lambda: shapely.MultiPoint(flat(parts)),
-        "LINESTRING": lambda: shapely.LineString(flat(parts)),
-        "MULTILINESTRING": lambda: shapely.MultiLineString([flat(line) for line in parts]),
-        "POLYGON": lambda: polygon(parts),
-        "MULTIPOLYGON": lambda: shapely.MultiPolygon([polygon(part) for part in parts if part]),
-        "GEOMETRYCOLLECTION": lambda: shapely.GeometryCollection(parts),
-    }
-    kind, parts = str(attributes["class"][1]), _members(parts)
-    if kind not in builders:
+    if (kind := str(attributes["class"][1])) == "GEOMETRYCOLLECTION":
+        return shapely.GeometryCollection(_members(parts))
+    if not kind.endswith(("POINT", "LINESTRING", "POLYGON")) or kind == "CURVEPOLYGON":
         raise InputError(f"It has shapes of the type {kind}. Convert them with sf::st_cast().")
-    if len(parts) == 0 or (kind == "POINT" and np.isnan(flat(parts)).all()):
-        return shapely.from_wkt(f"{kind} EMPTY")
-    return builders[kind]()
+    empty = kind == "POINT" and np.isnan(flat(parts)).all()
+    return shapely.geometry.shape({"type": kind, "coordinates": [] if empty else flat(parts)})
 
 
 def _members(parts: Any) -> Any:

@@ -9,8 +9,11 @@ from pathlib import Path
 
 import geopandas as gpd
 import pandas as pd
+import pyogrio
 
-from spatialdp.errors import InputError, check_choice, listing
+from spatialdp.errors import InputError
+from spatialdp.inputs.files.layers import choose_layer
+from spatialdp.inputs.files.limits import check_size
 
 # pyogrio parses a path as a URL, in which `!` ends an archive's name and `;` starts parameters.
 _SPECIAL = re.compile(r"[!;?{}\t\r\n\ud800-\udfff]")
@@ -19,17 +22,14 @@ _SPECIAL = re.compile(r"[!;?{}\t\r\n\ud800-\udfff]")
 def read_layer(path: Path, layer: str | None, encoding: str | None) -> pd.DataFrame:
     """The layer named, or the only one with geometry."""
     with _plainly_named(path.absolute()) as file:
-        layers = gpd.list_layers(file)
-        names = list(layers["name"][layers["geometry_type"].notna()]) or list(layers["name"])
-        if not names:
+        shapes = dict(pyogrio.list_layers(file))
+        if not (tables := [name for name in shapes if name != "layer_styles"]):  # QGIS adds that.
             raise InputError("It has no layers. Export it again.")
-        if layer == path.stem and file.stem in names:
-            layer = file.stem
-        if layer is not None:
-            check_choice("layer", layer, list(layers["name"]))
-        elif len(names) > 1:
-            raise InputError(f"It has the layers {listing(names)}. Pick one with layer=.")
-        return gpd.read_file(file, layer=layer or names[0], encoding=encoding)
+        layer = file.stem if layer == path.stem and file.stem in shapes else layer
+        layer = choose_layer(layer, list(shapes), tables, list(filter(shapes.get, tables)))
+        about = pyogrio.read_info(file, layer)
+        check_size(cells=about["features"] * (len(about["fields"]) + 1))
+        return gpd.read_file(file, layer=layer, encoding=encoding)
 
 
 @contextmanager

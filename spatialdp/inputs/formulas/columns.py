@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from spatialdp.errors import InputError
+from spatialdp._types import Array
+from spatialdp.errors import InputError, listing, warn
 from spatialdp.inputs import table
+from spatialdp.inputs.formulas.expressions import Call, Column, Constant, walk
 from spatialdp.inputs.formulas.formula import ParsedFormula
 
 
@@ -32,11 +34,38 @@ def formula_columns(
         for name in formula.term_columns
     }
     read = table.as_outcome if binary else table.as_numbers
+    if (
+        binary
+        and (both := set(formula.response_columns) & set(columns))
+        and isinstance(formula.response, Column)
+    ):
+        raise InputError(f"{listing(both)} is the response, and so cannot be a term. Remove it.")
     columns |= {name: read(given[name]) for name in formula.response_columns}
     for name, column in columns.items():
         if types.is_complex_dtype(column):
             raise InputError(f"Column {name!r} holds complex numbers. Take their real part.")
+    for variable in formula.response, *formula.variables, *formula.offsets:
+        for part in walk(variable):
+            if isinstance(part, Call) and part.function in ("Eq", "NotEq"):
+                _check_comparison(part, columns)
     return columns
+
+
+def _check_comparison(call: Call, columns: dict[str, pd.Series]) -> None:
+    """Name a value that a factor never has. A number cannot equal text, so that is an error."""
+    column, value = sorted(call.arguments, key=lambda side: isinstance(side, Constant))
+    if (
+        isinstance(column, Column)
+        and isinstance(value, Constant)
+        and is_factor(columns[column.name])
+    ):
+        if value.value in (levels := columns[column.name].cat.categories.tolist()):
+            return
+        message = f"In {call.label!r}, {column.name!r} is never {value.label}. "
+        message += f"Compare it with one of its levels: {listing(levels, 20)}."
+        if not isinstance(value.value, str) and all(isinstance(level, str) for level in levels):
+            raise InputError(message)
+        warn(message)
 
 
 def stored_columns(formula: ParsedFormula, frame: pd.DataFrame) -> dict[str, pd.Series]:
@@ -71,3 +100,24 @@ def as_fitted(column: pd.Series) -> pd.Series:
 
 def is_factor(column: pd.Series) -> bool:
     return isinstance(column.dtype, pd.CategoricalDtype)
+
+
+def level_codes(values: pd.Series, levels: pd.Index, subject: str) -> Array:
+    """Each value's place among the levels, or -1 if it is missing. A new level is refused."""
+    objects, missing = values.astype(object), values.isna().to_numpy()
+    codes = np.full(len(values), -1)
+    if levels.inferred_type != "string":
+        places = {level: place for place, level in enumerate(levels)}
+        codes[:] = [places.get(v, -1) if pd.api.types.is_hashable(v) else -1 for v in objects]
+    # A column of text or of odd objects is a factor of its values as they print.
+    printed = {str(level): place for place, level in enumerate(levels)}
+    left = (codes < 0) & ~missing
+    codes[left] = [printed.get(str(value), -1) for value in objects[left]]
+    if (unseen := (codes < 0) & ~missing).any():
+        shown = {str(value): value for value in objects[unseen]}.values()
+        raise InputError(
+            f"{subject} has {listing(shown)} in rows {listing(values.index[unseen])}, which the "
+            f"fit never saw. Its levels are {listing(levels, 20)}: recode those rows or leave "
+            "them out."
+        )
+    return np.where(missing, -1, codes)

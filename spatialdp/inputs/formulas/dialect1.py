@@ -21,7 +21,7 @@ from formulaic.parser import DefaultFormulaParser
 from spatialdp._types import Array
 from spatialdp.errors import InputError
 from spatialdp.inputs.formulas.columns import stored_columns
-from spatialdp.inputs.formulas.encoder import Encoder, learn_encoder
+from spatialdp.inputs.formulas.encoder import Encoder, learn_encoder, reproduces
 from spatialdp.inputs.formulas.evaluation import Evaluator
 from spatialdp.inputs.formulas.expressions import Call, Column, Expression, read_expression, walk
 from spatialdp.inputs.formulas.formula import ParsedFormula
@@ -82,11 +82,16 @@ class _Encoder(Encoder):
     scales: tuple[float, ...] = ()
     kept: tuple[str, ...] = ()
 
-    def matrix(self, columns: Mapping[str, pd.Series], index: pd.Index) -> Array:
-        x = super().matrix(columns, index) * np.repeat(self.scales, list(map(len, self.names)))
-        names = list(itertools.chain.from_iterable(self.names))
-        places = {name: place for place, name in enumerate(names)}
-        return x if len(names) == len(self.kept) else x[:, [places[name] for name in self.kept]]
+    def encode(
+        self, columns: Mapping[str, pd.Series], index: pd.Index
+    ) -> tuple[Array, list[list[str]]]:
+        x, by_term = super().encode(columns, index)
+        x = x * np.repeat(self.scales, list(map(len, by_term)))
+        places = {name: place for place, name in enumerate(itertools.chain(*by_term))}
+        if x.shape[1] == len(self.kept) or not set(self.kept) <= places.keys():
+            return x, by_term
+        by_term = [[name for name in dict.fromkeys(own) if name in self.kept] for own in by_term]
+        return x[:, [places[name] for name in self.kept]], by_term
 
 
 def parse_formula(text: str) -> ParsedFormula:
@@ -110,14 +115,9 @@ def recover(
     with contextlib.suppress(InputError):
         columns = stored_columns(formula, frame)
         for encoder in _encoders(formula, columns, len(frame), kept):
-            names = list(itertools.chain.from_iterable(encoder.names))
-            if len(names) != len(kept) and not set(kept) <= set(names):
-                continue
-            widths = [
-                len(part) if len(names) == len(kept) else len(set(part) & set(kept))
-                for part in encoder.names
-            ]
-            if encoder.reproduces(columns, x):
+            found, by_term = encoder.encode(columns, frame.index)
+            widths = list(map(len, by_term)) if found.shape == x.shape else widths
+            if reproduces(found, x):
                 return encoder, widths
     return None, widths
 
@@ -149,7 +149,7 @@ def _encoders(
             continue  # One column's knots need not cover another.
         # Columns that were merged or lost count here, so the rows alone may seem too few.
         found = learn_encoder(formula.terms, evaluator, values, rows + len(formula.terms))
-        yield _Encoder(evaluator, found.codings, found.layout, scales, kept)
+        yield _Encoder(formula.terms, evaluator, found.fitted, scales, kept)
 
 
 def _plain(name: str) -> str:

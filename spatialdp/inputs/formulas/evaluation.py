@@ -57,6 +57,7 @@ class Evaluator:
             raise
         except (FormulaicError, ArithmeticError, LookupError, TypeError, ValueError) as error:
             cause = str(error).partition("\n")[0].rstrip(".")
+            cause += ". Beyond its knots bs() is undefined: use cr()" * ("bounds" in cause)
             raise InputError(
                 f"Cannot evaluate {variable.label!r} on these data: {cause}."
             ) from None

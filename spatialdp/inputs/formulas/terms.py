@@ -95,10 +95,9 @@ class TermReader:
         piece = mask.show(token.token)
         if token.kind is Token.Kind.OPERATOR:
             if "|" in piece:
+                response = "|" in mask.hide(self.text).rpartition("~")[0]
                 raise InputError(
-                    f"The formula {self.text!r} has a '|', but there are no random effects. Write "
-                    "C(g) for a fixed effect of each group, or pass site='g' if the groups are "
-                    "places with several rows each."
+                    f"The formula {self.text!r} has a '|'. {vocabulary.BARS[response]}"
                 )
             return "%in%" if piece == "in" else piece
         if token.token == ".":

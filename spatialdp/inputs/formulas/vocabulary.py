@@ -56,7 +56,15 @@ _REMEDIES = {
     "mean sd np.mean np.std": "Write center(x) or scale(x), which keep the fitted mean and sd.",
     "min max": "For the lesser or greater of two values write np.minimum(a, b) or np.maximum(a, b)",
     "ln": "The natural logarithm is log(x).",
+    "gp car sar": "The spatial effect is part of the model already: see coords= and kernel=.",
 }
+BARS = (
+    "A formula has no random effects. Write C(g) for a fixed effect of each group, or pass "
+    "site='g' if the groups are places with several rows each.",
+    "What brms adds to the response is an argument here: trials='n' with family='binomial', "
+    "exposure='n' for rate(n), and weights= for known precisions. There is no censoring.",
+)
+"""What to write in place of a `|` among the terms, and of one beside the response."""
 
 
 def remedy(function: str) -> str:

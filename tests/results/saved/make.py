@@ -5,12 +5,12 @@ Run from the `tests` folder: python -m results.saved.make
 
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import pymc as pm
 
 import spatialdp as sdp
 from cases import make_grid, quick
+from spatialdp.inputs.files.declared import REMEMBERED
 from spatialdp.storage.records import FORMAT_VERSION
 
 
@@ -27,26 +27,14 @@ def new_rows():
 
 
 if __name__ == "__main__":
-    priors = sdp.Priors(
-        sigma_y=pm.HalfNormal.dist(1),
-        sigma_w=pm.Weibull.dist(2, 1),
-        mu=pm.StudentT.dist(4, sigma=3),
-    )
+    data = example()
+    data.attrs[REMEMBERED] = ["-7"]  # As `read(missing_values=[-7])` leaves it.
     options = {"site": "place", "clustering": sdp.Regions(5), "shared": "kind"}
-    models = {
-        "tables": sdp.ClusteredRegression("y ~ x + kind", example(), priors=priors, **options),
-        "extended": sdp.ClusteredRegression(
-            "y ~ x + kind",
-            example(),
-            extend=lambda data: pm.Normal("dose") * np.log(data["people"].to_numpy()),
-            **options,
-        ),
-    }
+    priors = sdp.Priors(sigma_y=pm.HalfNormal.dist(1))
+    models = {"declared": sdp.ClusteredRegression("y ~ x + kind", data, priors=priors, **options)}
     for name, model in models.items():
         path = Path(__file__).with_name(f"format{FORMAT_VERSION}-pymc{pm.__version__[0]}-{name}.nc")
         if not path.exists():
             fit = quick(model, draws=20)
             fit.save(path)
-            # A loaded fit with an extension cannot predict.
-            answers = fit.residuals() if name == "extended" else fit.predict(new_rows())
-            answers.to_csv(path.with_suffix(".csv"), index=False)
+            fit.predict(new_rows()).to_csv(path.with_suffix(".csv"), index=False)
