@@ -124,11 +124,6 @@ def as_covariate(column: pd.Series, declared_factor: bool) -> pd.Series:
                 f"the year, or write C({column.name}) for a factor."
             )
         values = column.dropna()
-        if len(values) and values[:100].astype(str).str.fullmatch(_DATE).all():
-            warn(
-                f"Column {column.name!r} holds dates as text, and each is taken as a level of a "
-                f"factor. Turn it into a number, such as the year{remedy}."
-            )
         if _are_flags(values):
             return column.astype("boolean")
         if _holds_numbers(values):
@@ -138,6 +133,11 @@ def as_covariate(column: pd.Series, declared_factor: bool) -> pd.Series:
                 # No mark explains why they are text, so they may be a factor's codes.
                 raise _numbers_as_text(column, text, remedy)
             return numbers
+        if len(values) and values[:100].astype(str).str.fullmatch(_DATE).all():
+            warn(
+                f"Column {column.name!r} holds dates as text, and each is taken as a level of a "
+                f"factor. Turn it into a number, such as the year{remedy}."
+            )
     return column.astype(object).map(str, na_action="ignore").astype("category")
 
 

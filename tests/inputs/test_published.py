@@ -277,7 +277,7 @@ def test_an_archive_past_the_limit_is_not_unpacked(tmp_path, monkeypatch):
 
 
 def test_dates_as_text_do_not_become_a_factor_unasked():
-    days = pd.Series(["2020-01-31", "29.02.2020", None], name="day")
+    days = pd.Series(["2020-01-31 12:00:00", "2/29/2020", None], name="day")
     with pytest.warns(UserWarning, match=r"dates as text.*write C\(day\)"):
         as_covariate(days, declared_factor=False)
     with warnings.catch_warnings(action="error"):
