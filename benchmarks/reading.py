@@ -5,6 +5,7 @@ import tempfile
 import time
 import timeit
 import zipfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -64,19 +65,20 @@ def under_a_cap(path: Path) -> dict[str, object]:
     return {"seconds": time.perf_counter() - began, "mb": peak_megabytes(), "outcome": outcome}
 
 
+def in_turns(path: Path) -> pd.Series:
+    """Median seconds. The readers alternate, so that both meet the same load on the machine."""
+    readers = {"ours": partial(sdp.read, path), "pandas": partial(pd.read_csv, path)}
+    turns = [
+        {who: timeit.timeit(reader, "gc.enable()", number=1) for who, reader in readers.items()}
+        for _ in range(15)
+    ]
+    return pd.DataFrame(turns).median()
+
+
 def main() -> None:
-    readers = {"ours": sdp.read, "pandas": pd.read_csv}
     with tempfile.TemporaryDirectory() as name:
         outcomes = {kind: isolated(under_a_cap, p) for kind, p in large_files(Path(name)).items()}
-        seconds = {
-            kind: {
-                who: np.median(
-                    timeit.repeat(lambda r=reader, p=path: r(p), "gc.enable()", number=1)
-                )
-                for who, reader in readers.items()
-            }
-            for kind, path in clean_files(Path(name)).items()
-        }
+        seconds = {kind: in_turns(path) for kind, path in clean_files(Path(name)).items()}
     show(f"Seconds for {ROWS:,} rows", pd.DataFrame(seconds).T.eval("ratio = ours / pandas"))
     show("With 2 GB of memory to spare", pd.DataFrame(outcomes).T)
 

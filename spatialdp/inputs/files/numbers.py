@@ -76,14 +76,15 @@ def _at_a_glance(column: pd.Series, decimal: str | None) -> pd.Series | None:
         return _as_text(column) if np.mean(initials) > 0.6 else None
     pointed = decimal != "," and not all(map(_PATTERNS[","].fullmatch, head))
     with suppress(pa.ArrowInvalid):
-        if pc.any(absent := pc.is_in(texts, pa.array(["", "NA"]))).as_py():
+        if pc.any(absent := pc.or_(pc.equal(texts, ""), pc.equal(texts, "NA"))).as_py():
             texts = pc.if_else(absent, None, texts)
         values = pc.cast(texts, pa.float64() if pointed else pa.int64()).to_numpy(
             zero_copy_only=False
         )
         if any(map(_IDENTIFIER.fullmatch, head)):
             return _as_text(column)
-        padded = pc.match_substring_regex(texts.filter(pc.starts_with(texts, "0")), "^0[^.]")
+        zeros = texts.filter(pc.and_not(pc.starts_with(texts, "0"), pc.starts_with(texts, "0.")))
+        padded = pc.not_equal(zeros, "0")
         if not pc.any(padded).as_py() and not (np.abs(values) >= 1e15).any():
             return pd.Series(values, column.index, copy=True)
     return None
