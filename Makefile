@@ -5,6 +5,8 @@ BIN = $(VENV)/bin
 BENCH ?= efficiency clusters prediction counts selection scaling large homicide report reading
 JOBS ?= 2
 PYTEST = $(BIN)/python -m pytest --numprocesses $(JOBS) --dist worksteal
+# Installs leave bytecode to be written at first use, so that must be allowed.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test exactness systems stack lint bench studies notebooks wheel
 
