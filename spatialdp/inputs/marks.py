@@ -7,6 +7,8 @@ import numpy as np
 
 from spatialdp._types import Array
 
+IDENTIFIER = re.compile(r"0\d+|\d{16,}")
+"""Digits with a leading zero, or more of them than a float can hold. They stay text."""
 _PLAIN = re.compile(
     r"""
     :\ ?[a-z]{0,3} | \.+ | … | \.[a-z]  # Eurostat's, with its flags; Stata's and SAS's.

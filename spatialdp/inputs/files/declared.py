@@ -10,6 +10,7 @@ import pandas as pd
 from pandas.api import types
 
 from spatialdp.errors import InputError
+from spatialdp.inputs.marks import IDENTIFIER
 
 REMEMBERED = "spatialdp.missing_values"
 """The key in a table's `attrs` under which `read` lists them, for a fit to apply to new rows."""
@@ -38,7 +39,7 @@ class Declared(NamedTuple):
                 column = column.mask(absent)
                 if isinstance(column.dtype, pd.CategoricalDtype):
                     column = column.cat.remove_unused_categories()
-                elif not column.dropna().astype(str).str.fullmatch(r"0\d+|\d{16,}").any():
+                elif not column.dropna().astype(str).str.fullmatch(IDENTIFIER.pattern).any():
                     with suppress(ValueError, TypeError):  # Else the marks alone made it text.
                         column = pd.to_numeric(column)
                 table.isetitem(position, column)

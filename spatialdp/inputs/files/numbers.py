@@ -15,8 +15,6 @@ from spatialdp.inputs import marks
 from spatialdp.inputs.files.layout import CENSUS_KEYS, STORED, Sheet
 
 _MISSING, _DASHES = {"", "na", "n/a", "#n/a", "nan", "null", "none", "."}, {"-", "–", "—"}
-_IDENTIFIER = re.compile(r"0\d+|\d{16,}")
-"""Digits with a leading zero, or more of them than a float can hold."""
 _MEASURE = re.compile(r"[$€£] ?[\d.,]+|[\d.,-]+( ?%| \S{1,5})")
 
 
@@ -44,14 +42,15 @@ def type_columns(cells: pd.DataFrame, decimal: str | None, sheet: Sheet) -> pd.D
         found = _texts(column)
         words = [text for text in found if not _is_number(text) or (census and text[-1] == "-")]
         numbers = list(filterfalse(set(words).__contains__, found))
-        if _are_marks(words, numbers) and not any(map(_IDENTIFIER.fullmatch, numbers)):
+        only_marks = _are_marks(words, numbers)
+        if only_marks and not any(map(marks.IDENTIFIER.fullmatch, numbers)):
             numeric[name] = numbers
             blanked |= {name: words} if words else {}
         else:
             typed[name] = _as_text(column)
             # A number with a unit or a currency beside it counts as one.
             prose = column.astype(object).isin([w for w in words if not _MEASURE.fullmatch(w)])
-            if not _are_marks(words, numbers) and 2 * prose.sum() <= (column != "").sum():
+            if not only_marks and 2 * prose.sum() <= (column != "").sum():
                 warn(f"{_where(column, words[0])} is no number, so the column is kept as text.")
     if blanked:
         shown = "; ".join(_where(cells[name], blanked[name][0]) for name in list(blanked)[:3])
@@ -81,7 +80,7 @@ def _at_a_glance(column: pd.Series, decimal: str | None) -> pd.Series | None:
         values = pc.cast(texts, pa.float64() if pointed else pa.int64()).to_numpy(
             zero_copy_only=False
         )
-        if any(map(_IDENTIFIER.fullmatch, head)):
+        if any(map(marks.IDENTIFIER.fullmatch, head)):
             return _as_text(column)
         zeros = texts.filter(pc.and_not(pc.starts_with(texts, "0"), pc.starts_with(texts, "0.")))
         padded = pc.not_equal(zeros, "0")
