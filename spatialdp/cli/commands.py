@@ -2,7 +2,6 @@
 
 import inspect
 import tempfile
-import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from pathlib import Path
@@ -19,7 +18,7 @@ from spatialdp._files import replacing, uninterrupted
 from spatialdp._types import Array
 from spatialdp.cli.arguments import EXAMPLES
 from spatialdp.cli.console import print_table
-from spatialdp.errors import InputError, InputWarning, check_choice, listing
+from spatialdp.errors import InputError, check_choice, listing, warn
 from spatialdp.inputs.files.reader import read
 from spatialdp.inputs.locations import has_geometry, locate
 from spatialdp.inputs.new_rows import locate_new
@@ -177,8 +176,7 @@ def _complete_rows(result: Fit, new: pd.DataFrame, absent: dict[str, Array]) -> 
     rows = ~np.any([np.zeros(len(new), dtype=bool), *absent.values()], axis=0)
     if absent:
         found = describe_gaps(absent, new.index)
-        message = f"Dropped {(~rows).sum():,} of {len(new):,} rows: {found}."
-        warnings.warn(message, InputWarning, stacklevel=2)
+        warn(f"Dropped {(~rows).sum():,} of {len(new):,} rows: {found}.")
     return rows
 
 

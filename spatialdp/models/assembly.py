@@ -1,6 +1,5 @@
 """Put a model together from its family, covariance, base measure and prior on partitions."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -17,7 +16,7 @@ from spatialdp.covariance.kernels import KERNEL_NAMES, KERNELS, UNITY
 from spatialdp.covariance.varying import Varying
 from spatialdp.covariance.vecchia import Vecchia
 from spatialdp.description import Choices, Description
-from spatialdp.errors import InputError, InputWarning, check_choice, check_count, listing
+from spatialdp.errors import InputError, check_choice, check_count, listing, warn
 from spatialdp.extension import DeclaredExtension
 from spatialdp.families import FAMILIES
 from spatialdp.families.interface import Family
@@ -76,8 +75,7 @@ def assemble(
     )
     if calibration is None:
         if unused := sorted(overrides(choices.priors).keys() - overrides(in_use).keys()):
-            message = f"This model has no {listing(unused)}, so that prior is not used."
-            warnings.warn(message, InputWarning, stacklevel=5)
+            warn(f"This model has no {listing(unused)}, so that prior is not used.")
         calibration = FAMILIES[choices.family].calibrate(in_use, data, varying)
         if choices.select:
             calibration = term_by_term(calibration, in_use, data.design, varying)

@@ -1,7 +1,6 @@
 """What all the models share: `fit`, the PyMC model and its compound step."""
 
 import os
-import warnings
 from dataclasses import replace
 from typing import Any, cast
 
@@ -78,12 +77,11 @@ class Regression:
     def pymc_model(self) -> pm.Model:
         """The model as PyMC states it. Its `_scaled` variables are on the working scale."""
         if self._saved_without_variables:
-            warnings.warn(
+            warn(
                 "This model's fit was saved without the PyMC model's own variables, so "
                 "pm.sample_posterior_predictive would draw them from the prior. "
                 "Use fit.sample_predictive(), or fit the model again.",
                 FitWarning,
-                stacklevel=2,
             )
         return self._sampler.pymc_model()
 

@@ -2,7 +2,6 @@
 
 import math
 import time
-import warnings
 from collections.abc import Iterator
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import closing, contextmanager, suppress
@@ -15,7 +14,7 @@ from spatialdp._files import uninterrupted
 from spatialdp._memory import check_memory
 from spatialdp._progress import Bar, showing_progress
 from spatialdp.covariance.choice import working_bytes
-from spatialdp.errors import FitWarning, InputError
+from spatialdp.errors import FitWarning, InputError, warn
 from spatialdp.models.chains import Sampler
 from spatialdp.models.checkpoints import Checkpoint
 from spatialdp.models.inference_data import arrange, arrays_of
@@ -142,7 +141,7 @@ class Fitting:
             self._file.write(self._idata(ending), self._run.position)
         except (OSError, InputError) as error:
             message = f"The checkpoint could not be written, and the fit goes on without: {error}"
-            warnings.warn(message, FitWarning, stacklevel=2)
+            warn(message, FitWarning)
         gap = min((time.perf_counter() - began) / _WRITING_SHARE, _LONGEST_GAP)
         self._next_checkpoint = self._run.elapsed + max(gap, CHECKPOINT_SECONDS)
 

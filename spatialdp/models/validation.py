@@ -16,7 +16,7 @@ import pandas as pd
 from spatialdp._progress import Bar, showing_progress
 from spatialdp._types import Array, Generator
 from spatialdp.description import Choices, Description
-from spatialdp.errors import FitWarning, InputError, check_probability, listing
+from spatialdp.errors import FitWarning, InputError, check_probability, listing, warn
 from spatialdp.extension import DeclaredExtension
 from spatialdp.inputs.dataset import Arguments, Dataset
 from spatialdp.inputs.folds import Folds, deal_folds
@@ -209,11 +209,10 @@ def _gather(
         rows[name] = pd.concat([each.scores for each in outcomes]).iloc[back].set_axis(index)
         rows[name].insert(0, "fold", folds.of_row + 1)
         if troubled := [each.problems[0] for each in outcomes if each.problems]:
-            warnings.warn(
+            warn(
                 f"{len(troubled)} of the {len(outcomes)} fits of {name!r} gave a warning, so its "
                 f"scores may mislead. The first: {troubled[0]}",
                 FitWarning,
-                stacklevel=3,
             )
     table = score_table(rows, folds.unit_of_row)
     table["r_hat"] = [max(each.r_hat for each in by_model[name]) for name in table.index]

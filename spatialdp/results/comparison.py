@@ -10,7 +10,7 @@ import pandas as pd
 from spatialdp._compat import container, groups
 from spatialdp._types import Array
 from spatialdp.description import Description
-from spatialdp.errors import FitWarning, InputError
+from spatialdp.errors import FitWarning, InputError, warn
 from spatialdp.results.fit import Fit
 
 _LEAST_DRAWS = 25
@@ -42,12 +42,11 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
         limit = min(1 - 1 / np.log10(max(fit._posterior.draws, 2)), 0.7)
         unreliable = int((_pareto_k(fit) > limit).sum())
         if unreliable:
-            warnings.warn(
+            warn(
                 f"The LPML of {name!r} is unreliable: Pareto k exceeds {limit:.2g} in "
                 f"{unreliable} of {len(gaps):,} rows, where it is probably too high. Raise draws=, "
                 "look at the rows with the lowest cpo(), or confirm by cross-validation.",
                 FitWarning,
-                stacklevel=2,
             )
         rows.append(
             {

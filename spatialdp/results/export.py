@@ -4,7 +4,6 @@ import io
 import json
 import numbers
 import re
-import warnings
 from collections.abc import Iterable
 from decimal import Decimal
 from pathlib import Path
@@ -17,7 +16,7 @@ import shapely
 from pandas.api import types
 
 from spatialdp._files import replacing
-from spatialdp.errors import InputWarning, listing
+from spatialdp.errors import listing, warn
 
 _MOST_FIELDS = 1998
 """SQLite's 2,000 columns, less the identifier and the geometry."""
@@ -78,7 +77,7 @@ def write_geopackage(frame: gpd.GeoDataFrame, path: Path, results: int = 0) -> N
         end = max(len(columns) - results, excess)
         left_out = listing((name for name, _ in columns[end - excess : end]), 3)
         message = f"A GeoPackage holds {_MOST_FIELDS:,} columns, so {path.name} lacks {left_out}."
-        warnings.warn(f"{message} CSV output has them all.", InputWarning, stacklevel=2)
+        warn(f"{message} CSV output has them all.")
         del columns[end - excess : end]
     wanted = [(_text(str(name)) or "").strip() or "column" for name, _ in columns]
     active, *names, identifier, shape = distinct(["geometry", *wanted, "fid", "geom"])

@@ -1,6 +1,5 @@
 """The predictive distribution of new rows: in each draw, a mixture of normals over clusters."""
 
-import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -10,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from spatialdp._progress import tracked
 from spatialdp._types import Array, Generator
-from spatialdp.errors import FitWarning, listing
+from spatialdp.errors import FitWarning, listing, warn
 from spatialdp.families.interface import Forecast
 from spatialdp.inputs.dataset import Dataset
 from spatialdp.inputs.new_rows import NewRows
@@ -45,11 +44,10 @@ def warn_if_far(data: Dataset, new: NewRows, index: pd.Index) -> None:
         new.places[fresh].size
         and (far := data.sites.nearest_to(new.places[fresh], 1)[0][:, 0] > 1).any()
     ):
-        warnings.warn(
+        warn(
             f"Rows {listing(index[fresh][far])} lie farther from every fitted site than the map is "
             "wide, so the fit says little about them. Check their coordinates and CRS.",
             FitWarning,
-            stacklevel=4,
         )
 
 

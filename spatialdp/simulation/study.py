@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import warnings
 from collections.abc import Iterable
 from concurrent.futures import Executor, as_completed
 from contextlib import ExitStack
@@ -14,7 +13,7 @@ import geopandas as gpd
 from rich.progress import track
 
 from spatialdp._sources import fingerprint
-from spatialdp.errors import FitWarning, InputError, check_choice, check_count
+from spatialdp.errors import FitWarning, InputError, check_choice, check_count, warn
 from spatialdp.families import FAMILIES
 from spatialdp.models.clustered import ClusteredRegression
 from spatialdp.priors.partition import Clustering
@@ -122,11 +121,10 @@ def run_study(
             append(path, dict(zip(KEY, futures[future], strict=True)) | result)
     study = Study(path)
     if len(study.failures):
-        warnings.warn(
+        warn(
             f"{len(study.failures)} replicate(s) failed, the first with "
             f"{study.failures['error'].iloc[0]}. See study.failures, and run again to retry them.",
             FitWarning,
-            stacklevel=2,
         )
     return study
 
