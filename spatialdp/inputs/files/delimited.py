@@ -29,9 +29,8 @@ def read_delimited(path: Path, encoding: str | None) -> Sheet:
         if declared := re.match(r'"?sep=(.)"?[ \t]*(?=[\r\n])', text):
             return _split(text[declared.end() :], declared[1])
         # Decimal commas can split a file as evenly as its separator does, so commas lose ties.
-        return _split(
-            text, max("\t;|,", key=lambda mark: _usual_width(text, mark)[0] or -(mark != ","))
-        )
+        separator = max("\t;|,", key=lambda mark: _usual_width(text, mark)[0] or -(mark != ","))
+        return _split(text, separator)
     finally:
         csv.field_size_limit(limit)
 
@@ -64,13 +63,13 @@ def _split(text: str, separator: str) -> Sheet:
 
 def _full_rows(data: bytes, separator: str, width: int) -> pd.DataFrame | None:
     """Arrow is ten times as fast, but takes only full rows, and does not check their quotes."""
-    names = list(map(str, range(width)))
+    as_text = {str(j): pa.large_string() for j in range(width)}
     try:
         table = pyarrow.csv.read_csv(
             pa.py_buffer(data),
-            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=2**30),
+            pyarrow.csv.ReadOptions(column_names=[*as_text], use_threads=False, block_size=2**30),
             pyarrow.csv.ParseOptions(delimiter=separator),
-            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
+            pyarrow.csv.ConvertOptions(column_types=as_text, check_utf8=False),
         )
     except pa.ArrowInvalid:
         return None

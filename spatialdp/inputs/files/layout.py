@@ -1,6 +1,7 @@
 """Find the header and the rows of data among a file's lines."""
 
 import re
+import string
 import unicodedata
 from collections.abc import Mapping
 from itertools import zip_longest
@@ -9,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from spatialdp._types import Array
 from spatialdp.errors import InputError, listing, warn
@@ -51,13 +51,10 @@ class Sheet(NamedTuple):
 
 def arrange(sheet: Sheet, declared: Declared) -> pd.DataFrame:
     """The table's cells as text, indexed by line. Says which lines with text it left out."""
-    cells, widths = (
-        pd.DataFrame({j: _tidy(column) for j, column in sheet.cells.items()}),
-        sheet.widths,
-    )
+    cells, widths = sheet.cells.apply(_tidy), sheet.widths
     filled = (cells != "").to_numpy(bool)
     cells = cells.loc[:, filled.any(axis=0)]
-    cells = cells if filled.any(axis=1).all() else cells[filled.any(axis=1)]
+    cells = cells if (used := filled.any(axis=1)).all() else cells[used]
     if len(cells) < 2:
         raise InputError("It has no rows of data under a header.")
     head = cells[:200].to_numpy().tolist()
@@ -106,8 +103,10 @@ def _sums_of_rows_above(values: Array) -> list[int]:
 
 
 def _tidy(column: pd.Series) -> pd.Series:
-    if pc.all(pc.string_is_ascii(texts := pa.array(column))).as_py():
-        return pd.Series(pd.arrays.ArrowStringArray(pc.ascii_trim_whitespace(texts)), column.index)
+    texts = pa.table([column], ["cells"])["cells"].combine_chunks()
+    signed = np.frombuffer(texts.buffers()[2] or b"", np.int8)  # Bytes beyond ASCII are negative.
+    if (lowest := signed.min(initial=127)) >= 0:
+        return column if lowest > ord(" ") else column.str.strip(string.whitespace)
     codes, distinct = column.factorize()
     return pd.Series(pd.array(list(map(_normal, distinct.tolist())), TEXT)[codes], column.index)
 
@@ -182,10 +181,9 @@ def _named(body: pd.DataFrame, header: pd.Series, widths: pd.Series) -> pd.DataF
     line, filled = header.name, body.loc[:, header == ""] != ""
     if body.empty:
         raise InputError(f"It has no rows of data under the header on line {line}.")
-    wrong = filled.loc[:, filled.columns >= widths[line]].any(axis=1).to_numpy(bool)
-    if len(
-        bad := body.index[wrong | (widths.reindex(body.index) <= header.index[header != ""][-1])]
-    ):
+    long = filled.to_numpy(bool)[:, filled.columns >= widths[line]].any(axis=1)
+    short = widths.reindex(body.index) <= header.index[header != ""][-1]
+    if len(bad := body.index[long | short]):
         raise InputError(
             f"Line {bad[0]} has {widths[bad[0]]} cells, but the header on line {line} has "
             f"{widths[line]}. Look there for a missing cell, or a separator outside quotes."

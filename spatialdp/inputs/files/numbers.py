@@ -1,7 +1,6 @@
 """Turn columns of cells into numbers, under one convention for the whole file."""
 
 import re
-from contextlib import suppress
 from itertools import filterfalse
 from typing import Any
 
@@ -74,19 +73,18 @@ def _at_a_glance(column: pd.Series, decimal: str | None) -> pd.Series | None:
         initials = pc.utf8_is_alpha(pc.utf8_slice_codeunits(texts, 0, 1))
         return _as_text(column) if np.mean(initials) > 0.6 else None
     pointed = decimal != "," and not all(map(_PATTERNS[","].fullmatch, head))
-    with suppress(pa.ArrowInvalid):
-        if pc.any(absent := pc.or_(pc.equal(texts, ""), pc.equal(texts, "NA"))).as_py():
-            texts = pc.if_else(absent, None, texts)
-        values = pc.cast(texts, pa.float64() if pointed else pa.int64()).to_numpy(
-            zero_copy_only=False
-        )
-        if any(map(marks.IDENTIFIER.fullmatch, head)):
-            return _as_text(column)
-        zeros = texts.filter(pc.and_not(pc.starts_with(texts, "0"), pc.starts_with(texts, "0.")))
-        padded = pc.not_equal(zeros, "0")
-        if not pc.any(padded).as_py() and not (np.abs(values) >= 1e15).any():
-            return pd.Series(values, column.index, copy=True)
-    return None
+    if pc.any(absent := pc.or_(pc.equal(texts, ""), pc.equal(texts, "NA"))).as_py():
+        texts = pc.if_else(absent, None, texts)
+    try:
+        values = np.array(pc.cast(texts, pa.float64() if pointed else pa.int64()))
+    except pa.ArrowInvalid:
+        return None
+    if any(map(marks.IDENTIFIER.fullmatch, head)):
+        return _as_text(column)
+    # A later cell may be an identifier too: a long one, or one that sorts between 0.9 and 1.
+    whole = texts.filter(values == np.round(values)) if pointed else texts
+    padded = pc.any(pc.and_(pc.greater(whole, "0/"), pc.less(whole, "1"))).as_py()
+    return None if padded or (np.abs(values) >= 1e15).any() else pd.Series(values, column.index)
 
 
 def _texts(column: pd.Series) -> list[str]:
@@ -159,7 +157,7 @@ def _as_numbers(column: pd.Series, texts: list[str], decimal: str, sheet: Sheet)
 
 def _name_merged_codes(column: pd.Series, values: Any) -> None:
     """`1.10` beside `1.1` may be two census tracts."""
-    padded = column.str.endswith("0").to_numpy(bool) & (values != np.round(values))
+    padded = np.array(pc.ends_with(pa.array(column), "0")) & (values != np.round(values))
     if padded.any() and (both := padded & np.isin(values, values[~padded])).any():
         other = column[~padded & (values == values[both][0])].iloc[0]
         warn(
