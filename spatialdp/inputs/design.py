@@ -4,7 +4,7 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,7 @@ from spatialdp.inputs.formulas.columns import (
 )
 from spatialdp.inputs.formulas.encoder import Encoder, check_width, learn_encoder, reproduces
 from spatialdp.inputs.formulas.evaluation import Basis, Evaluator, Factor
-from spatialdp.inputs.formulas.expressions import Call, Column, Expression
+from spatialdp.inputs.formulas.expressions import Call, Column, Expression, calls_to
 from spatialdp.inputs.formulas.formula import ParsedFormula, parse_formula, parse_terms
 from spatialdp.inputs.formulas.terms import term_label
 
@@ -45,16 +45,15 @@ class Design:
     """The columns of `x` that each of `formula.terms` makes."""
     encoder: Encoder | None
     """None if no reading of an old fit's formula gives its `x`."""
-    factors: dict[str, pd.CategoricalDtype]
-    codes: dict[str, Array]
-    """The fitted values of the numeric columns that `C(...)` reads."""
+    columns: dict[str, pd.Series]
+    """The fitted rows of the columns that the encoder reads."""
     dialect: int = DIALECT
     """The version of the rules by which the formula is read. A saved fit keeps its own."""
 
     @property
     def levels(self) -> dict[str, pd.Index]:
         """The levels of each column that is a factor."""
-        return {name: dtype.categories for name, dtype in self.factors.items()}
+        return {name: c.cat.categories for name, c in self.columns.items() if is_factor(c)}
 
     @property
     def intercept(self) -> int | None:
@@ -71,16 +70,22 @@ class Design:
         wanted = dialect1.shared_terms(text) if old else parse_terms(text, argument)[0]
         if wanted and not self.spans:
             raise InputError("Its formula does not give its stored terms. Fit the model again.")
+        spans = dict(zip(map(frozenset, self.formula.terms), self.spans, strict=False))
+        if unknown := [term_label(term) for term in wanted if frozenset(term) not in spans]:
+            raise InputError(
+                f"{argument}= names {listing(unknown)}, which the formula lacks. "
+                f"Its terms are {listing(map(term_label, self.formula.terms), 20)}."
+            )
         mask = np.zeros(len(self.terms), dtype=bool)
-        for place in self.formula.places_of(wanted, argument):
-            mask[self.spans[place]] = True
+        for term in wanted:
+            mask[spans[frozenset(term)]] = True
         return mask
 
-    def values_of(self, variable: Expression, frame: pd.DataFrame) -> Array | None:
-        """One of the terms' variables on the fitted `frame`, if it is one column of numbers."""
+    def values_of(self, variable: Expression) -> Array | None:
+        """One of the terms' variables on the fitted rows, if it is one column of numbers."""
         if self.encoder is None or self.encoder.fitted[variable] is not None:
             return None
-        return self.encoder.evaluator.value(variable, stored_columns(self.formula, frame)) * 1.0
+        return self.encoder.evaluator.value(variable, self.columns) * 1.0
 
     def encode(self, new: pd.DataFrame) -> Array:
         """The design matrix of new rows, under the fitted levels, knots and centring."""
@@ -109,13 +114,14 @@ class Design:
 
     def _new_column(self, name: str, column: pd.Series) -> tuple[pd.Series, dict[str, Array]]:
         """A fitted level is never a gap, however like a mark of one it looks."""
-        if name in self.factors:
-            codes = level_codes(column, self.factors[name].categories, f"Column {name!r}")
-            values = pd.Categorical.from_codes(codes, dtype=self.factors[name])
+        if is_factor(fitted := self.columns[name]):
+            codes = level_codes(column, fitted.cat.categories, f"Column {name!r}")
+            values = pd.Categorical.from_codes(codes, dtype=fitted.dtype)
             return pd.Series(values, name=name), {f"{name!r} is missing": codes < 0}
         column = table.as_numbers(column)
-        fitted = np.isin(column.to_numpy(dtype=float, na_value=np.nan), self.codes.get(name, ()))
-        return column, {cause: mask & ~fitted for cause, mask in table.gaps(column).items()}
+        levels = fitted.to_numpy(dtype=float) if name in self.formula.factor_columns else ()
+        seen = np.isin(column.to_numpy(dtype=float, na_value=np.nan), levels)
+        return column, {cause: mask & ~seen for cause, mask in table.gaps(column).items()}
 
     def _gaps_in(self, x: Array, offset: Array) -> dict[str, Array]:
         pairs = zip(self.formula.terms, self.spans, strict=True)
@@ -139,11 +145,9 @@ def build_design(
             raise InputError(
                 f"Column {name!r} is {column.iloc[0]!r} in every row. Remove it from the formula."
             )
-    response, y = formula.response.label, _response(formula, columns) if y is None else y
-    encoder = _learn(formula, columns, len(index))
-    x, by_term = encoder.encode(columns, index)
-    names, widths = tuple(itertools.chain.from_iterable(by_term)), list(map(len, by_term))
-    check_width(formula.terms, widths, len(x))
+    design = _evaluate(formula, columns, index, _response(formula, columns) if y is None else y)
+    check_width(formula.terms, [span.stop - span.start for span in design.spans], len(index))
+    response, names = design.response, design.terms
     if unfit := [name for name in (response, *names) if re.search("[\0\ud800-\udfff]", name)]:
         raise InputError(f"No file can hold the name {listing(unfit)}. Rename its column or level.")
     if twice := [name for name, count in Counter(names).items() if count > 1]:
@@ -151,31 +155,26 @@ def build_design(
             f"Two coefficients of {formula.text!r} would be named {listing(twice)}. Rename the "
             "column or the level that has that name."
         )
-    offset, spans = _offset(formula, encoder, columns, len(x)), _spans(widths)
-    return Design(formula, response, names, y, x, offset, spans, encoder, *_seen(formula, columns))
+    return design
 
 
 def restore_design(
     formula: str, dialect: int, frame: pd.DataFrame, y: Array, x: Array, terms: tuple[str, ...]
 ) -> Design:
     """The design of a saved fit, from its formula, its columns, and what was fitted."""
-    offset = np.zeros(len(x))
     if dialect == 1:
         parsed = dialect1.parse_formula(formula)
         encoder, widths = dialect1.recover(parsed, frame, x, terms)
-        seen = ({}, {}) if encoder is None else _seen(parsed, stored_columns(parsed, frame))
-    elif dialect == DIALECT:
-        parsed = parse_formula(formula)
-        columns = stored_columns(parsed, frame)
-        encoder, seen = _learn(parsed, columns, len(frame)), _seen(parsed, columns)
-        found, by_term = encoder.encode(columns, frame.index)
-        offset, widths = _offset(parsed, encoder, columns, len(x)), list(map(len, by_term))
-        if not reproduces(found, x):
-            raise InputError("Its formula does not give its stored terms. Fit the model again.")
-    else:
+        columns = {} if encoder is None else stored_columns(parsed, frame)
+        response, offset = parsed.response.label, np.zeros(len(x))
+        return Design(parsed, response, terms, y, x, offset, _spans(widths), encoder, columns, 1)
+    if dialect != DIALECT:
         raise InputError("Its formula follows rules that are newer than these. Upgrade spatialdp.")
-    response = parsed.response.label
-    return Design(parsed, response, terms, y, x, offset, _spans(widths), encoder, *seen, dialect)
+    parsed = parse_formula(formula)
+    design = _evaluate(parsed, stored_columns(parsed, frame), frame.index, y)
+    if not reproduces(design.x, x):
+        raise InputError("Its formula does not give its stored terms. Fit the model again.")
+    return replace(design, terms=terms, x=x)
 
 
 def check_rank(design: Design) -> None:
@@ -213,8 +212,11 @@ def _offset(
     return total
 
 
-def _learn(formula: ParsedFormula, columns: dict[str, pd.Series], rows: int) -> Encoder:
-    leads = (_lead(call.arguments[0]) for call in formula.factor_calls)
+def _evaluate(
+    formula: ParsedFormula, columns: dict[str, pd.Series], index: pd.Index, y: Array
+) -> Design:
+    """Learn the levels, knots and centring from these rows, and encode them."""
+    leads = (_lead(call.arguments[0]) for call in calls_to({"C"}, *formula.variables))
     evaluator = Evaluator(frozenset(name for name in leads if name is not None))
     values = {variable: evaluator.value(variable, columns) for variable in formula.variables}
     for variables, text in formula.nestings:
@@ -223,14 +225,17 @@ def _learn(formula: ParsedFormula, columns: dict[str, pd.Series], rows: int) -> 
                 f"In the formula {formula.text!r}, '/' nests terms within a factor and does not "
                 f"divide. Write I({text}) for the ratio, or a + a:b for the interaction."
             )
-    encoder = learn_encoder(formula.terms, evaluator, values, rows)
+    encoder = learn_encoder(formula.terms, evaluator, values, len(index))
     for variable, fitted in encoder.fitted.items():
         if isinstance(fitted, Factor) and len(fitted.levels) == 1:
             raise InputError(
                 f"{variable.label!r} is {listing(fitted.levels)} in every row. "
                 "Remove it from the formula."
             )
-    return encoder
+    x, by_term = encoder.encode(columns, index)
+    names, spans = tuple(itertools.chain(*by_term)), _spans(map(len, by_term))
+    offset = _offset(formula, encoder, columns, len(x))
+    return Design(formula, formula.response.label, names, y, x, offset, spans, encoder, columns)
 
 
 def _lead(node: Expression) -> str | None:
@@ -247,14 +252,6 @@ def _groups(value: Any) -> bool:
     if isinstance(value, Factor | Basis):
         return isinstance(value, Factor)
     return bool(np.isin(value, (0, 1)).all())
-
-
-def _seen(
-    formula: ParsedFormula, columns: dict[str, pd.Series]
-) -> tuple[dict[str, pd.CategoricalDtype], dict[str, Array]]:
-    factors = {name: column.dtype for name, column in columns.items() if is_factor(column)}
-    coded = formula.factor_columns - set(factors)
-    return factors, {name: np.unique(columns[name].to_numpy(dtype=float)) for name in coded}
 
 
 def _spans(widths: Iterable[int]) -> tuple[slice, ...]:

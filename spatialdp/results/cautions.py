@@ -29,11 +29,11 @@ def _pinned_lines(description: Description) -> list[str]:
     if not clustered.any():
         return []
     size = np.linalg.norm(design.x, axis=0)
-    basis, frame = linalg.orth((design.x / size)[:, clustered]), description.data.frame
+    basis = linalg.orth((design.x / size)[:, clustered])
     spans = dict(zip(design.formula.terms, design.spans, strict=False))
     for term, span in spans.items():
         for variable in term if clustered[span].all() else ():
-            if (values := design.values_of(variable, frame)) is None or not np.ptp(values):
+            if (values := design.values_of(variable)) is None or not np.ptp(values):
                 continue
             if abs(values.mean()) < _FAR_ORIGIN * values.std() or not values.all():
                 continue

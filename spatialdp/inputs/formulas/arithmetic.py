@@ -44,7 +44,8 @@ def compute(function: str, arguments: list[Any], options: dict[str, Any]) -> Any
     if function == "where":
         if len(arguments) != 3 or options:
             raise TypeError("It takes a condition and two values, as in np.where(x > 0, x, 0)")
-        return _choose(_truth(arguments[0]), *arguments[1:])
+        condition = _truth(arguments[0])
+        return _unless(np.isnan(condition), np.where(condition != 0, *arguments[1:]))
     if function == "round":
         value, *decimals = arguments
         return np.round(numbers(value) * 1, *decimals, **options)
@@ -89,10 +90,6 @@ def _without_overflow(method: Any, values: list[Array]) -> Array:
     return method(*(value.astype(np.int64) for value in values))
 
 
-def _undefined(value: Any) -> Array:
-    return np.asarray(pd.isna(value))
-
-
 def _compare(function: str, left: Any, right: Any) -> Array:
     sides = [left, right]
     if not any(isinstance(side, pd.Series) for side in sides):
@@ -101,7 +98,7 @@ def _compare(function: str, left: Any, right: Any) -> Array:
     elif function in ("Eq", "NotEq"):
         sides = [np.asarray(side, dtype=object) for side in sides]
     result = np.asarray(_COMPARISONS[function](*sides), dtype=bool)
-    return _unless(_undefined(left) | _undefined(right), result)
+    return _unless(np.asarray(pd.isna(left)) | np.asarray(pd.isna(right)), result)
 
 
 def _truth(value: Any) -> Array:
@@ -120,10 +117,6 @@ def _combine(function: str, *sides: Array) -> Array:
     else:
         result = 1 - a if function == "Invert" else np.abs(a - b)
     return _unless(np.isnan(result), result == 1)
-
-
-def _choose(condition: Array, yes: Any, no: Any) -> Array:
-    return _unless(np.isnan(condition), np.where(condition != 0, yes, no))
 
 
 def _unless(undefined: Array, result: Array) -> Array:

@@ -10,7 +10,7 @@ from pandas.api import types
 from spatialdp._types import Array
 from spatialdp.errors import InputError, listing, warn
 from spatialdp.inputs import table
-from spatialdp.inputs.formulas.expressions import Call, Column, Constant, walk
+from spatialdp.inputs.formulas.expressions import Call, Column, Constant, calls_to
 from spatialdp.inputs.formulas.formula import ParsedFormula
 
 
@@ -33,39 +33,30 @@ def formula_columns(
         name: table.as_covariate(given[name], name in formula.factor_columns)
         for name in formula.term_columns
     }
+    response = formula.response
+    if binary and isinstance(response, Column) and response.name in columns:
+        raise InputError(f"{response.name!r} is the response, and so cannot be a term. Remove it.")
     read = table.as_outcome if binary else table.as_numbers
-    if (
-        binary
-        and (both := set(formula.response_columns) & set(columns))
-        and isinstance(formula.response, Column)
-    ):
-        raise InputError(f"{listing(both)} is the response, and so cannot be a term. Remove it.")
     columns |= {name: read(given[name]) for name in formula.response_columns}
     for name, column in columns.items():
         if types.is_complex_dtype(column):
             raise InputError(f"Column {name!r} holds complex numbers. Take their real part.")
-    for variable in formula.response, *formula.variables, *formula.offsets:
-        for part in walk(variable):
-            if isinstance(part, Call) and part.function in ("Eq", "NotEq"):
-                _check_comparison(part, columns)
+    for call in calls_to({"Eq", "NotEq"}, response, *formula.variables, *formula.offsets):
+        _check_comparison(call, columns)
     return columns
 
 
 def _check_comparison(call: Call, columns: dict[str, pd.Series]) -> None:
     """Name a value that a factor never has. A number cannot equal text, so that is an error."""
-    column, value = sorted(call.arguments, key=lambda side: isinstance(side, Constant))
-    if (
-        isinstance(column, Column)
-        and isinstance(value, Constant)
-        and is_factor(columns[column.name])
-    ):
-        if value.value in (levels := columns[column.name].cat.categories.tolist()):
-            return
-        message = f"In {call.label!r}, {column.name!r} is never {value.label}. "
-        message += f"Compare it with one of its levels: {listing(levels, 20)}."
-        if not isinstance(value.value, str) and all(isinstance(level, str) for level in levels):
-            raise InputError(message)
-        warn(message)
+    match sorted(call.arguments, key=lambda side: isinstance(side, Constant)):
+        case Column(name), Constant(value, written) if is_factor(columns[name]):
+            if value in (levels := columns[name].cat.categories.tolist()):
+                return
+            message = f"In {call.label!r}, {name!r} is never {written}. "
+            message += f"Compare it with one of its levels: {listing(levels, 20)}."
+            if not isinstance(value, str) and all(isinstance(level, str) for level in levels):
+                raise InputError(message)
+            warn(message)
 
 
 def stored_columns(formula: ParsedFormula, frame: pd.DataFrame) -> dict[str, pd.Series]:

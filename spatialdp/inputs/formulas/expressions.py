@@ -4,8 +4,8 @@ A saved fit carries its formula, so the tree can hold nothing but the known func
 """
 
 import ast
-import copy
-from collections.abc import Iterator
+import re
+from collections.abc import Container, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -41,18 +41,22 @@ class Call:
 Expression = Column | Constant | Call
 
 
-def walk(node: Expression) -> Iterator[Expression]:
-    """A node, and then all that lie under it, from left to right."""
-    yield node
-    if isinstance(node, Call):
-        for child in (*node.arguments, *(value for _, value in node.options)):
-            yield from walk(child)
+def walk(*nodes: Expression) -> Iterator[Expression]:
+    """Each node, and then all that lie under it, from left to right."""
+    for node in nodes:
+        yield node
+        if isinstance(node, Call):
+            yield from walk(*node.arguments, *(value for _, value in node.options))
 
 
 def columns_in(*nodes: Expression) -> tuple[str, ...]:
     """The names of the columns that the nodes read."""
-    found = (part.name for node in nodes for part in walk(node) if isinstance(part, Column))
-    return tuple(dict.fromkeys(found))
+    return tuple(dict.fromkeys(part.name for part in walk(*nodes) if isinstance(part, Column)))
+
+
+def calls_to(functions: Container[str], *nodes: Expression) -> list[Call]:
+    """The calls to any of `functions`, at any depth in the nodes."""
+    return [part for part in walk(*nodes) if isinstance(part, Call) and part.function in functions]
 
 
 def read_expression(text: str, caret_is_power: bool = True) -> Expression:
@@ -189,21 +193,14 @@ class _Reader:
         return whole
 
     def label(self, node: ast.expr) -> str:
-        """The node in Python's standard spacing."""
-        shown = copy.deepcopy(node)
-        functions = {part.func for part in ast.walk(shown) if isinstance(part, ast.Call)}
-        for part in ast.walk(shown):
-            if isinstance(part, ast.Name):
-                piece = self.mask.show(part.id)
-                part.id = piece if part in functions else self.spelling(piece)
-            elif isinstance(part, ast.keyword) and part.arg:
-                part.arg = self.mask.show(part.arg)
-            elif isinstance(part, ast.Attribute):
-                part.attr = self.mask.show(part.attr)
-        return ast.unparse(shown)
+        """The node in Python's standard spacing. Functions and keywords stay as written."""
+        return re.sub(r"_\d+_\w*(?P<as_written>[(=])?", self.spelling, ast.unparse(node))
 
-    def spelling(self, piece: str) -> str:
+    def spelling(self, match: re.Match[str]) -> str:
         """A name that has backticks anywhere in the expression has them throughout."""
+        piece = self.mask.show(match[0])
+        if match["as_written"]:
+            return piece
         if piece[0] in "'\"":
             return repr(ast.literal_eval(piece))
         return f"`{piece}`" if f"`{piece}`" in self.mask.pieces.values() else piece

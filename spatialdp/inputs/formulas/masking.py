@@ -26,15 +26,12 @@ class Mask:
 
     def hide(self, text: str) -> str:
         """Every name is replaced, so none can be mistaken for a stand-in."""
+        return _PIECE.sub(lambda match: match["plain"] or self.stand_in(match[0]), text)
 
-        def replace(match: re.Match[str]) -> str:
-            if match["plain"]:
-                return match[0]
-            stand_in = f"_{len(self.pieces)}_"
-            self.pieces[stand_in] = match[0]
-            return stand_in
-
-        return _PIECE.sub(replace, text)
+    def stand_in(self, piece: str) -> str:
+        name = f"_{len(self.pieces)}_"
+        self.pieces[name] = piece
+        return name
 
     def show(self, masked: str) -> str:
         """The inverse of `hide`, for the whole text or a part."""

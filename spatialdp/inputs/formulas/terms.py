@@ -43,8 +43,8 @@ class TermReader:
     """Reads one text: a whole formula, or one side of one."""
 
     text: str
+    mask: Mask = field(default_factory=Mask)
     variables: dict[str, Expression] = field(default_factory=dict)
-    spellings: dict[str, str] = field(default_factory=dict)
     nestings: list[tuple[Term, str]] = field(default_factory=list)
     """The variables round each `/`, and its text. Only the data can show if it is a ratio."""
 
@@ -54,9 +54,8 @@ class TermReader:
             raise InputError(
                 f"A formula must be text, such as 'y ~ x1 + x2', not {self.text!r:.40}."
             )
-        mask = Mask()
         try:
-            words = [self._word(token, mask) for token in tokenize(mask.hide(self.text))]
+            words = map(self._word, tokenize(self.mask.hide(self.text)))
             parser = DefaultFormulaParser(include_intercept=implied_intercept)
             return parser.get_ast(" ".join(words))
         except (FormulaicError, SyntaxError, AttributeError, IndexError) as error:
@@ -64,7 +63,7 @@ class TermReader:
             cause = (
                 str(error).splitlines()[0] if isinstance(error, FormulaicError) else "Bad syntax"
             )
-            cause = Mask(self.spellings).show(mask.show(cause)).rstrip(".")
+            cause = self.mask.show(cause).rstrip(".")
             raise InputError(
                 f"Cannot parse the formula {self.text!r}: {cause}. Put arithmetic and comparisons "
                 "in I(...), and backticks round a column name with spaces, as in `median income`."
@@ -80,7 +79,7 @@ class TermReader:
     def spell(self, node: Any) -> str:
         """A part of the tree, as text for a message."""
         if isinstance(node, Token):
-            return self.spellings.get(node.token, node.token)
+            return self.mask.pieces.get(node.token, node.token)
         binds = node.operator.precedence
         parts = [
             f"({self.spell(part)})"
@@ -91,11 +90,11 @@ class TermReader:
         symbol = {"^": "**", ":": "*"}.get(node.operator.symbol, node.operator.symbol)
         return f" {symbol} ".join(parts) if len(parts) == 2 else symbol + "".join(parts)
 
-    def _word(self, token: Token, mask: Mask) -> str:
-        piece = mask.show(token.token)
+    def _word(self, token: Token) -> str:
+        piece = self.mask.show(token.token)
         if token.kind is Token.Kind.OPERATOR:
             if "|" in piece:
-                response = "|" in mask.hide(self.text).rpartition("~")[0]
+                response = "|" in self.mask.hide(self.text).rpartition("~")[0]
                 raise InputError(
                     f"The formula {self.text!r} has a '|'. {vocabulary.BARS[response]}"
                 )
@@ -117,9 +116,8 @@ class TermReader:
                 f"In the formula, {piece} reads no column. Put a column's name in backticks, not "
                 "quotes, as in `median income`."
             )
-        # Masked names are all in lower numbers, so an error can be unmasked in two steps.
-        stand_in = f"_{len(mask.pieces) + len(self.variables)}_"
-        self.variables[stand_in], self.spellings[stand_in] = variable, piece
+        stand_in = self.mask.stand_in(piece)
+        self.variables[stand_in] = variable
         return stand_in
 
     def _sum(self, node: Any, outermost: bool = False) -> list[Term]:
@@ -141,7 +139,7 @@ class TermReader:
                     "For a difference write I(a - b). To remove the intercept, put '- 1' outside "
                     "any brackets. A name with a hyphen needs backticks."
                 )
-        return _distinct(found.values())
+        return list(found.values())
 
     def _product(self, node: Any) -> list[Term]:
         if isinstance(node, Token):
@@ -159,10 +157,8 @@ class TermReader:
             return self._power(node)
         if symbol not in ("*", ":", "/", "in"):
             raise InputError(f"The formula {self.text!r} has a misplaced {symbol!r}. Remove it.")
-        for operand in operands:
-            number = isinstance(operand, Token) and operand.token not in self.variables
-            if number and (operand.token != "1" or symbol == "/"):
-                raise self._arithmetic(node)
+        if any(self._is_number(part) and (part.token != "1" or symbol == "/") for part in operands):
+            raise self._arithmetic(node)
         left, right = map(self._sum, reversed(operands) if symbol == "in" else operands)
         outer, inner = _variables(left), _variables(right)
         if set(outer) & set(inner):
@@ -175,9 +171,7 @@ class TermReader:
 
     def _power(self, node: Any) -> list[Term]:
         base, exponent = node.args
-        if not (isinstance(exponent, Token) and exponent.token.isdecimal()):
-            raise self._arithmetic(node)
-        if isinstance(base, Token) and base.token not in self.variables:
+        if self._is_number(base) or not (self._is_number(exponent) and exponent.token.isdecimal()):
             raise self._arithmetic(node)
         terms = found = self._sum(base)
         order = float(exponent.token)
@@ -186,6 +180,9 @@ class TermReader:
         for _ in range(int(min(order, len(terms))) - 1):
             found = self._cross(found, terms)
         return found
+
+    def _is_number(self, node: Any) -> bool:
+        return isinstance(node, Token) and node.token not in self.variables
 
     def _cross(self, left: list[Term], right: list[Term]) -> list[Term]:
         if len(left) * len(right) > 10 * _MOST_TERMS:
