@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from spatialdp._types import Array
@@ -19,22 +18,6 @@ class Sizes(NamedTuple):
     """`"exposure"` or `"trials"`."""
     column: str
     values: Array
-
-
-def read_sizes(data: pd.DataFrame, argument: str, name: str) -> tuple[Sizes, dict[str, Array]]:
-    """The column that an argument names, and masks of the rows that have no value."""
-    values, gaps, usable = table.named_numbers(data, argument, name)
-    faults = {"negative": values < 0}
-    if argument == "trials":
-        faults["not a whole number"] = values != np.round(values)
-    for fault, wrong in faults.items():
-        if (wrong := wrong & usable).any():
-            logged = " Give the exposure itself, not its logarithm." * (argument == "exposure")
-            raise InputError(
-                f"The {argument} column {name!r} is {fault} in rows {listing(data.index[wrong])}. "
-                f"Correct them or leave them out.{logged}"
-            )
-    return Sizes(argument, name, values), gaps
 
 
 def keep_high_codes(gaps: dict[str, Array], names: list[str], index: pd.Index) -> list[str]:

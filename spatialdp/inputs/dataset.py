@@ -1,6 +1,6 @@
 """Everything that a model takes from the user's table, checked and aligned row by row."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import geopandas as gpd
@@ -10,7 +10,7 @@ import pandas as pd
 from spatialdp._types import Array
 from spatialdp.errors import InputError, check_choice
 from spatialdp.inputs import table
-from spatialdp.inputs.counts import Sizes, code_event, keep_high_codes, read_sizes
+from spatialdp.inputs.counts import Sizes, code_event, keep_high_codes
 from spatialdp.inputs.design import Design, build_design, check_rank
 from spatialdp.inputs.files.declared import REMEMBERED
 from spatialdp.inputs.formulas.columns import (
@@ -20,10 +20,10 @@ from spatialdp.inputs.formulas.columns import (
     stored_column,
 )
 from spatialdp.inputs.formulas.formula import ParsedFormula, parse_formula
-from spatialdp.inputs.noise import parse_noise, with_noise
-from spatialdp.inputs.placement import first_rows, place_rows
+from spatialdp.inputs.noise import parse_noise
+from spatialdp.inputs.placement import Placement, first_rows
 from spatialdp.inputs.sites import Sites
-from spatialdp.inputs.weights import check_range, read_weights
+from spatialdp.inputs.weights import check_range, read_amounts
 
 Response: TypeAlias = Literal["real", "count", "binary"]
 
@@ -127,8 +127,9 @@ def prepare(
             f"The formula {formula!r} has an offset, which is for counts and yes-or-no outcomes. "
             "Pass their family=, or subtract it from the response, as in 'I(y - z) ~ x'."
         )
-    noise = None if noise_terms is None else parse_noise(mean, noise_terms)
-    formulas, parsed = [mean] if noise is None else [mean, noise], with_noise(mean, noise)
+    formulas = [mean] if noise_terms is None else [mean, parse_noise(mean, noise_terms)]
+    # One formula that reads every column of both.
+    parsed = replace(mean, terms=tuple(term for each in formulas for term in each.terms))
     data = table.as_frame(data)
     if len(data) == 0:
         raise InputError("The data have no rows. Check the filter or join that made them.")
@@ -142,9 +143,11 @@ def prepare(
         if not all(map(pd.api.types.is_hashable, data[site])):
             raise InputError(f"Column {site!r} holds lists or the like. Give each site one name.")
         gaps |= table.gaps(data[site], codes=False)
-    placement = place_rows(data, coords, crs, distance, needs_locations)
-    weights, unweighted = read_weights(data, weights_column)
-    sizes, unsized = _sizes(data, arguments)
+    placement = Placement(data, coords, crs, distance, needs_locations)
+    weights, unweighted = read_amounts(data, "weights", weights_column)
+    size_argument = "trials" if arguments.exposure is None else "exposure"
+    size_column = getattr(arguments, size_argument)
+    size, unsized = read_amounts(data, size_argument, size_column)
     gaps |= placement.gaps | unweighted | unsized
     if response == "count":
         trials = [] if arguments.trials is None else [arguments.trials]
@@ -165,7 +168,7 @@ def prepare(
         check_rank(design)
     check_range(weights[rows], weights_column)
 
-    frame = _frame(parsed, data, columns, (site, weights_column, sizes and sizes.column), rows)
+    frame = _frame(parsed, data, columns, (site, weights_column, size_column), rows)
     if site is None:
         site_of_row, site_names = np.arange(len(frame)), pd.RangeIndex(len(frame))
     else:
@@ -174,7 +177,7 @@ def prepare(
     return Dataset(
         frame,
         designs[0],
-        geometry=placement.geometry(rows),
+        geometry=None if placement.locations is None else placement.locations.geometry[rows],
         coords=None if coords is None else (coords[0], coords[1]),
         site=site,
         site_of_row=site_of_row,
@@ -183,8 +186,8 @@ def prepare(
         notes=(*notes, *assumed),
         weights=weights[rows],
         weights_column=weights_column,
-        noise=None if noise is None else designs[1],
-        sizes=sizes and sizes._replace(values=sizes.values[rows]),
+        noise=None if noise_terms is None else designs[1],
+        sizes=None if size_column is None else Sizes(size_argument, size_column, size[rows]),
         kept=rows,
         missing_values=tuple(data.attrs.get(REMEMBERED, ())),
     )
@@ -206,13 +209,6 @@ def restore(
         frame = frame if site in frame else frame.rename(columns={str(site): site})
         names = pd.Index(np.asarray(frame[site].iloc[first_rows(site_of_row)]))
     return Dataset(frame, design, site=site, site_of_row=site_of_row, site_names=names, **rest)
-
-
-def _sizes(data: pd.DataFrame, arguments: Arguments) -> tuple[Sizes | None, dict[str, Array]]:
-    for argument in "exposure", "trials":
-        if (name := getattr(arguments, argument)) is not None:
-            return read_sizes(data, argument, name)
-    return None, {}
 
 
 def _designs(

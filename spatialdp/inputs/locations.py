@@ -31,10 +31,6 @@ class Locations:
     def spherical(self) -> bool:
         return self.geometry.crs is not None and self.geometry.crs.is_geographic
 
-    @property
-    def degrees_per_unit(self) -> float:
-        return shapes.degrees_per_unit(self.geometry.crs)
-
 
 def has_geometry(data: pd.DataFrame) -> bool:
     """Whether a table has an active geometry column."""

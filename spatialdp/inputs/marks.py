@@ -29,24 +29,13 @@ _WORDS = frozenset([*"cdfnsuz", "none", "unknown"])
 
 # What the US Census Bureau's tables hold in place of a suppressed estimate.
 _CENSUS_CODES = [-111111111 * digit for digit in (2, 3, 5, 6, 8, 9)]
-_USUAL_CODES = [1 - 10**digits for digits in range(3, 9)]
-_USUAL_CODES += [
-    -6666,
-    -7777,
-    -8888,
-    -9997,
-    -9998,
-    -998,
-    -32767,
-    -32768,
-    1 - 2**31,
-    -(2**31),
-    -(2**63),
-]
-_FRACTIONAL_CODES = [-999.9, -999.99, -999.25, -9999.9, -9999.99]
-_RARE_CODES = [-99, -99.9, -99.99, 255, 999, 999.9, 9999, 9999.9, 99999, 999999, 9999999]
-_RARE_CODES += [-888, -777, -666, 997, 998, 8888, 9997, 9998, 99999999, 999999999]
-_RARE_CODES += [2**15 - 1, 2**16 - 1, 2**31 - 1, 2**32 - 1]
+# Those of surveys and rasters: runs of nines, their neighbours, and the limits of integer types.
+_CODES: list[float] = [sign * (10**digits - 1) for digits in range(3, 9) for sign in (-1, 1)]
+_CODES += [-99, 999999999, -99.9, -99.99, -999.9, -999.99, -9999.9, -9999.99, 999.9, 9999.9]
+_CODES += [-666, -777, -888, -998, -999.25, -6666, -7777, -8888, -9997, -9998]
+_CODES += [997, 998, 8888, 9997, 9998]
+_CODES += [-32767, -32768, 1 - 2**31, -(2**31), -(2**63)]
+_CODES += [255, 2**15 - 1, 2**16 - 1, 2**31 - 1, 2**32 - 1]
 _HUGE = 0.999e20
 """From here up lie netCDF's fill values and the largest floats, in any rounding."""
 
@@ -83,10 +72,9 @@ def no_data_codes(values: Array, rasters: bool) -> dict[str, Array]:
         return found
     finite = np.isfinite(values) & ~np.any(list(found.values()), axis=0)
     distinct = np.unique(values[finite])
-    codes = np.array([*_USUAL_CODES, *_FRACTIONAL_CODES, *_RARE_CODES], dtype=float)
     with np.errstate(over="ignore"):
         # A raster of single precision holds the nearest value that it can.
-        listed = np.isin(distinct.astype(np.float32), codes.astype(np.float32))
+        listed = np.isin(distinct.astype(np.float32), np.array(_CODES, dtype=np.float32))
     huge = np.abs(distinct) >= _HUGE
     others = distinct[~listed & ~huge]
     suspects = [code for code in distinct[listed] if _stands_apart(code, others)]

@@ -9,7 +9,6 @@ import pandas as pd
 from spatialdp._types import Array
 from spatialdp.errors import InputError, listing, warn
 from spatialdp.inputs import table
-from spatialdp.inputs.counts import read_sizes
 from spatialdp.inputs.dataset import Dataset, Observations
 from spatialdp.inputs.distances import Items, distances_to_sites
 from spatialdp.inputs.files.declared import Declared
@@ -24,7 +23,7 @@ from spatialdp.inputs.locations import (
 )
 from spatialdp.inputs.placement import first_rows
 from spatialdp.inputs.shapes import centres, strays
-from spatialdp.inputs.weights import read_weights
+from spatialdp.inputs.weights import read_amounts
 
 
 class NewRows(NamedTuple):
@@ -85,15 +84,14 @@ def _observations(data: Dataset, new: pd.DataFrame, offset: Array) -> Observatio
             f"The fit has weights, so the new rows need the column {name!r}: a new observation's "
             "noise variance is sigma_y² / weight. The predicted mean does not depend on it."
         )
-    (weights, gaps), size = read_weights(new, name), np.ones(len(new))
+    (weights, gaps), size = read_amounts(new, "weights", name), np.ones(len(new))
     if (fitted := data.sizes) is not None:
         if fitted.column not in new.columns:
             raise InputError(
                 f"The fit has {fitted.argument}=, so the new rows need the column "
                 f"{fitted.column!r}. Set it to 1 for the rate or the chance."
             )
-        sizes, gaps = read_sizes(new, fitted.argument, fitted.column)
-        size = sizes.values
+        size, gaps = read_amounts(new, fitted.argument, fitted.column)
     if gaps:
         raise InputError(
             f"Cannot predict: {table.describe_gaps(gaps, new.index)}. "
@@ -107,15 +105,10 @@ def _observations(data: Dataset, new: pd.DataFrame, offset: Array) -> Observatio
 
 def _name_moved_sites(data: Dataset, new: pd.DataFrame, crs: Any, site: Array) -> None:
     """A row that names a fitted site takes its effect, wherever the row itself may be."""
-    if (
-        data.located is None
-        or data.located.matrix is not None
-        or data.geometry is None
-        or (site < 0).all()
-    ):
+    if data.geometry is None or data.sites.matrix is not None or (site < 0).all():
         return
     with suppress(InputError):  # Such a row needs no location.
-        sites, known = data.located, site >= 0
+        sites, known = data.sites, site >= 0
         gaps = sites.gaps_to(_coordinates(data, new[known], crs), site[known])
         reach = sites.gaps_to(centres(data.geometry)[0], data.site_of_row)
         reach = np.maximum(pd.Series(reach).groupby(data.site_of_row).max(), sites.room)

@@ -1,7 +1,5 @@
 """The terms of `noise=`: a regression for the log of the noise's standard deviation."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
@@ -26,11 +24,6 @@ def parse_noise(formula: ParsedFormula, text: str) -> ParsedFormula:
             "does not have. Use covariates, or transform the response."
         )
     return noise
-
-
-def with_noise(formula: ParsedFormula, noise: ParsedFormula | None) -> ParsedFormula:
-    """One formula that reads every column of both."""
-    return formula if noise is None else replace(formula, terms=formula.terms + noise.terms)
 
 
 def restore_noise(design: Design, text: str, frame: pd.DataFrame, x: Array) -> Design:

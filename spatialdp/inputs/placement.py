@@ -1,7 +1,5 @@
 """Where a table's rows lie: their geometry, and the sites that they make."""
 
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import geopandas as gpd
@@ -13,36 +11,32 @@ from spatialdp._types import Array
 from spatialdp.errors import listing, warn
 from spatialdp.inputs.distances import Items, given_sites
 from spatialdp.inputs.locations import Locations, has_geometry, locate
-from spatialdp.inputs.shapes import is_wkt, strays
+from spatialdp.inputs.shapes import degrees_per_unit, is_wkt, strays
 from spatialdp.inputs.sites import Sites, sites_from_points
 from spatialdp.inputs.table import describe_gaps
 
 
-@dataclass(frozen=True)
 class Placement:
-    """A user's account of where the rows of `data` are, before any row is left out."""
+    """A user's account of where the rows of `data` are, before any row is left out.
 
-    data: pd.DataFrame
-    locations: Locations | None
-    crs: Any
-    distance: Any
-    needed: bool = True
-    """Whether the fit depends on the locations. If not, one that is in doubt is only noted."""
+    Unless the fit depends on locations, which are then `needed`, there may be none, and one that
+    is in doubt is only noted.
+    """
 
-    @property
-    def gaps(self) -> dict[str, Array]:
+    def __init__(
+        self, data: pd.DataFrame, coords: Any, crs: Any, distance: Any, needed: bool
+    ) -> None:
+        self.data, self.crs, self.distance = data, crs, distance
+        self.locations: Locations | None = None
+        self.gaps: dict[str, Array] = {}
         """Masks of the rows that have no usable location, keyed by what is wrong with them."""
-        if self.locations is None:
-            return {}
-        return self.locations.gaps | (self._strays if self.needed else {})
-
-    @cached_property
-    def _strays(self) -> dict[str, Array]:
-        assert self.locations is not None
-        return strays(self.locations.geometry, self.locations.xy)
-
-    def geometry(self, rows: Array) -> gpd.GeoSeries | None:
-        return None if self.locations is None else self.locations.geometry[rows]
+        needed = needed and distance is None
+        if needed or coords is not None or has_geometry(data) or _crs_is_for_wkt(data, crs):
+            # Geometry that serves only for maps needs no CRS.
+            lenient = not needed and crs is None and getattr(data, "crs", None) is None
+            self.locations = located = locate(data, coords, "planar" if lenient else crs)
+            self._strays = strays(located.geometry, located.xy) if distance is None else {}
+            self.gaps = located.gaps | (self._strays if needed else {})
 
     def sites(
         self, rows: Array, site: str | None, site_of_row: Array
@@ -54,8 +48,13 @@ class Placement:
             return given_sites(self.distance, items)
         if (located := self.locations) is None:
             return None, []
-        xy, unit = located.xy[rows], located.degrees_per_unit
-        notes = _location_notes(located, self.crs, rows, site_of_row)
+        xy, unit, notes = located.xy[rows], degrees_per_unit(located.geometry.crs), []
+        if self.crs is None and located.geometry.crs is None:
+            notes.append("The coordinates have no CRS, and were taken as planar.")
+        if (xy != xy[first_rows(site_of_row)][site_of_row]).any():
+            notes.append(
+                "Some sites have rows at several places; each lies at their mean location."
+            )
         sites, remote = sites_from_points(xy, located.spherical, site_of_row, unit), rows.copy()
         if site is not None:
             _name_merged_places(sites, xy, site_of_row, self.data[site][rows])
@@ -65,18 +64,6 @@ class Placement:
             if (mask & rows).any():
                 notes.append(f"Note that {describe_gaps({cause: mask & rows}, self.data.index)}.")
         return sites, notes
-
-
-def place_rows(
-    data: pd.DataFrame, coords: tuple[str, str] | None, crs: Any, distance: Any, needed: bool
-) -> Placement:
-    """Read whatever locations there are. Unless they are `needed`, there may be none."""
-    locations, needed = None, needed and distance is None
-    if needed or coords is not None or has_geometry(data) or _crs_is_for_wkt(data, crs):
-        # Geometry that serves only for maps needs no CRS.
-        lenient = not needed and crs is None and getattr(data, "crs", None) is None
-        locations = locate(data, coords, "planar" if lenient else crs)
-    return Placement(data, locations, crs, distance, needed)
 
 
 def sites_of_format_1(geometry: gpd.GeoSeries, site_of_row: Array) -> Sites:
@@ -120,13 +107,3 @@ def _name_merged_places(sites: Sites, xy: Array, site_of_row: Array, names: pd.S
 
 def _crs_is_for_wkt(data: pd.DataFrame, crs: Any) -> bool:
     return crs is not None and any(is_wkt(column) for _, column in data.items())
-
-
-def _location_notes(locations: Locations, crs: Any, rows: Array, site_of_row: Array) -> list[str]:
-    notes = []
-    if crs is None and locations.geometry.crs is None:
-        notes.append("The coordinates have no CRS, and were taken as planar.")
-    xy = locations.xy[rows]
-    if (xy != xy[first_rows(site_of_row)][site_of_row]).any():
-        notes.append("Some sites have rows at several places; each lies at their mean location.")
-    return notes

@@ -86,10 +86,8 @@ def strays(
         there[owner[(np.abs(vertices - place) <= tolerance).all(axis=1)]] = True
         if there.any():
             others = xy[~there] if beside is None else np.vstack([xy[~there], centres(beside)[0]])
-            others = (others[np.isfinite(others).all(axis=1)] - place) * degrees_per_unit(
-                geometry.crs
-            )
-            found |= there & _far_from_origin(others, spherical)
+            others = others[np.isfinite(others).all(axis=1)] - place
+            found |= there & _far_from_origin(others * degrees_per_unit(geometry.crs), spherical)
     return {"the location is (0, 0), far from all the others,": found} if found.any() else {}
 
 

@@ -101,9 +101,8 @@ class Sites:
 
     def nearest(self, count: int) -> Array:
         """Sites × `count`: each site's nearest other sites."""
-        near = self.nearest_to(self.coordinates if self.matrix is None else self.matrix, count + 1)[
-            1
-        ]
+        own = self.coordinates if self.matrix is None else self.matrix
+        _, near = self.nearest_to(own, count + 1)
         # Among repeated points a site need not come first, or appear at all.
         itself = near == np.arange(len(near))[:, None]
         return np.take_along_axis(near, np.argsort(itself, axis=1, kind="stable"), 1)[:, :count]

@@ -53,15 +53,10 @@ def require_columns(data: pd.DataFrame, names: Iterable[str]) -> None:
             raise InputError(f"The data have two columns named {name!r}. Rename one.")
 
 
-def is_text(column: pd.Series) -> bool:
-    """Whether a column holds anything other than numbers or booleans."""
-    return not types.is_numeric_dtype(column.infer_objects())
-
-
 def as_numbers(column: pd.Series, remedy: str = "") -> pd.Series:
     """A column as numbers, NaN where marked as missing, or an error that names other entries."""
-    if not is_text(column):
-        return column.infer_objects()
+    if types.is_numeric_dtype(inferred := column.infer_objects()):
+        return inferred
     values = column.astype(object)
     texts = list(dict.fromkeys(value for value in values if isinstance(value, str)))
     marked = [text for text in texts if marks.is_mark(text)]
@@ -79,22 +74,6 @@ def as_numbers(column: pd.Series, remedy: str = "") -> pd.Series:
         raise _numbers_as_text(column, padded[0], remedy)
     numbers.attrs = {_MARKS: marked} if marked else {}
     return numbers
-
-
-def named_numbers(
-    data: pd.DataFrame, argument: str, name: str
-) -> tuple[Array, dict[str, Array], Array]:
-    """The numbers in the column that an argument names, their `gaps`, and a mask of the rest."""
-    if not types.is_hashable(name):
-        raise InputError(
-            f"{argument}= must be the name of a column, not a {type(name).__name__}. "
-            f"Add the {argument} to the data as a column."
-        )
-    require_columns(data, [name])
-    column = as_numbers(data[name])
-    found = gaps(column)
-    usable = ~np.any([np.zeros(len(data), dtype=bool), *found.values()], axis=0)
-    return column.to_numpy(dtype=float, na_value=np.nan), found, usable
 
 
 def as_outcome(column: pd.Series) -> pd.Series:
@@ -115,8 +94,8 @@ def as_covariate(column: pd.Series, declared_factor: bool) -> pd.Series:
     if isinstance(column.dtype, pd.CategoricalDtype):
         spoilt = not declared_factor and _is_spoilt_by_marks(column)
         return as_numbers(column, remedy) if spoilt else column
-    if not is_text(column):
-        return column.infer_objects()
+    if types.is_numeric_dtype(inferred := column.infer_objects()):
+        return inferred
     if not declared_factor:
         if types.infer_dtype(column).startswith(("date", "time")):
             raise InputError(
