@@ -115,6 +115,7 @@ CASES = {
         "sqrt(HR90) ~ RD90 + PS90 + UE90 + DV90 + MA90",
         sdp.read(outside_path("south_homicide.gpkg")),
     ),
+    "germany": lambda: ("afd_2017 ~ afd_2013", sdp.read(outside_path("germany_2017.gpkg"))),
     "three_regions": lambda: (FORMULA, outside("three_regions.csv")),
     "housing": housing,
     "berlin": berlin,

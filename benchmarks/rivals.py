@@ -42,8 +42,8 @@ def mgwr(xy: np.ndarray, y: np.ndarray, x: np.ndarray) -> MGWR:
     return MGWR(xy, y[:, None], x, selector, n_jobs=1)
 
 
-def seconds_of(method: str, case: str) -> float:
-    """`"GWR"` or `"MGWR"` with its search, on one core. Infinite if it outlasts our `PATIENCE`."""
+def seconds_of(method: str, case: str, patience: float = PATIENCE) -> float:
+    """`"GWR"` or `"MGWR"` with its search, on one core. Infinite if it outlasts our `patience`."""
     formula, data = CASES[case]()
     design = sdp.LinearRegression(formula.replace("~ 0 + ", "~ "), data).description.data.design
     x, xy = stats.zscore(design.x[:, 1:]), planar(data)
@@ -54,7 +54,7 @@ def seconds_of(method: str, case: str) -> float:
 
     process, began = multiprocessing.get_context("fork").Process(target=run), time.perf_counter()
     process.start()
-    process.join(PATIENCE)
+    process.join(patience)
     if process.is_alive():
         process.kill()
         return float("inf")

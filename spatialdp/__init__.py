@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from spatialdp.models.clustered import ClusteredRegression
     from spatialdp.models.constant import LinearRegression, SpatialRegression
     from spatialdp.models.loading import load
+    from spatialdp.models.regional import RegionalRegression
     from spatialdp.models.validation import cross_validate
     from spatialdp.models.varying import VaryingRegression
     from spatialdp.plots.comparison import plot_comparison
@@ -46,6 +47,7 @@ _HOMES = {
     "InputWarning": "errors",
     "LinearRegression": "models.constant",
     "Priors": "priors.specification",
+    "RegionalRegression": "models.regional",
     "Regions": "priors.regions",
     "SpatialClusters": "priors.spatial",
     "SpatialRegression": "models.constant",
@@ -71,6 +73,7 @@ __all__ = [
     "InputWarning",
     "LinearRegression",
     "Priors",
+    "RegionalRegression",
     "Regions",
     "SpatialClusters",
     "SpatialRegression",

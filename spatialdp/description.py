@@ -13,12 +13,14 @@ from spatialdp.inputs.dataset import Dataset
 from spatialdp.inputs.scaling import Scaling
 from spatialdp.inputs.sites import Sites
 from spatialdp.priors.calibration import WorkingPriors
+from spatialdp.priors.drift import Drift
 from spatialdp.priors.hyperparameters import Hyperparameters
 from spatialdp.priors.partition import Clustering, PartitionPrior
 from spatialdp.priors.specification import Priors
 
 TITLES = {
     "clustered": "Clustered regression",
+    "regional": "Regional regression",
     "spatial": "Spatial regression",
     "varying": "Varying-coefficient regression",
     "linear": "Linear regression",
@@ -41,6 +43,9 @@ class Choices:
     select: bool = False
     keep: str | None = None
     extension: Extension | None = None
+    drift: bool | str = False
+    knots: int | None = None
+    """How many the drift has. A saved fit keeps its own."""
 
 
 @dataclass(frozen=True)
@@ -48,7 +53,7 @@ class Description:
     """What was asked, and what that comes to on the data."""
 
     choices: Choices
-    """With `approximation` and `neighbors` as they were resolved."""
+    """With `approximation`, `neighbors` and `knots` as they were resolved."""
     data: Dataset
     priors_in_use: Priors
     """Without the overrides of parameters that this model lacks."""
@@ -66,6 +71,7 @@ class Description:
     covariance: Covariance
     hyperparameters: Hyperparameters
     partition: PartitionPrior | None
+    drift: Drift | None
     pymc_model: Callable[[], Any]
     """Declares it on first use."""
 

@@ -22,6 +22,13 @@ HALVED_INVERSE_SITES = 48, 600
 ALL_PAIRS_SITES = 2000
 """Up to here the map's extent comes from all pairs of sites, which take 32 MB."""
 
+# The drift.
+
+MOST_KNOTS_TOGETHER = 1000
+"""Over all fields. A round of the drift's updates then takes about a fifth of a second."""
+LEAST_KNOTS, MOST_DRIFTING_TERMS = 25, 60
+"""Fewer knots could follow little more than a gradient, and so many terms then take a second."""
+
 # The sampler.
 
 FEW_SITES = 80
@@ -36,6 +43,8 @@ ONE_CYCLE_SITES = 40_000
 """The same under the prior of regions, whose cycles are cheaper."""
 SHORT_CHAINS_ROWS = 20_000
 """Above this the default chains are short: 4,000 stored draws would take over 700 MB."""
+REGIONAL_SECONDS = 600, 3600
+"""How long `RegionalRegression` waits for convergence: up to `SHORT_CHAINS_ROWS`, and above."""
 SINGLE_PRECISION_ROWS = 2000
 """From here log likelihoods are stored in 4 bytes, as they are most of a fit's size."""
 

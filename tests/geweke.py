@@ -93,6 +93,16 @@ def features(target, state):
             found += [innovations @ innovations, innovations[0], innovations[-1] ** 2]
     for values in (state.latent | state.extension).values():
         found += [values.mean(), (values**2).mean(), values.flat[0], values.mean() * np.log(misfit)]
+    if target.drift is not None:
+        spectra, modes = target.drift.read(state.drift)
+        normals, term = (
+            modes / target.drift.sds(spectra),
+            np.arcsinh(target.drift.term(state.drift)),
+        )
+        found += [*spectra.ravel(), *np.exp(spectra[:, 0]), *(spectra[:, 1:] ** 2).ravel()]
+        found += [*(normals**2).mean(axis=1), *normals[:, 0] ** 2, term[0], term @ term]
+        left = np.tanh(residual.sites)[target.design.site_of_row]
+        found += [term @ left, spectra[0, 0] * np.log(misfit), spectra[:, 0].prod()]
     if target.partition is not None:
         labels, weights = state.labels, np.exp(state.partition.log_weights)
         deviations = np.tanh((beta - base.mu) ** 2 * base.precision[0] / 4)

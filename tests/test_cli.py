@@ -152,6 +152,22 @@ def test_a_late_failure_says_where_the_fit_is(files, capsys, monkeypatch, failur
     assert sdp.load("out/fit.nc").model.formula == "y ~ x"
 
 
+def test_the_regional_model_writes_its_borders_and_variation(files):
+    command = ["fit", "table.csv", "y ~ x", "--coords", "lon", "lat", "--crs", "EPSG:4326", *QUICK]
+    assert main([*command, "--model", "regional", "--max-clusters", "5", "--out", "out"]) == 0
+    fit = sdp.load("out/fit.nc")
+    assert fit.model.clustering == sdp.Regions(5)
+    np.testing.assert_allclose(
+        pd.read_csv("out/borders.csv")["p_border"], fit.borders()["p_border"]
+    )
+    assert pd.read_csv("out/variation.csv")["term"].tolist() == ["Intercept", "x"]
+    assert (files / "out/borders.png").exists()
+    assert main([*command, "--model", "spatial", "--drift", "x", "--out", "other"]) == 0
+    assert (files / "other/local_coefficients.png").exists()
+    assert main([*command, "--model", "regional", "--no-drift", "--out", "out", "--overwrite"]) == 0
+    assert not (files / "out/variation.csv").exists()
+
+
 def test_a_failure_of_the_sampler_is_one_line(files, capsys, monkeypatch):
     monkeypatch.setattr(sdp.LinearRegression, "fit", lambda *a, **k: 1 / 0)
     assert main(["fit", "table.csv", "y ~ x", "--out", "out", *LINEAR]) == 1

@@ -54,7 +54,10 @@ def _fit(command: argparse.ArgumentParser) -> None:
     command.add_argument("--names", metavar="COLUMN", help="names the places on the report's map")
     _common(command)
     add = command.add_argument_group("model").add_argument
-    add("--model", choices=["clustered", "spatial", "varying", "linear"], default="clustered")
+    models = ["regional", "clustered", "spatial", "varying", "linear"]
+    add("--model", choices=models, default="clustered", help="regional is the one to start with")
+    add("--drift", nargs="?", const=True, metavar="TERMS", help="all, or these, change gradually")
+    add("--no-drift", dest="drift", action="store_const", const=False, help="for --model regional")
     add("--clustering", help="the prior on partitions: dp (default), regions, spatial or mfm")
     add("--partition", choices=["dahl", "binder", "vi"], default="dahl", help="the one to report")
     add("--max-clusters", type=int, metavar="N", help="the most components")

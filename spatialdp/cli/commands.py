@@ -33,6 +33,7 @@ from spatialdp.results.resumable import StillTuning
 
 _PICTURES = (
     "clusters",
+    "borders",
     "coefficients",
     "local_coefficients",
     "spatial_effect",
@@ -42,7 +43,8 @@ _PICTURES = (
     "similarity",
     "cluster_count",
 )
-_TABLES = "coefficients", "diagnostics", "clusters", "contrasts", "terms", "rows"
+_TABLES: tuple[str, ...] = "coefficients", "diagnostics", "clusters", "contrasts", "terms", "rows"
+_TABLES += "borders", "variation"
 _FILES = ["fit.nc", "summary.txt", "report.html", "summary.html", "results.gpkg"]
 _FILES += [f"{name}.csv" for name in _TABLES] + [f"{name}.png" for name in _PICTURES]
 _SAMPLER_OPTIONS = (
@@ -67,6 +69,7 @@ _MODEL_OPTIONS = (
     "trials",
     "select",
     "keep",
+    "drift",
     "approximation",
     "neighbors",
     "coords",
@@ -89,7 +92,7 @@ def fit(arguments: Namespace) -> None:
     result = model.fit(random_seed=arguments.seed, progressbar=not arguments.quiet, **settings)
     if isinstance(result, StillTuning):
         raise InputError("No results were written. Run the same command again.")
-    chosen = {"partition": arguments.partition} if arguments.model == "clustered" else {}
+    chosen = {"partition": arguments.partition} if isinstance(result, ClusteredFit) else {}
     saved, written = None, list[str]()
     try:
         with uninterrupted():
@@ -223,7 +226,7 @@ def _read_shapes(arguments: Namespace) -> pd.DataFrame | None:
 def _model_options(arguments: Namespace) -> dict[str, Any]:
     options = {k: v for k in _MODEL_OPTIONS if (v := getattr(arguments, k)) is not None}
     if arguments.max_clusters is not None:
-        name = options.get("clustering", "dp")
+        name = options.get("clustering", "regions" if arguments.model == "regional" else "dp")
         check_choice("clustering", name, CLUSTERINGS)
         options["clustering"] = CLUSTERINGS[name].choice(max_clusters=arguments.max_clusters)
     for name in options:
@@ -259,15 +262,18 @@ def _write_results(
         "diagnostics": result.diagnostics().reset_index(),
         "rows": _attributes(rows),
     }
-    pictures, varies = (
-        ["coefficients"],
-        result.model.description.choices.kind in ("clustered", "varying"),
-    )
+    pictures, description = ["coefficients"], result.model.description
+    varies = description.partition or description.drift or description.choices.kind == "varying"
+    if description.drift is not None:
+        tables["variation"] = result.variation().reset_index()
     if isinstance(result, ClusteredFit):
         tables["clusters"] = result.clusters(**chosen).reset_index()
         tables["contrasts"] = result.contrasts(**chosen).reset_index()
         pictures += ["similarity", "cluster_count", *(["clusters"] if geometry is not None else [])]
-    if result.model.description.choices.select:
+        if not description.scattered:
+            tables["borders"] = result.borders().reset_index()
+            pictures += ["borders"] * (geometry is not None)
+    if description.choices.select:
         tables["terms"] = result.terms().reset_index()
         pictures.append("terms")
     for name, table in tables.items():
@@ -277,7 +283,7 @@ def _write_results(
         export.write_geopackage(rows, folder / "results.gpkg", len(by_row))
         yield "results.gpkg"
         pictures += ["spatial_effect"] if result.model.kernel else []
-        pictures += ["relative_risk", "exceedance"] if result.model.description.linked else []
+        pictures += ["relative_risk", "exceedance"] if description.linked else []
         pictures += ["local_coefficients"] if varies else []
     matplotlib.use("Agg")
     for name in pictures:

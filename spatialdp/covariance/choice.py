@@ -5,7 +5,7 @@ from spatialdp._memory import check_memory, gigabytes
 from spatialdp.covariance.dense import Dense
 from spatialdp.covariance.explicit import ExplicitDense
 from spatialdp.covariance.interface import Covariance, kept_factors
-from spatialdp.covariance.kernels import Kernel
+from spatialdp.covariance.kernels import JITTER, Kernel
 from spatialdp.covariance.vecchia import Vecchia
 from spatialdp.errors import InputError
 from spatialdp.inputs.sites import Sites
@@ -14,11 +14,17 @@ APPROXIMATIONS = ("auto", "exact", "vecchia")
 
 
 def choose_covariance(
-    sites: Sites, kernel: Kernel, approximation: str, neighbors: int | None, explicit: bool = False
+    sites: Sites,
+    kernel: Kernel,
+    approximation: str,
+    neighbors: int | None,
+    explicit: bool = False,
+    drifts: bool = False,
 ) -> Covariance:
     """Build the form asked for, after checking that it will fit.
 
-    If the spatial effect is to be `explicit`, its factors are `ExplicitFactor`s.
+    If the spatial effect is to be `explicit`, its factors are `ExplicitFactor`s. A model that
+    `drifts` needs the effect's precision too.
     """
     size = len(sites)
     if approximation == "vecchia" and sites.matrix is not None:
@@ -43,7 +49,7 @@ def choose_covariance(
             f"{thresholds.MOST_EXACT_SITES:,} sites. {remedy}"
         )
     check_memory(needed, task, remedy)
-    return (ExplicitDense if explicit else Dense)(sites, kernel)
+    return ExplicitDense(sites, kernel) if explicit else Dense(sites, kernel, JITTER * drifts)
 
 
 def working_bytes(covariance: Covariance) -> float:

@@ -74,12 +74,10 @@ class DenseFactor(MarginalFactor):
 class Dense(Covariance):
     """`S = amplitude * H(phi) + diag(noise)`, at a cost that is cubic in the sites."""
 
-    least_nugget = 0.01
-    """About the least that is ever added to the diagonal of `H`: here, by the noise."""
-
-    def __init__(self, sites: Sites, kernel: Kernel) -> None:
+    def __init__(self, sites: Sites, kernel: Kernel, jitter: float = 0.0) -> None:
+        """`jitter` is added to the diagonal of `H`, which `precision_root` needs."""
         self.sites, self.kernel, self.size = sites, kernel, len(sites)
-        self.width = self.size
+        self.width, self._jitter = self.size, jitter
         self.distances = np.ascontiguousarray(sites.distances(kernel.arc))
         self._correlations, self._roots = Recent[Array](), Recent[Array]()
         if sites.matrix is not None:
@@ -90,7 +88,7 @@ class Dense(Covariance):
 
         def make(phi: float) -> Array:
             matrix = squareform(self.kernel.correlation(self._pairs, phi), checks=False)
-            matrix.ravel()[:: self.size + 1] = 1.0
+            matrix.ravel()[:: self.size + 1] = 1.0 + self._jitter
             return matrix
 
         return self._correlations.get(phi, make)
@@ -117,16 +115,22 @@ class Dense(Covariance):
         return krige
 
     def draw_effect(self, parameters: Parameters, rng: Generator) -> Array:
-        root = self._roots.get(parameters.phi, lambda phi: square_root(self.correlation(phi)))
+        root = self._square_root(parameters.phi)
         return np.sqrt(parameters.amplitude) * (root @ rng.standard_normal(root.shape[1]))
+
+    def precision_root(self, parameters: Parameters) -> Array:
+        return np.tril(invert_lower(self._square_root(parameters.phi))) / np.sqrt(
+            parameters.amplitude
+        )
+
+    def _square_root(self, phi: float) -> Array:
+        return self._roots.get(phi, lambda phi: square_root(self.correlation(phi)))
 
     def _check_kernel(self) -> None:
         """Distances from no flat space can make a kernel's matrix indefinite."""
+        nugget = (self._jitter or 0.01) * np.eye(self.size)  # Without jitter, the noise adds some.
         for phi in np.geomspace(self.sites.spacing, 10, 6):
-            padded = self.kernel.correlation(self.distances, phi) + self.least_nugget * np.eye(
-                self.size
-            )
-            if lapack.dpotrf(padded, lower=1)[1]:
+            if lapack.dpotrf(self.kernel.correlation(self.distances, phi) + nugget, lower=1)[1]:
                 raise InputError(
                     f"With this distance= matrix the {self.kernel.name} kernel is not a valid "
                     f"covariance (at a range of {phi * self.sites.extent:.3g}). Pass coordinates, "

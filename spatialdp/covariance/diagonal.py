@@ -1,6 +1,7 @@
 """Independent sites: the unity kernel, and plain regression when the amplitude is 0."""
 
 import numpy as np
+from scipy import sparse
 
 from spatialdp._types import Array, Generator
 from spatialdp.covariance.interface import (
@@ -41,6 +42,9 @@ class Diagonal(Covariance):
 
     def factor(self, parameters: Parameters) -> Factor:
         return DiagonalFactor(parameters.noise + parameters.amplitude)
+
+    def precision_root(self, parameters: Parameters) -> sparse.csr_array:
+        return sparse.eye_array(self.size, format="csr") / np.sqrt(parameters.amplitude)
 
     def draw_effect(self, parameters: Parameters, rng: Generator) -> Array:
         return np.sqrt(parameters.amplitude) * rng.standard_normal(self.size)

@@ -121,10 +121,10 @@ class ExplicitDenseFactor(DenseFactor, RootedFactor):
 
 
 class ExplicitDense(Dense):
-    latent, least_nugget = True, JITTER
+    latent = True
 
     def __init__(self, sites: Sites, kernel: Kernel) -> None:
-        super().__init__(sites, kernel)
+        super().__init__(sites, kernel, JITTER)
         self._jittered = Recent[_Root]()
 
     def forget(self) -> None:

@@ -215,6 +215,10 @@ class Covariance(ABC):
     def draw_effect(self, parameters: Parameters, rng: Generator) -> Array:
         """A draw of the spatial effect from its prior."""
 
+    @abstractmethod
+    def precision_root(self, parameters: Parameters) -> Any:
+        """A dense or sparse matrix `U` for which the effect's prior is `U w ~ N(0, I)`."""
+
     def forget(self) -> None:
         """Free whatever it keeps from one factor to the next."""
         return

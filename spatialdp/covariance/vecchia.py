@@ -114,6 +114,12 @@ class Vecchia(Covariance):
         effect = triangular.solve(members, u, rng.standard_normal(self.size))
         return np.sqrt(parameters.amplitude) * effect[self.layout.row_of_site]
 
+    def precision_root(self, parameters: Parameters) -> sparse.csr_array:
+        make = partial(Whitening, self._conditionals, threads=self.threads)
+        u = self._priors.get(parameters.phi, make).values / np.sqrt(parameters.amplitude)
+        sites = self.layout.site_of_row[self.layout.pattern.members]
+        return sparse.csr_array((u.ravel(), sites.ravel(), u.shape[1] * np.arange(self.size + 1)))
+
     def draw_posterior(self, given: Given, factor: Factor, rng: Generator) -> Array:
         return factor.condition_on_effect(given.residual, rng).values
 

@@ -73,6 +73,8 @@ class Family(ABC):
     """Which it takes of `weights`, `noise`, `exposure` and `trials`."""
     prior_names: ClassVar[tuple[str, ...]] = ()
     """The arguments of `Priors` that are its own."""
+    typical: ClassVar[float] = 1.0
+    """About how much the working predictor differs between places, beyond its terms."""
     has_latent_rows: ClassVar[bool] = False
     """Whether each row has a latent variable that `log_kernel` and `update` integrate out."""
 

@@ -47,8 +47,6 @@ class LinkFamily(Family):
     """What the predictor is, in words."""
     ratio: ClassVar[str]
     """What the exponential of a slope is called."""
-    typical: ClassVar[float]
-    """By about how much the predictor usually differs between places."""
     overdispersion_remedy: ClassVar[str]
 
     # Each family states these.

@@ -28,21 +28,21 @@ class Normal(Family):
     def __init__(self, data: Dataset, calibration: Calibration) -> None:
         super().__init__(data, calibration)
         scaling = self.scaling
-        self._noise = NoiseRegression(data, scaling)
+        self.noise = NoiseRegression(data, scaling)
         self._rows = WorkingRows(scaling.response(data.design.y), scaling.row_weights(data.weights))
-        self.keys += self._noise.keys
+        self.keys += self.noise.keys
 
     def declare(self, statement: Statement) -> None:
-        statement.marginal("y", self._rows.row_weights * self._noise.declare(), self.data.design.y)
+        statement.marginal("y", self._rows.row_weights * self.noise.declare(), self.data.design.y)
 
     def start(self, rng: Generator) -> Point:
-        return self._noise.start(rng)
+        return self.noise.start(rng)
 
     def working_rows(self, latent: Point) -> WorkingRows:
-        if not self._noise.keys:
+        if not self.noise.keys:
             return self._rows
         return WorkingRows(
-            self._rows.response, self._rows.row_weights * self._noise.precisions(latent)
+            self._rows.response, self._rows.row_weights * self.noise.precisions(latent)
         )
 
     def update(
@@ -53,31 +53,31 @@ class Normal(Family):
 
     def scales(self, latent: Point, noise: float) -> Scales:
         """The law of the noise, for compiled updates."""
-        values = np.concatenate([[math.log(noise) / 2, np.inf], self._noise.gamma(latent)])
+        values = np.concatenate([[math.log(noise) / 2, np.inf], self.noise.gamma(latent)])
         weights, prior = self._rows.row_weights, self.priors.sigma_y.compiled
         return Scales(
-            values, np.empty(0), weights, self._noise.z, prior, prior, np.empty(len(weights))
+            values, np.empty(0), weights, self.noise.z, prior, prior, np.empty(len(weights))
         )
 
     def read_scales(self, scales: Scales) -> tuple[Point, float]:
         """The inverse of `scales`."""
-        return dict.fromkeys(self._noise.keys, scales.values[GAMMA:]), variance_of(scales.values)
+        return dict.fromkeys(self.noise.keys, scales.values[GAMMA:]), variance_of(scales.values)
 
     def report(self, latent: Point) -> dict[str, Any]:
-        return self._noise.report(latent)
+        return self.noise.report(latent)
 
     def recall(self, draw: Draw) -> Point:
-        return self._noise.recall(draw)
+        return self.noise.recall(draw)
 
     def log_density(self, rows: Observations, mean: Array, variance: Any, draw: Draw) -> Array:
-        total = variance + self._noise.scale(rows, draw) ** 2
+        total = variance + self.noise.scale(rows, draw) ** 2
         return -0.5 * (np.log(2 * np.pi * total) + (rows.y - mean) ** 2 / total)
 
     def draw(self, rows: Observations, predictor: Array, draw: Draw, rng: Generator) -> Array:
-        return predictor + self._noise.scale(rows, draw) * rng.standard_normal(predictor.shape)
+        return predictor + self.noise.scale(rows, draw) * rng.standard_normal(predictor.shape)
 
     def describe(self, rows: Observations, forecast: Forecast, draws: Draw, prob: float) -> Array:
-        noise = self._noise.scale(rows, draws).T ** 2
+        noise = self.noise.scale(rows, draws).T ** 2
         return describe_mixture(forecast, noise, noise[:, :, None], prob)
 
     def describe_mean(self, rows: Observations, forecast: Forecast, prob: float) -> Array:
@@ -90,7 +90,7 @@ class Normal(Family):
         return rows.y - predictor
 
     def standardise(self, rows: Observations, predictor: Array, draw: Draw) -> Array:
-        return (rows.y - predictor) / self._noise.scale(rows, draw)
+        return (rows.y - predictor) / self.noise.scale(rows, draw)
 
     def problems(self, draws: Draw) -> list[str]:
         return self._tie_problems(draws) + self._discreteness()

@@ -44,7 +44,7 @@ class StudentT(Normal):
     def declare(self, statement: Statement) -> None:
         nu = pm.Deterministic("nu", LEAST_NU + _EXCESS_PRIOR.declare("nu"))
         tails = pm.Gamma("tails", nu / 2, nu / 2, dims="row")
-        row_weights = self._rows.row_weights * self._noise.declare() * tails
+        row_weights = self._rows.row_weights * self.noise.declare() * tails
         statement.marginal("y", row_weights, self.data.design.y)
 
     def start(self, rng: Generator) -> Point:
@@ -69,7 +69,7 @@ class StudentT(Normal):
         return latent | {_EXCESS: np.array(scales.values[1]), _TAILS: np.log(scales.tails)}, noise
 
     def log_kernel(self, latent: Point, predictors: Array, noise: float) -> Array:
-        squares = self._squares(predictors, noise) * self._noise.precisions(latent)
+        squares = self._squares(predictors, noise) * self.noise.precisions(latent)
         return _log_kernel(squares, _nu(latent[_EXCESS]))
 
     def report(self, latent: Point) -> dict[str, Any]:
@@ -80,7 +80,7 @@ class StudentT(Normal):
         return super().recall(draw) | own
 
     def log_density(self, rows: Observations, mean: Array, variance: Any, draw: Draw) -> Array:
-        scale, nu = self._noise.scale(rows, draw), draw["nu"]
+        scale, nu = self.noise.scale(rows, draw), draw["nu"]
         squares = ((rows.y - mean) / scale) ** 2
         if not np.any(variance):
             return _log_constant(nu) + _log_kernel(squares, nu) - np.log(scale)
@@ -90,11 +90,11 @@ class StudentT(Normal):
 
     def draw(self, rows: Observations, predictor: Array, draw: Draw, rng: Generator) -> Array:
         standard = rng.standard_t(draw["nu"], predictor.shape)
-        return predictor + self._noise.scale(rows, draw) * standard
+        return predictor + self.noise.scale(rows, draw) * standard
 
     def describe(self, rows: Observations, forecast: Forecast, draws: Draw, prob: float) -> Array:
         """The moments are exact. For the interval, each draw takes a few quantiles of `tails`."""
-        squares, nu = self._noise.scale(rows, draws).T ** 2, draws["nu"]
+        squares, nu = self.noise.scale(rows, draws).T ** 2, draws["nu"]
         places = forecast.centres.shape[2]
         each = places * math.ceil(_NODES / (places * len(nu)))
         shifts = np.arange(1, len(nu) + 1)[:, None] * GOLDEN % 1

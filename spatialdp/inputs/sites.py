@@ -107,6 +107,17 @@ class Sites:
         itself = near == np.arange(len(near))[:, None]
         return np.take_along_axis(near, np.argsort(itself, axis=1, kind="stable"), 1)[:, :count]
 
+    def trends(self) -> Array:
+        """Sites × 4 functions that span any gradient: squared distances to far-apart sites."""
+        everywhere, found = (
+            np.arange(len(self)),
+            [self.between(np.array(0), np.arange(len(self))) ** 2],
+        )
+        for turn in range(4):
+            farthest = np.min(found[min(turn, 1) :], axis=0).argmax()
+            found.append(self.between(np.array(farthest), everywhere) ** 2)
+        return np.column_stack(found[1:])
+
     @cached_property
     def spacing(self) -> float:
         """The median distance from a site to the nearest one at another place."""

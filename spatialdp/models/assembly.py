@@ -23,10 +23,12 @@ from spatialdp.families.interface import Family
 from spatialdp.families.link import LinkFamily
 from spatialdp.inputs.dataset import Arguments, Dataset, prepare
 from spatialdp.inputs.sites import Sites
+from spatialdp.models.drifting import drift_of, drifting_of
 from spatialdp.priors.calibration import Calibration
 from spatialdp.priors.catalogue import CLUSTERINGS, name_of
 from spatialdp.priors.centred import CentredBase
 from spatialdp.priors.coregional import Coregional
+from spatialdp.priors.drift import with_drift
 from spatialdp.priors.hyperparameters import Hyperparameters
 from spatialdp.priors.normal_base import NormalBase
 from spatialdp.priors.selection import SelectingBase, term_by_term, terms_of
@@ -73,12 +75,18 @@ def assemble(
         varying_terms(choices, data),
         restricted(choices.priors, _prior_names(choices)),
     )
+    drifting = drifting_of(choices, data.design)
     if calibration is None:
         if unused := sorted(overrides(choices.priors).keys() - overrides(in_use).keys()):
             warn(f"This model has no {listing(unused)}, so that prior is not used.")
         calibration = FAMILIES[choices.family].calibrate(in_use, data, varying)
         if choices.select:
             calibration = term_by_term(calibration, in_use, data.design, varying)
+        if len(drifting.columns):
+            sizes = FAMILIES[choices.family].typical, len(data.site_names)
+            calibration = calibration._replace(
+                priors=with_drift(calibration.priors, in_use, *sizes)
+            )
     scaling, priors = calibration
     x = scaling.covariates(data.design.x)
     sites = None if data.located is None else scaling.sites(data.located)
@@ -86,10 +94,13 @@ def assemble(
     # Rows of one site have different covariates, and so different varying coefficients' effects.
     unit_of_row = np.arange(len(x)) if choices.kind == "varying" else data.site_of_row
 
+    drift = drift_of(drifting, choices.knots, data, calibration, sites)
+    choices = replace(choices, knots=None if drift is None else len(drift.knots))
     family = FAMILIES[choices.family](data, calibration)
-    covariance = _covariance(choices, data, sites, x, isinstance(family, LinkFamily))
+    explicit = isinstance(family, LinkFamily)
+    covariance = _covariance(choices, data, sites, x, explicit, drift is not None)
     hyperparameters = _hyperparameters(choices, calibration, family, sites)
-    partition, needs_places = None, choices.kernel in KERNELS
+    partition, needs_places = None, choices.kernel in KERNELS or drift is not None
     if choices.clustering is not None:
         size, entry = choices.clustering.max_clusters, CLUSTERINGS[name_of(choices.clustering)]
         needed = 100 * component_bytes(size, len(varying))
@@ -135,10 +146,11 @@ def assemble(
         covariance=covariance,
         hyperparameters=hyperparameters,
         partition=partition,
+        drift=drift,
         pymc_model=pymc_model,
     )
     declared = choices.extension if isinstance(choices.extension, DeclaredExtension) else None
-    rest = covariance, hyperparameters, base, partition, declared
+    rest = covariance, hyperparameters, base, partition, declared, drift
     if isinstance(family, LinkFamily):
         return description, LinkedTarget(design, family, *rest)
     return description, Target(design, family, *rest)
@@ -197,7 +209,7 @@ def _prior_names(choices: Choices) -> list[str]:
 
 
 def _covariance(
-    choices: Choices, data: Dataset, sites: Sites | None, x: Array, explicit: bool
+    choices: Choices, data: Dataset, sites: Sites | None, x: Array, explicit: bool, drifts: bool
 ) -> Covariance:
     kernel, count = KERNELS.get(choices.kernel or ""), len(data.site_names)
     if choices.kind == "varying":
@@ -210,7 +222,7 @@ def _covariance(
     if kernel is None:
         return (ExplicitDiagonal if explicit else Diagonal)(count)
     return choose_covariance(
-        sites or data.sites, kernel, choices.approximation, choices.neighbors, explicit
+        sites or data.sites, kernel, choices.approximation, choices.neighbors, explicit, drifts
     )
 
 

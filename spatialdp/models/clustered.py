@@ -75,7 +75,13 @@ class ClusteredRegression(Regression):
     extend
         A function that takes the rows in use, declares more PyMC variables, and returns a term
         for each row's linear predictor, in the units of the response or of its link.
+    drift
+        Which coefficients also change gradually in space: `True` for all that are not `shared`, or
+        terms such as `"x1 + x2"`. The intercept already does, by `w`. A cluster's coefficient is
+        then a level to which the drift is added, and two clusters differ by the jump between them.
     """
+
+    _kind = "clustered"
 
     def __init__(
         self,
@@ -101,6 +107,7 @@ class ClusteredRegression(Regression):
         select: bool = False,
         keep: str | None = None,
         extend: Callable[[pd.DataFrame], Any] | None = None,
+        drift: bool | str = False,
     ) -> None:
         if not isinstance(clustering, Clustering):
             check_choice("clustering", clustering, CLUSTERINGS)
@@ -114,7 +121,7 @@ class ClusteredRegression(Regression):
             coords, crs, distance, site, missing, weights, noise, exposure, trials
         )
         choices = Choices(
-            "clustered",
+            self._kind,
             priors or Priors(),
             kernel,
             clustering,
@@ -124,6 +131,7 @@ class ClusteredRegression(Regression):
             family,
             select,
             keep,
+            drift=drift,
         )
         self._declare(formula, data, arguments, choices, extend)
 

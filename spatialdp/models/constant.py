@@ -14,7 +14,8 @@ from spatialdp.priors.specification import Priors
 class SpatialRegression(Regression):
     """`y = x @ beta + w + noise`, with a Gaussian process `w`: the paper's equation 1.
 
-    The arguments are those of `ClusteredRegression`.
+    The arguments are those of `ClusteredRegression`. With `drift=`, `beta` is each coefficient's
+    mean over the sites, and `local_coefficients()` maps it.
     """
 
     def __init__(
@@ -39,6 +40,7 @@ class SpatialRegression(Regression):
         select: bool = False,
         keep: str | None = None,
         extend: Callable[[pd.DataFrame], Any] | None = None,
+        drift: bool | str = False,
     ) -> None:
         arguments = Arguments(
             coords, crs, distance, site, missing, weights, noise, exposure, trials
@@ -54,6 +56,7 @@ class SpatialRegression(Regression):
             family,
             select,
             keep,
+            drift=drift,
         )
         self._declare(formula, data, arguments, choices, extend)
 

@@ -4,6 +4,7 @@ These rules are frozen: they must not follow changes to those for new fits.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -41,7 +42,7 @@ def _standardised(design: Design, varying: Array) -> Scaling:
 
 def _working_priors(data: Dataset, priors: Priors, scaling: Scaling) -> WorkingPriors:
     sites = None if data.located is None else scaling.sites(data.located)
-    scalars = dict.fromkeys(
+    scalars: dict[str, Any] = dict.fromkeys(
         ("sigma_y", "sigma_w", "sigma_beta"), ScalarPrior("Gamma", (1.0, 1.0), power=-2)
     )
     scalars |= {

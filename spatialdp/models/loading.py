@@ -12,6 +12,7 @@ from spatialdp.models.base import Regression
 from spatialdp.models.chains import Sampler
 from spatialdp.models.clustered import ClusteredRegression
 from spatialdp.models.constant import LinearRegression, SpatialRegression
+from spatialdp.models.regional import RegionalRegression
 from spatialdp.models.varying import VaryingRegression
 from spatialdp.results.clustered import fit_of
 from spatialdp.results.fit import Fit
@@ -20,6 +21,7 @@ from spatialdp.storage.file import read_fit, readable
 
 MODELS: dict[str, Any] = {
     "clustered": ClusteredRegression,
+    "regional": RegionalRegression,
     "spatial": SpatialRegression,
     "varying": VaryingRegression,
     "linear": LinearRegression,

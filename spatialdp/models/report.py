@@ -12,6 +12,8 @@ from spatialdp.covariance.varying import Varying
 from spatialdp.description import Description
 from spatialdp.extension import TERM
 from spatialdp.models.assembly import component_bytes
+from spatialdp.priors.drift import SITE_NORMALS
+from spatialdp.sampling.drift.leave_one_out import predictor_under_drift
 from spatialdp.sampling.leave_one_out import predictor_given_others
 from spatialdp.sampling.linked.leave_one_out import log_chances_given_others
 from spatialdp.sampling.linked.target import EFFECT, LinkedTarget
@@ -51,6 +53,10 @@ class Reporter:
         if (extension := self._target.extension) is not None:
             latent += rows + 2 * extension.size
         size = self._stored_float.itemsize * (rows + latent) + 5 * description.covariance.size
+        if (drift := description.drift) is not None:
+            size += len(drift.columns) * (
+                16 * len(drift.knots) + self._stored_float.itemsize * description.covariance.size
+            )
         if description.partition is not None:
             size += component_bytes(description.partition.size, terms)
         return size + 8 * rows * terms * (description.choices.kind == "varying")
@@ -62,6 +68,8 @@ class Reporter:
         if (extension := self._target.extension) is not None:
             report |= extension.report(point)
             report[TERM] = report[TERM].astype(self._stored_float)
+        if (drift := self._target.drift) is not None:
+            report |= drift.report(point)
         report |= self._target.family.report(state.latent)
         report["w_marginal"] = self._effect(state, rng).astype(self._effect_float)
         report["log_likelihood"] = self.leave_one_out(state, report, rng).astype(self._stored_float)
@@ -73,7 +81,8 @@ class Reporter:
         if isinstance(target := self._target, LinkedTarget):
             constants = target.family.log_constant(description.data.observations, draw)
             return log_chances_given_others(target, state, rng) + constants
-        log_weights, mean, variance = predictor_given_others(self._target, state, rng)
+        given_others = predictor_given_others if target.drift is None else predictor_under_drift
+        log_weights, mean, variance = given_others(target, state, rng)
         mean, variance = scaling.y_shift + scaling.y_scale * mean, scaling.y_scale**2 * variance
         density = description.family.log_density(
             description.data.observations, mean, variance, draw
@@ -94,7 +103,7 @@ class Reporter:
             by_row = (
                 key in self._target.family.keys and value.shape == self._target.design.x.shape[:1]
             )
-            if by_row or key == EFFECT:
+            if by_row or key in (EFFECT, SITE_NORMALS):
                 value = value.astype(self._stored_float)
             found[re.sub("_(interval|log|logodds)__$", "", key)] = value
         return found

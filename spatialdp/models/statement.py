@@ -25,6 +25,8 @@ def declare(description: Description, target: Target) -> pm.Model:
         mean = _declare_regression(description, target)
         if term is not None:
             mean += term / description.scaling.y_scale
+        if description.drift is not None:
+            mean += description.drift.declare()
         parameters = target.hyperparameters.declare()
         target.family.declare(_Statement(description, mean, parameters))
     return model
@@ -63,6 +65,9 @@ def _coords(description: Description) -> dict[str, Any]:
         coords["clustered_term"] = terms[clustered].tolist()
         if not clustered.all():
             coords["shared_term"] = terms[~clustered].tolist()
+    if (drift := description.drift) is not None:
+        coords["drift_term"] = terms[drift.columns].tolist()
+        coords |= {"knot": drift.knots.sites.tolist(), "mode": range(len(drift.knots) - 1)}
     if description.choices.kind == "varying":
         coords["other_term"] = terms.tolist()
     return coords

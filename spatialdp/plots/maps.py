@@ -30,8 +30,8 @@ def plot_clusters(
 ) -> Axes:
     """Each row's `cluster`, paler where its `certainty` is lower. Those of cluster 0 are grey."""
     shapes = drawable(geometry)
-    ax = style.axes(ax, _figure_size(shapes, legend=2.5))
-    areas, look, handles, labels = are_areas(shapes), _look(shapes), [], []
+    ax = style.axes(ax, figure_size(shapes, legend=2.5))
+    areas, look, handles, labels = are_areas(shapes), look_of(shapes), [], []
     for k in sorted(np.unique(cluster), key=lambda k: k == 0):
         rows = cluster == k
         colours = style.cluster_colours(cluster[rows], certainty[rows])
@@ -54,7 +54,7 @@ def plot_clusters(
         ncols=1 + len(handles) // 28,
         fontsize="medium" if len(handles) < 20 else "small",
     )
-    return _finish(ax, shapes, title)
+    return finish(ax, shapes, title)
 
 
 def plot_values(
@@ -68,7 +68,7 @@ def plot_values(
     """One number for each row, which is the posterior statistic `stat`."""
     shapes = drawable(geometry)
     return _choropleth(
-        style.axes(ax, _figure_size(shapes, legend=1.2)), shapes, values, title, stat, fading
+        style.axes(ax, figure_size(shapes, legend=1.2)), shapes, values, title, stat, fading
     )
 
 
@@ -78,11 +78,11 @@ def plot_risk(
     """Ratios, on a log scale that diverges from 1."""
     shapes, logs = drawable(geometry), np.log2(np.maximum(risk.to_numpy(), 1e-300))
     reach = style.reach_of_ratios(logs)
-    ax = style.axes(ax, _figure_size(shapes, legend=1.2))
+    ax = style.axes(ax, figure_size(shapes, legend=1.2))
     bar = _shade(ax, shapes, logs, ScalarMappable(Normalize(-reach, reach), "RdBu_r"), label)
     ticks = style.ticks_of_ratios(reach)
     bar.set_ticks(np.log2(ticks).tolist(), labels=[f"{tick:g}" for tick in ticks])
-    return _finish(ax, shapes, title)
+    return finish(ax, shapes, title)
 
 
 def plot_chances(
@@ -90,11 +90,11 @@ def plot_chances(
 ) -> Axes:
     """Probabilities in five classes, of which only the outer ones are strong colours."""
     shapes = drawable(geometry)
-    ax = style.axes(ax, _figure_size(shapes, legend=1.2))
+    ax = style.axes(ax, figure_size(shapes, legend=1.2))
     colours = ListedColormap(colormaps["RdBu_r"]([0.1, 0.35, 0.5, 0.65, 0.9]))
     scale = ScalarMappable(BoundaryNorm([0, 0.05, 0.2, 0.8, 0.95, 1], 5, clip=True), colours)
     _shade(ax, shapes, chances.to_numpy(), scale, "Posterior probability")
-    return _finish(ax, shapes, title)
+    return finish(ax, shapes, title)
 
 
 def plot_columns(
@@ -102,7 +102,7 @@ def plot_columns(
 ) -> Array:
     """A panel for each column of a table of rows."""
     shapes = drawable(geometry)
-    width, height = _figure_size(shapes, legend=1.6)
+    width, height = figure_size(shapes, legend=1.6)
     columns = 2 if table.shape[1] == 4 or width > 9 else 3
     panels = style.panels(ax, table.shape[1], (0.62 * width, 0.62 * height), columns)
     for panel, (name, values) in zip(panels, table.items(), strict=True):
@@ -120,7 +120,7 @@ def _choropleth(
         label += f"\n(grey: sign under {100 * fading.level:g}% sure)"
         unsure = fading.unsure[column.name].to_numpy()
     _shade(ax, shapes, values, ScalarMappable(Normalize(low, high), colours), label, unsure)
-    return _finish(ax, shapes, title)
+    return finish(ax, shapes, title)
 
 
 def stat_label(stat: str) -> str:
@@ -139,13 +139,13 @@ def _shade(
     colours = scale.to_rgba(values)[:, :3]
     if faded is not None:
         colours[faded] = 0.15 * colours[faded] + 0.85 * 0.8
-    shapes.plot(ax=ax, color=colours, aspect=None, **_look(shapes))
+    shapes.plot(ax=ax, color=colours, aspect=None, **look_of(shapes))
     below, above = values.min() < scale.norm.vmin, values.max() > scale.norm.vmax
     beyond = ("neither", "min", "max", "both")[int(below) + 2 * int(above)]
     return ax.figure.colorbar(scale, ax=ax, shrink=0.7, label=label, extend=beyond)
 
 
-def _look(shapes: gpd.GeoSeries) -> dict[str, Any]:
+def look_of(shapes: gpd.GeoSeries) -> dict[str, Any]:
     """Outlines and markers that thin as the map fills. A panel's rows repeat their shapes."""
     count = len(np.unique(shapes.bounds, axis=0))
     look = {"edgecolor": "0.3", "linewidth": 0.3 if count < thresholds.OUTLINED_SHAPES else 0.0}
@@ -160,13 +160,13 @@ def _swatch(colour: Array, cluster: int, areas: bool) -> Any:
     return Line2D([], [], ls="", marker=style.marker(cluster), ms=8, mew=0, color=tuple(colour))
 
 
-def _figure_size(shapes: gpd.GeoSeries, legend: float) -> tuple[float, float]:
+def figure_size(shapes: gpd.GeoSeries, legend: float) -> tuple[float, float]:
     west, south, east, north = shapes.total_bounds
     shape = (east - west) / max((north - south) * aspect_of(shapes), 1e-300)
     return float(np.clip(5.2 * shape, 3, 10)) + legend, 5.6
 
 
-def _finish(ax: Axes, shapes: gpd.GeoSeries, title: str) -> Axes:
+def finish(ax: Axes, shapes: gpd.GeoSeries, title: str) -> Axes:
     ax.set_aspect(aspect_of(shapes))
     ax.set_title(style.plain(title))
     ax.set_axis_off()

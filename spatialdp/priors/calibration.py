@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,6 +30,12 @@ class WorkingPriors:
     common_sd: Array
     """For each term, the normal prior on its shared coefficient or on its clusters' mean."""
     dispersion: ScalarPrior = _DISPERSION
+    drift_sd: ScalarPrior | None = None
+    drift_range: ScalarPrior | None = None
+    drift_smoothness: ScalarPrior | None = None
+    drift_nugget: ScalarPrior | None = None
+    rarity_of_regions: float = 1.0
+    """What `Regions.seeds` is divided by."""
 
 
 class Calibration(NamedTuple):
@@ -74,7 +80,7 @@ def calibrate_link(
 
 
 def _override(
-    priors: Priors, data: Dataset, varying: Array, scaling: Scaling, scalars: dict[str, ScalarPrior]
+    priors: Priors, data: Dataset, varying: Array, scaling: Scaling, scalars: dict[str, Any]
 ) -> Calibration:
     """Put the user's priors in the place of those in `scalars`."""
     given = overrides(priors)

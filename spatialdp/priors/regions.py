@@ -8,8 +8,12 @@ probability
 A region of `m` sites can be founded only by a site with about that territory, so it needs a Bayes
 factor of about `(n / (seeds m))³`. Nothing here is learned: given the chance, data with skewed or
 unequal noise would choose scattered clusters, which fit such noise well.
+
+Beside a drift, `seeds` is divided by a rarity that grows with the map. Any small fault in the model
+lends a long border some evidence, and on a large map that adds up.
 """
 
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -47,10 +51,19 @@ class RegionVoting(Voting):
 
     def __init__(self, choice: Regions, priors: WorkingPriors, sites: Sites) -> None:
         super().__init__(choice, priors, sites)
-        self._typical = len(sites) / choice.seeds
-        self.territory = territories(sites, self._order)
-        fresh = np.where(self._rank == 0, 1.0, self._fresh(self.territory))
-        self.fixed_votes = self._votes(fresh, _COHESION)
+        usual, self.territory = len(sites) / choice.seeds, territories(sites, self._order)
+        self._typical = usual * priors.rarity_of_regions
+        fresh, offered = (
+            np.where(self._rank == 0, 1.0, _fresh(typical, self.territory))
+            for typical in (self._typical, usual)
+        )
+        self.fixed_votes = self._votes(fresh, _COHESION)._replace(offered=offered)
+
+    def without_rarity(self) -> "RegionVoting":
+        """The prior as it would be without a drift."""
+        plain = copy(self)
+        plain.fixed_votes = self.fixed_votes._replace(fresh=self.fixed_votes.offered)
+        return plain
 
     def declare_labels(self, weights: Any) -> Any:
         return self._declare_labels(weights, self.fixed_votes.fresh, np.array(_COHESION))
@@ -59,7 +72,8 @@ class RegionVoting(Voting):
         return self.fixed_votes
 
     def _at_a_new_site(self, draw: dict[str, Any]) -> tuple[float, float]:
-        return float(self._fresh(np.array(1.0))), _COHESION
+        return float(_fresh(self._typical, np.array(1.0))), _COHESION
 
-    def _fresh(self, territory: Array) -> Array:
-        return 1 / (1 + (self._typical / territory) ** _STEEPNESS)
+
+def _fresh(typical: float, territory: Array) -> Array:
+    return 1 / (1 + (typical / territory) ** _STEEPNESS)

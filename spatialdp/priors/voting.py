@@ -31,7 +31,7 @@ class Voting(StickBreaking):
 
     def __init__(self, choice: Clustering, priors: WorkingPriors, sites: Sites) -> None:
         super().__init__(choice, priors, sites)
-        self._sites = sites
+        self.sites = sites
         self._order, self._neighbors = order_sites(sites, NEIGHBORS)
         self._rank, flat = np.argsort(self._order), self._neighbors.ravel()
         own = sites.between(np.arange(len(sites))[:, None], self._neighbors)
@@ -49,8 +49,8 @@ class Voting(StickBreaking):
 
     def forecast(self, places: Array) -> Callable[[dict[str, Any]], Array]:
         """A new site comes last in the order. Far from the map, the vote fades to nothing."""
-        distances, neighbors = self._sites.nearest_to(places, NEIGHBORS)
-        influence = _influence(self._sites, neighbors, distances)
+        distances, neighbors = self.sites.nearest_to(places, NEIGHBORS)
+        influence = _influence(self.sites, neighbors, distances)
         heed = np.exp(np.minimum(1 - distances[:, :1] / _VOTING_REACH, 0))
 
         def probabilities(draw: dict[str, Any]) -> Array:
@@ -74,7 +74,14 @@ class Voting(StickBreaking):
     def _votes(self, fresh: Array, cohesion: float) -> Votes:
         factors = np.exp(cohesion * self._influence)
         return Votes(
-            fresh, self._neighbors, factors, self._start, self._links, self._followers, self._rank
+            fresh,
+            self._neighbors,
+            factors,
+            self._start,
+            self._links,
+            self._followers,
+            self._rank,
+            fresh,
         )
 
     def _declare_labels(self, weights: Any, fresh: Any, cohesion: Any) -> Any:

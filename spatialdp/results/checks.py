@@ -1,5 +1,6 @@
 """Ways in which data depart from the model, any of which can pass for clusters."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -65,6 +66,9 @@ def check(posterior: Posterior, clusters: Clusters | None = None) -> pd.DataFram
         "leverage": evidence.leverage,
         "clusters follow a covariate": evidence.clusters,
     }
+    description = posterior.description
+    if description.choices.kind not in ("linear", "varying") and description.drift is None:
+        checks["missed gradient"] = evidence.gradient
     testable = len(evidence.z) >= _LEAST_ROWS and np.ptp(evidence.z) > 0
     outcomes = [run() if testable else UNTESTED for run in checks.values()]
     return pd.DataFrame(outcomes, pd.Index(checks, name="check"))
@@ -91,10 +95,12 @@ class _Evidence:
     def __init__(self, posterior: Posterior, fitted: _Fitted) -> None:
         family, self._data = posterior.description.family, posterior.data
         self.predictors = fitted.trends + posterior.effect(slice(None), fitted.draws)
-        self.predictors += posterior.extension(fitted.draws)
+        self.predictors += posterior.offset(fitted.draws)
         parameters = posterior.parameters(fitted.draws)
         self.draws = family.normal_scores(self._data.observations, self.predictors, parameters)
         self.z, self._fitted, self._robust = self.draws.mean(axis=0), fitted, "nu" in posterior
+        selects = posterior.description.choices.select
+        self._drift_remedy = f"Pass drift=True{' in place of select=True' * selects}."
         design = self._data.design
         self._columns: list[tuple[str, Array]] = []
         self._continuous: dict[str, Array] = {}
@@ -155,20 +161,43 @@ class _Evidence:
     def curvature(self) -> Outcome:
         if not self._continuous:
             return UNTESTED
-        x, group = self._data.design.x, self._fitted.group
-        x = np.column_stack([np.ones(len(x)), x / np.linalg.norm(x, axis=0)])
-        basis = linalg.block_diag(*(linalg.orth(x[group == k]) for k in np.unique(group)))
-        order = np.argsort(group, kind="stable")
-        if basis.shape[1] > len(x) - 5:
+        if self._basis.shape[1] > len(self.z) - 5:
             return UNTESTED
         name, test = _strongest(
             [
-                (name, residuals.curvature(self.z[order], values[order], basis))
+                (name, residuals.curvature(self.z, values, self._basis))
                 for name, values in self._continuous.items()
             ]
         )
         finding = f"The residuals curve with {name} (partial correlation {test.figure:.2f})."
         return judge(test, "correlation", finding, self._curve(name))
+
+    def gradient(self) -> Outcome:
+        """Whether a slope still changes over the map, within the clusters."""
+        data = self._data
+        if not self._continuous or len(data.sites) < _LEAST_ROWS + self._basis.shape[1]:
+            return UNTESTED
+        trends = data.sites.trends()[data.site_of_row]
+        name, test = _strongest(
+            [
+                (name, residuals.trend(self.z, values, trends, self._basis, data.site_of_row))
+                for name, values in self._continuous.items()
+            ]
+        )
+        finding = f"The slope of {name} changes gradually over the map"
+        finding += f" (partial correlation {test.figure:.2f})"
+        finding += (
+            "." if self._fitted.by_site is None else ", which clusters can only cut into steps."
+        )
+        return judge(test, "correlation", finding, self._drift_remedy)
+
+    @cached_property
+    def _basis(self) -> Array:
+        """Orthonormal columns that span each trusted cluster's regression."""
+        x, group = self._data.design.x, self._fitted.group
+        x = np.column_stack([np.ones(len(x)), x / np.linalg.norm(x, axis=0)])
+        basis = linalg.block_diag(*(linalg.orth(x[group == k]) for k in np.unique(group)))
+        return basis[np.argsort(np.argsort(group, kind="stable"))]
 
     def leverage(self) -> Outcome:
         """Rows that are far out in a covariate, and have the weight to turn its slope."""

@@ -1,6 +1,7 @@
 """The result of a clustered regression."""
 
 import os
+from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -14,7 +15,10 @@ from spatialdp._memory import check_memory
 from spatialdp._types import Array
 from spatialdp.errors import InputError, check_choice, check_probability, listing
 from spatialdp.plots import charts, maps
+from spatialdp.plots.borders import plot_borders
+from spatialdp.plots.interactive import Chart
 from spatialdp.results import export, layers, pages
+from spatialdp.results.borders import Borders, border_table, find_borders
 from spatialdp.results.checks import check
 from spatialdp.results.clusters import GIVEN, NO_TEST, Clusters, CredibleBall, Partitions
 from spatialdp.results.diagnostics import BAD_R_HAT, WORST_LOCAL
@@ -111,6 +115,24 @@ class ClusteredFit(Fit):
         """
         return check(self._posterior, self._partitions.resolve(partition))
 
+    def borders(self) -> pd.DataFrame:
+        """For each (`place`, `neighbor`), the probability `p_border` that their clusters differ.
+
+        Each `jump_` column is the neighbour's coefficient less the place's, without any drift, in
+        the draws that have that border; or 0 if none has. Areas are neighbours if they share an
+        edge, and points if no other lies in the circle of which they are a diameter.
+        """
+        return border_table(self._posterior, self._borders)
+
+    def plot_borders(self, *, ax: Axes | None = None) -> Axes:
+        """Map the borders between neighbouring places. The likelier are darker and wider."""
+        title = f"Borders in the regression of {self._data.design.response}"
+        return plot_borders(self._data.geometry, self._data.site_of_row, *self._borders, title, ax)
+
+    @cached_property
+    def _borders(self) -> Borders:
+        return find_borders(self._posterior)
+
     def cluster_count(self) -> pd.Series:
         """The posterior probability of each number of clusters."""
         counts = pd.Series(self._posterior["n_clusters"], name="n_clusters")
@@ -162,7 +184,10 @@ class ClusteredFit(Fit):
         choices = self._description.choices
         shared = [f"shared terms {choices.shared}"] if choices.shared else []
         disagree = bool(self._diagnostics.loc[WORST_LOCAL, "r_hat"] > BAD_R_HAT)
-        opening: Sections = {"Finding": [finding(self._posterior, clusters, disagree)]}
+        borders = None if self._description.scattered else self._borders
+        variation = None if self._description.drift is None else self._variation
+        found = finding(self._posterior, clusters, disagree, borders, variation)
+        opening: Sections = {"Finding": [found]}
         opening["The given partition"] = [NO_TEST] * (clusters.name == GIVEN)
         opening |= failed_checks(self.checks(partition=partition))
         return self._summary(opening, [repr(choices.clustering), *shared], findings, prob)
@@ -178,7 +203,7 @@ class ClusteredFit(Fit):
         """Write the finding, the checks, the tables and the map of `explore` to one HTML file."""
         tables, chart = {"Checks": self.checks(partition=partition)}, None
         if self._data.geometry is not None:
-            chart = layers.chart_of(self, names, prob, self._partitions.resolve(partition))
+            chart = self._chart(names, prob, partition)
         contrasts = self.contrasts(prob, partition=partition).query("supported")
         if 0 < len(contrasts) <= _MOST_CONTRASTS:
             tables["Differences between supported clusters"] = contrasts.drop(columns="supported")
@@ -191,7 +216,7 @@ class ClusteredFit(Fit):
 
         `names` is the column that names the places, or a Series of names on the data's index.
         """
-        return Explorer(layers.chart_of(self, names, prob, self._partitions.resolve(partition)))
+        return Explorer(self._chart(names, prob, partition))
 
     def to_geodataframe(self, *, partition: Partition = "dahl") -> gpd.GeoDataFrame:
         """The model's columns and every result for each row, with the geometry."""
@@ -248,6 +273,10 @@ class ClusteredFit(Fit):
         own["supported"] = 1 * clusters.supported[clusters.by_row]  # Every result is a number.
         shares = {f"p_cluster_{k}": column.to_numpy() for k, column in membership.items()}
         return own | super()._by_row() | shares
+
+    def _chart(self, names: Any, prob: float, partition: Partition) -> Chart:
+        borders = None if self._description.scattered else self._borders
+        return layers.chart_of(self, names, prob, self._partitions.resolve(partition), borders)
 
     def _similarity(self, rows: Array) -> Array:
         return similarity(self._posterior["labels"][:, self._data.site_of_row[rows]])

@@ -1,5 +1,6 @@
 """A fit's coefficients, spatial effect and risks, as tables and as pictures."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from spatialdp.results import replicas, risk
 from spatialdp.results.posterior import Posterior
 from spatialdp.results.resumable import Resumable, Resumption
 from spatialdp.results.terms import sign_chances, term_table
+from spatialdp.results.variation import variation
 from spatialdp.summaries.draws import evenly
 from spatialdp.summaries.intervals import STATISTICS, describe
 
@@ -38,7 +40,10 @@ class Estimates(Resumable):
         return statistics(values, pd.Index(self._data.design.terms, name="term"))
 
     def local_coefficients(self, stat: str = "mean", prob: float = 0.95) -> pd.DataFrame:
-        """A statistic of each row's coefficients: `"mean"`, `"sd"`, `"lower"` or `"upper"`."""
+        """A statistic of each row's coefficients: `"mean"`, `"sd"`, `"lower"` or `"upper"`.
+
+        They include any drift.
+        """
         check_choice("stat", stat, STATISTICS)
         posterior, data = self._posterior, self._data
         if prob not in self._local:
@@ -47,6 +52,20 @@ class Estimates(Resumable):
             self._local[prob] = np.concatenate(parts)
         values = self._local[prob][data.site_of_row * posterior.varies, :, STATISTICS.index(stat)]
         return pd.DataFrame(values, index=data.index, columns=list(data.design.terms))
+
+    def variation(self) -> pd.DataFrame:
+        """How much each coefficient varies over the sites, as sds in its own units, and how.
+
+        `across_borders` is between clusters, `by_drift` gradual, and `by_site` too fine for the
+        drift's knots. `distance` is the drift's range, in the units of `phi`. `p_drift` is the
+        probability that it moves the fitted values by over 5% of what least squares leaves. The
+        intercept is taken at the covariates' means, and its drift is the spatial effect.
+        """
+        return self._variation.copy()
+
+    @cached_property
+    def _variation(self) -> pd.DataFrame:
+        return variation(self._posterior)
 
     def terms(self) -> pd.DataFrame:
         """For a fit with `select=True`, each term's probability that it matters and that it varies.

@@ -1,9 +1,11 @@
-"""What a clustered fit has found, in a few plain sentences."""
+"""What a fit with clusters or a drift has found, in a few plain sentences."""
 
 import numpy as np
+import pandas as pd
 
 from spatialdp._types import Array
 from spatialdp.inputs.sites import Sites
+from spatialdp.results.borders import Borders
 from spatialdp.results.clusters import Clusters
 from spatialdp.results.diagnostics import disagreeing
 from spatialdp.results.posterior import Posterior
@@ -11,14 +13,73 @@ from spatialdp.results.summary import number
 from spatialdp.summaries.draws import evenly
 
 _NEARLY_ALL, _SURE_SIGN, _MOST_NAMED = 0.9, 0.99, 4
+_SURE_DRIFT, _SURE_BORDER, _LEAST_BORDER = 0.95, 0.9, 8
+"""The last is in pairs of neighbours. Fewer might enclose just one odd place."""
+_DOUBTFUL = 0.5
 _COMPASS = "east north-east north north-west west south-west south south-east"
 
 
-def finding(posterior: Posterior, clusters: Clusters, chains_disagree: bool) -> str:
-    """How many clusters are supported, where they lie and how they differ.
+def finding(
+    posterior: Posterior,
+    clusters: Clusters,
+    chains_disagree: bool,
+    borders: Borders | None,
+    variation: pd.DataFrame | None,
+) -> str:
+    """One relationship, gradual change or these borders; or that the data cannot tell.
 
-    `chains_disagree` is of the local coefficients.
+    `chains_disagree` is of the local coefficients. Scattered clusters have no `borders`, and a fit
+    without a drift has no `variation`.
     """
+    sure = 0 if borders is None else int((borders.chances >= _SURE_BORDER).sum())
+    several, bordered = int(clusters.supported.sum()) > 1, sure >= _LEAST_BORDER
+    border = bordered * (
+        f"A border is at least {_SURE_BORDER:.0%} sure between {sure:,} pairs of neighbours"
+        + ("" if several else ", though the clusters on either side are not")
+        + ": see plot_borders(). "
+    )
+    if variation is None:
+        return (not several) * border + _of_clusters(posterior, clusters, chains_disagree)
+    if several or bordered:
+        drifts = _drifts(posterior, variation)
+        found = border + (_of_clusters(posterior, clusters, chains_disagree) + " ") * several
+        return found + (f"Beside that, {drifts}." if drifts else "No slope surely drifts as well.")
+    labels = posterior["labels"][evenly(posterior.draws, 400)]
+    split = np.mean([np.bincount(own).max() < _NEARLY_ALL * len(own) for own in labels])
+    doubt = chains_disagree * f" {disagreeing(posterior)} disagree, so a longer run may differ."
+    if split < _DOUBTFUL:
+        return without_border(posterior, variation) + doubt
+    drifts = _drifts(posterior, variation)
+    return (
+        f"No border is sure, though {split:.0%} of draws have more than one cluster of some size. "
+        + (f"Either way, {drifts}." if drifts else "Nor does any slope surely drift.")
+        + f" Read local_coefficients(), and not the clusters.{doubt}"
+    )
+
+
+def without_border(posterior: Posterior, variation: pd.DataFrame) -> str:
+    """The finding for a model with a drift, which has no clusters or needs none."""
+    drifts, clustered = _drifts(posterior, variation), "labels" in posterior
+    if drifts:
+        return f"Gradual change{' with no border' * clustered}: {drifts}."
+    return (
+        f"One relationship will do: {'there is no border, and ' * clustered}no slope surely drifts."
+    )
+
+
+def _drifts(posterior: Posterior, variation: pd.DataFrame) -> str:
+    """A clause on the slopes that surely drift, the surest first; or nothing."""
+    slopes = variation if posterior.data.design.intercept is None else variation[1:]
+    sure = slopes[slopes["p_drift"] >= _SURE_DRIFT].sort_values(
+        "p_drift", ascending=False, kind="stable"
+    )
+    named = [f"{term} (sd {number(size)})" for term, size in sure["by_drift"][:_MOST_NAMED].items()]
+    named += [f"{len(sure) - _MOST_NAMED} more"] * (len(sure) > _MOST_NAMED)
+    return f"the slope of {_and(named)} drifts over the map" if named else ""
+
+
+def _of_clusters(posterior: Posterior, clusters: Clusters, chains_disagree: bool) -> str:
+    """How many clusters are supported, where they lie and how they differ."""
     supported, sizes = np.flatnonzero(clusters.supported), np.bincount(clusters.by_row)
     rows, held = sizes.sum(), sizes[supported].sum()
     if len(supported) < 2 and not posterior.clustered.any():

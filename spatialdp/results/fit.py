@@ -30,6 +30,7 @@ from spatialdp.results.cautions import cautions
 from spatialdp.results.checks import check, outlier_chances
 from spatialdp.results.criteria import Conditional, conditional_criteria
 from spatialdp.results.estimates import Estimates, statistics
+from spatialdp.results.finding import without_border
 from spatialdp.results.moran import moran
 from spatialdp.results.pages import Explorer
 from spatialdp.results.summary import Sections, Summary
@@ -183,6 +184,8 @@ class Fit(Estimates):
         """The main results, which print as text and display as HTML in a notebook."""
         heading = f"Coefficients, with {100 * prob:g}% HPD intervals"
         opening = summary.failed_checks(self.checks())
+        if self._description.drift is not None:
+            opening = {"Finding": [without_border(self._posterior, self._variation)], **opening}
         table = summary.with_ratios(self._posterior, self.coefficients(prob))
         return self._summary(opening, [], {heading: table}, prob)
 
@@ -259,6 +262,11 @@ class Fit(Estimates):
             "Model": summary.describe_model(posterior, details),
             "Terms": self.terms() if self._description.choices.select else [],
             **findings,
+            **(
+                {}
+                if self._description.drift is None
+                else summary.of_drift(posterior, self._variation)
+            ),
             "Parameters": summary.parameter_table(posterior, table, prob),
             "Fit": [
                 f"LPML {self.lpml():,.1f} (the paper's conditional estimator: "

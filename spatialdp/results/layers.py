@@ -14,6 +14,7 @@ from spatialdp.inputs.table import require_columns
 from spatialdp.plots import style
 from spatialdp.plots.interactive import Chart, Layer
 from spatialdp.plots.shapes import drawable
+from spatialdp.results.borders import Borders
 from spatialdp.results.clusters import Clusters
 from spatialdp.results.summary import number
 
@@ -46,7 +47,13 @@ class _Places:
         return Layer(title, label, caption, texts, means, ratios=ratios)
 
 
-def chart_of(fit: Any, names: Any, prob: float, clusters: Clusters | None = None) -> Chart:
+def chart_of(
+    fit: Any,
+    names: Any,
+    prob: float,
+    clusters: Clusters | None = None,
+    borders: Borders | None = None,
+) -> Chart:
     """`fit` is any `Fit`."""
     check_probability(prob)
     description, data = fit.model.description, fit.model.description.data
@@ -66,6 +73,11 @@ def chart_of(fit: Any, names: Any, prob: float, clusters: Clusters | None = None
             (not varies, places.layer(f"Coefficient of {term}", term, caption, local[:, j]))
         )
     layers += [layer for constant, layer in coefficients if not constant]
+    if borders is not None:
+        likeliest = np.zeros(len(data.site_names))
+        np.maximum.at(likeliest, borders.pairs, borders.chances[:, None])
+        caption = "The probability of each place's likeliest border with a neighbour."
+        layers.append(places.layer("Borders", "Border", caption, likeliest[data.site_of_row, None]))
     if description.choices.kernel is not None:
         caption = (
             "What nearby places share beyond the regression. Read its differences, not its level."

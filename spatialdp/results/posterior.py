@@ -12,6 +12,7 @@ from spatialdp._types import Array, Generator
 from spatialdp.covariance.interface import Given
 from spatialdp.description import Description
 from spatialdp.extension import TERM
+from spatialdp.priors.drift import NUGGET, SCALARS, SITE_NORMALS
 from spatialdp.priors.selection import ABSENT, CLUSTERED
 from spatialdp.sampling.likelihood import Grouping
 from spatialdp.summaries.draws import blocks
@@ -29,7 +30,7 @@ class Posterior:
         self.attributes = self.groups["posterior"].attrs
         self.arrays = {str(n): self.array("posterior", str(n)) for n in self.groups["posterior"]}
         self._grouping: Grouping | None = None
-        self.varies = "labels" in self or "beta_local" in self
+        self.varies = "labels" in self or "beta_local" in self or "drift" in self
         """Whether the coefficients differ between sites."""
 
     def __contains__(self, name: str) -> bool:
@@ -44,6 +45,23 @@ class Posterior:
 
     def local(self, sites: Any, draws: Any = slice(None)) -> Array:
         """The coefficients at some sites: draws × sites × terms."""
+        levels = self.levels(sites, draws)
+        if (drift := self.description.drift) is None:
+            return levels
+        own = self[SITE_NORMALS][draws][:, sites] * self[NUGGET][draws][:, None]
+        return levels + (self.fields(sites, draws) + own) @ drift.to_coefficients
+
+    def fields(self, sites: Any, draws: Any = slice(None)) -> Array:
+        """The drift at some sites, without its nugget: draws × sites × drifting terms."""
+        assert self.description.drift is not None
+        to_sites = self.description.drift.knots.to_sites[sites]
+        used = np.unique(to_sites.indices)
+        at_knots = self["drift"][draws][:, used].transpose(1, 0, 2)
+        values = to_sites[:, used] @ at_knots.reshape(len(used), -1)
+        return values.reshape(-1, *at_knots.shape[1:]).transpose(1, 0, 2)
+
+    def levels(self, sites: Any, draws: Any = slice(None)) -> Array:
+        """The coefficients without the drift."""
         if "beta_local" in self:
             return self["beta_local"][draws][:, sites]
         beta = self["beta"][draws]
@@ -79,13 +97,23 @@ class Posterior:
     def trend(self, rows: slice) -> Array:
         """The linear predictor at some rows, without the spatial effect: draws × rows."""
         x, added = self.data.design.x[rows], self.extension(slice(None), rows)
-        if "labels" not in self:
+        if "labels" not in self and "drift" not in self:
             return self["beta"] @ x.T + added
         return np.einsum("dit,it->di", self.local(self.data.site_of_row[rows]), x) + added
 
     def extension(self, draws: Any, rows: slice = slice(None)) -> Any:
         """The term of `extend=`, or else 0."""
         return self[TERM][draws, rows] if TERM in self else 0.0
+
+    def offset(self, draws: Array | list[int]) -> Any:
+        """Draws × rows: the terms of `extend=` and of `drift=`, or else 0."""
+        if (drift := self.description.drift) is None:
+            return self.extension(draws)
+        slopes = (
+            self.fields(slice(None), draws) + self[SITE_NORMALS][draws] * self[NUGGET][draws, None]
+        )
+        z = self.data.design.x @ drift.to_coefficients.T
+        return np.einsum("it,dit->di", z, slopes[:, self.data.site_of_row]) + self.extension(draws)
 
     def added_vectors(self) -> dict[str, Array]:
         """Draws × elements of each variable of `extend=` that is more than one number."""
@@ -100,6 +128,10 @@ class Posterior:
         if self.data.noise is not None:
             pairs = zip(self.data.noise.terms[1:], self["noise_beta"].T, strict=True)
             found |= {f"noise_beta[{term}]": values for term, values in pairs}
+        if (drift := self.description.drift) is not None:
+            terms = np.array(self.data.design.terms)[drift.columns]
+            for name in *SCALARS, NUGGET:
+                found |= {f"{name}[{term}]": self[name][:, j] for j, term in enumerate(terms)}
         return found
 
     def indicators(self) -> dict[str, Array]:
@@ -141,8 +173,8 @@ class Posterior:
         if self._grouping is None or self._grouping.row_weights is not row_weights:
             self._grouping = Grouping(description.unit_of_row, row_weights)
         beta = at["beta"][at["labels"][self.data.site_of_row]] if "labels" in at else at["beta"]
-        trend = (self.data.design.x * beta).sum(axis=1) + self.extension(draw)
-        trend = (trend - scaling.y_shift) / scaling.y_scale
+        trend = (self.data.design.x * beta).sum(axis=1) + self.offset([draw])
+        trend = (trend.ravel() - scaling.y_shift) / scaling.y_scale
         parameters = self._grouping.at_sites(description.hyperparameters.recall(at))
         effect = self._effects[draw].astype(float) / scaling.y_scale if with_effect else None
         return Given(parameters, self._grouping.split(response - trend).sites, effect)

@@ -9,10 +9,12 @@ from threadpoolctl import threadpool_limits
 
 from spatialdp._progress import tracked
 from spatialdp._types import Array, Generator
+from spatialdp.covariance.knots import Interpolation
 from spatialdp.errors import FitWarning, listing, warn
 from spatialdp.families.interface import Forecast
 from spatialdp.inputs.dataset import Dataset
 from spatialdp.inputs.new_rows import NewRows
+from spatialdp.priors.drift import NUGGET, SITE_NORMALS
 from spatialdp.results.posterior import Posterior
 from spatialdp.summaries.draws import GOLDEN, blocks
 
@@ -63,6 +65,7 @@ def mixtures(posterior: Posterior, new: NewRows, draws: Array) -> Iterator[Predi
     if fresh.any():
         krige = covariance.kriging(places, new.x[fresh] @ scaling.basis)
         weigh = partition.forecast(places) if partition else None
+    drifts = None if description.drift is None else _drifts(posterior, new, draws)
     for place, draw in enumerate(draws):
         given = posterior.given(
             draw, with_effect=covariance.latent and (len(sites) > 0 or not stale)
@@ -80,11 +83,34 @@ def mixtures(posterior: Posterior, new: NewRows, draws: Array) -> Iterator[Predi
             effect[known], variance[known] = (m[sites] for m in covariance.effect_at_sites(given))
             if "labels" in posterior:
                 weights[known] = np.eye(len(beta))[posterior["labels"][draw, sites]]
+        if drifts is not None:
+            added, unknown = next(drifts)
+            means, variance = means + added[:, None], variance + unknown / scaling.y_scale**2
         if new.extension is not None:
             means += new.extension[:, place, None]
         scale = scaling.y_scale
         yield Predictive(
             weights, means + scale * effect[:, None], scale**2 * np.maximum(variance, 0)
+        )
+
+
+def _drifts(posterior: Posterior, new: NewRows, draws: Array) -> Iterator[tuple[Array, Array]]:
+    """The mean and variance of the drift's term in each draw. A new site's nugget is unknown."""
+    drift, fresh = posterior.description.drift, new.site < 0
+    assert drift is not None
+    near, shares = (part[new.site] for part in drift.knots.at_sites)
+    if fresh.any():
+        near[fresh], shares[fresh] = drift.knots.interpolate(new.places[fresh])
+    to_rows, z = (
+        Interpolation(near, shares).matrix(len(drift.knots)),
+        new.x @ drift.to_coefficients.T,
+    )
+    for draw in draws:
+        nugget = posterior[NUGGET][draw]
+        own = nugget * posterior[SITE_NORMALS][draw, new.site] * ~fresh[:, None]
+        yield (
+            (z * (to_rows @ posterior["drift"][draw] + own)).sum(axis=1),
+            fresh * (z**2 @ nugget**2),
         )
 
 

@@ -73,6 +73,8 @@ def describe_model(posterior: Posterior, details: list[str]) -> list[str]:
     facts.append(description.family.name)
     if (kernel := description.choices.kernel) is not None:
         facts.append(f"{kernel} kernel ({description.covariance.name})")
+    if description.drift is not None:
+        facts.append(f"a drift on {len(description.drift.knots)} knots")
     facts.append(in_words(description.priors_in_use))
     lines = ["; ".join(facts) + "."]
     if "phi" in posterior:
@@ -102,6 +104,21 @@ def describe_model(posterior: Posterior, details: list[str]) -> list[str]:
     return [*lines, *data.notes]
 
 
+def of_drift(posterior: Posterior, variation: pd.DataFrame) -> Sections:
+    """The table of variation, and what the coefficients mean beside a drift."""
+    meaning = "Each coefficient above is its mean over the sites."
+    if "labels" in posterior:
+        meaning = (
+            "A cluster's coefficient is a level, to which the drift is added. The drift averages 0 "
+            "over the whole map and not over each cluster, so two clusters differ by the jump at "
+            "their border, and not by the difference of their places' means."
+        )
+    else:
+        variation = variation.drop(columns="across_borders")
+    heading = f"Variation over the map, as sds (distance in {_distance_unit(posterior)})"
+    return {heading: variation, "Drift": [f"{meaning} local_coefficients() has each place's own."]}
+
+
 def parameter_table(posterior: Posterior, table: pd.DataFrame, prob: float) -> pd.DataFrame:
     """The scalars' statistics beside their diagnostics."""
     reported = posterior.scalars()
@@ -111,7 +128,8 @@ def parameter_table(posterior: Posterior, table: pd.DataFrame, prob: float) -> p
     joined["ess_bulk"] = table["ess_bulk"].map("{:,.0f}".format)
     if "phi" in posterior:
         joined["unit"] = np.where(joined.index == "phi", _distance_unit(posterior), "")
-    return joined.rename_axis(None)
+    # A drift's parameters count towards convergence, but `variation` describes it better.
+    return joined[~joined.index.str.match(r"drift_\w+\[")].rename_axis(None)
 
 
 def describe_sampling(posterior: Posterior, table: pd.DataFrame) -> list[str]:

@@ -76,6 +76,6 @@ class ExtensionStep(BlockedStep):
                     diverging |= any(each.get("diverging", False) for each in stats)
         finally:
             _SHEAR.reset(token)
-        shear.move(target.offset_of(state.extension))
+        shear.move(target.offset_of(state.extension | state.drift))
         moved = target.base.write(state.coefficients) | state.extension
         return point | moved, [{"diverging": diverging}]

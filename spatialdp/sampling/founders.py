@@ -51,7 +51,7 @@ class Founders:
         by_territory = np.argsort(-territory, kind="stable")
         self._able = [by_territory[:count] for count in (sites, *able)]
         self._neighbors = np.where(votes.neighbors < 0, np.arange(sites)[:, None], votes.neighbors)
-        self._fresh = np.minimum(np.sqrt(votes.fresh), MOST_FRESH)
+        self._fresh = np.minimum(np.sqrt(votes.offered), MOST_FRESH)
         self.reset()
         self._table = self._seen, self._tabulate()
 
@@ -60,6 +60,11 @@ class Founders:
         self._seen = np.full((2, len(self._fresh)), 0.25)
         """By site, over the tuning draws: the share of its neighbours that have another label, and
         how far their coefficients lie from its own."""
+
+    @property
+    def draws(self) -> int:
+        """How many tuning draws it has seen."""
+        return self._draws
 
     def learn(self, labels: Array, beta: Array) -> None:
         """Later draws count for more."""

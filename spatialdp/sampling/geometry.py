@@ -5,6 +5,8 @@ import math
 import numpy as np
 
 from spatialdp._types import Array, Generator
+from spatialdp.families.normal import Normal
+from spatialdp.sampling.noise_posterior import NoisePosterior
 from spatialdp.sampling.target import State, Target, ThetaPosterior
 
 _DEGREES_OF_FREEDOM = 6
@@ -32,21 +34,33 @@ class Geometry:
         self._phi, self._phi_index = priors.get("phi"), len(priors) - 1
         both = noise is not None and "sigma_w" in priors and not target.family.has_latent_rows
         self._powers = tuple(prior.power for prior in priors.values())[:2] if both else None
+        # Chains saved without a drift go on under a metric of `theta` alone.
+        self._noise_terms = 0
+        if target.drift is not None and isinstance(target.family, Normal):
+            self._noise_terms = target.family.noise.z.shape[1]
+        self._ridge = np.append(target.hyperparameters.ridge, np.zeros(self._noise_terms))
+        self.size = len(self._ridge)
         last = int(0.75 * tune)
         self._checkpoints = {last >> halvings for halvings in range(12) if last >> halvings >= 6}
         self.reset()
 
     def reset(self) -> None:
         """Forget all that was learned."""
-        size, rows = self.target.hyperparameters.size, len(self.target.design.x)
+        size, rows = self.size, len(self.target.design.x)
         self.metric = np.eye(size) * min(0.5, 4 / math.sqrt(rows))
         """A square root of the mass matrix's inverse."""
         self._history: list[tuple[Array, Array]] | None = []
         """None once the last checkpoint is past, so that bookmarks stay small."""
         self._proposal: tuple[Array, Array, Array, float] | None = None
 
+    def posterior(self, state: State, rng: Generator) -> ThetaPosterior:
+        """That of `theta`, and under `drift=` of the coefficients of `noise=` too."""
+        if self._noise_terms:
+            return NoisePosterior(self.target, state, rng)
+        return self.target.theta_posterior(state, rng)
+
     def straighten(self, theta: Array) -> Array:
-        straight = theta + self._shear(theta)[0] * self.target.hyperparameters.ridge
+        straight = theta + self._shear(theta)[0] * self._ridge
         if self._powers is not None:
             a, b = straight[0] / self._powers[0], straight[1] / self._powers[1]
             straight[0], straight[1] = a + _half_softplus(b - a), b - a
@@ -58,13 +72,13 @@ class Geometry:
         if self._powers is not None:
             a = straight[0] - _half_softplus(straight[1])
             theta[0], theta[1] = a * self._powers[0], (a + straight[1]) * self._powers[1]
-        return theta - self._shear(theta)[0] * self.target.hyperparameters.ridge
+        return theta - self._shear(theta)[0] * self._ridge
 
     def gradient(self, theta: Array, posterior: ThetaPosterior) -> Array:
         """The gradient of the log density in the straight coordinates."""
         gradient = posterior.gradient(theta)
         shear, slope = self._shear(theta)
-        gradient[self._phi_index] -= slope * (gradient @ self.target.hyperparameters.ridge)
+        gradient[self._phi_index] -= slope * (gradient @ self._ridge)
         if self._powers is not None:
             first, second = self._powers
             share = (1 + math.tanh(theta[1] / second + shear - theta[0] / first)) / 2
@@ -110,18 +124,21 @@ class Geometry:
         if self._proposal is None:
             return
         centre, scale, inverse, stride = self._proposal
-        old = inverse @ (self.straighten(state.theta) - centre)
         new = rng.standard_normal(len(centre))
-        new[0] = old[0] + stride * new[0]
         new[1:] *= math.sqrt(_DEGREES_OF_FREEDOM / rng.chisquare(_DEGREES_OF_FREEDOM))
+        posterior = self.posterior(state, rng)
+        old = inverse @ (self.straighten(posterior.start) - centre)
+        new[0] = old[0] + stride * new[0]
         ratio = (_DEGREES_OF_FREEDOM + new[1:] @ new[1:]) / (
             _DEGREES_OF_FREEDOM + old[1:] @ old[1:]
         )
-        theta, posterior = self.bend(centre + scale @ new), self.target.theta_posterior(state, rng)
+        theta = self.bend(centre + scale @ new)
         gain = (_DEGREES_OF_FREEDOM + len(centre) - 1) / 2 * math.log(ratio)
-        gain -= posterior.log_density(state.theta)
+        gain -= posterior.log_density(posterior.start)
         if -rng.standard_exponential() < gain + posterior.log_density(theta):
             posterior.move(state, theta)
+        elif self._noise_terms:  # The target is left with the proposal's weights.
+            self.target.condition_on(state.latent)
 
     def _shear(self, theta: Array) -> tuple[float, float]:
         """The shear, which depends on the value of `phi` alone, and its derivative in it."""

@@ -13,11 +13,13 @@ Coefficients that are integrated out, with covariance `C` given all rows, take `
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from spatialdp._jit import compiled_in_place
 from spatialdp._types import Array, Generator
 from spatialdp.covariance.interface import Effect, Factor
 from spatialdp.priors.base_measure import BaseState
+from spatialdp.priors.votes import Tally, Votes, add_log_odds_of_votes, tally_for
 from spatialdp.sampling import beliefs
 from spatialdp.sampling.beliefs import Belief, SiteMean, dot
 from spatialdp.sampling.labels import list_components, site_given_others, weigh_labels
@@ -35,7 +37,7 @@ class Predictor(NamedTuple):
     variance: Array
 
 
-class _RowTerms(NamedTuple):
+class RowTerms(NamedTuple):
     """Labels × rows: each label's log odds given all rows, and the row's `P[i, i]` and score."""
 
     log_odds: Array
@@ -63,13 +65,18 @@ def predictor_given_others(target: Target, state: State, rng: Generator) -> Pred
     if target.partition is not None:
         model, memory = unpack(target, state, rng)
         shape = np.count_nonzero(model.mixture.counts) + 1, len(own)
-        found = _RowTerms(np.full(shape, -np.inf), np.ones(shape), np.zeros(shape))
+        found = RowTerms(np.full(shape, -np.inf), np.ones(shape), np.zeros(shape))
         _over_labels(model, memory, likelihood.order, likelihood.shares, np.sqrt(own), found)
     elif target.covariance.latent:
         effect = factor.condition_on_effect(target.residual(state).sites, rng)
         found = _given_other_effects(likelihood, effect, noise, state.base)
     else:
         found = _over_coefficients(likelihood, factor, noise, state.base)
+    return as_predictor(target, state, found)
+
+
+def as_predictor(target: Target, state: State, found: RowTerms) -> Predictor:
+    own = target.likelihood.row_weights / target.hyperparameters.noise(state.theta)
     precision = np.maximum(found.precision, 1e-300)
     error, y = found.score / precision, target.family.working_rows(state.latent).response
     # Dividing by the row's own density takes it out of the odds.
@@ -77,9 +84,31 @@ def predictor_given_others(target: Target, state: State, rng: Generator) -> Pred
     return Predictor(log_weights, y - error, np.maximum(1 / precision - 1 / own, 0))
 
 
+def odds_given_others(target: Target, state: State) -> tuple[Array, Array]:
+    """The clusters; and for each site, their prior log odds given all others and a new one's."""
+    if target.partition is None:
+        return np.zeros(1, dtype=int), np.zeros((len(state.labels), 1))
+    labels, log_weights = state.labels, state.partition.log_weights
+    counts = np.bincount(labels, minlength=len(log_weights))
+    occupied, alone = np.flatnonzero(counts), np.flatnonzero(counts[labels] == 1)
+    rest = special.logsumexp(np.append(log_weights[counts == 0], -np.inf))
+    log_odds = np.tile(np.append(log_weights[occupied], rest), (len(labels), 1))
+    if (votes := target.partition.votes(state.partition)).fresh.size:
+        _add_votes(labels, votes, tally_for(log_weights), occupied, log_odds)
+    log_odds[alone, np.searchsorted(occupied, labels[alone])] = -np.inf
+    log_odds[alone, -1] = np.logaddexp(rest, log_weights[labels[alone]])
+    return occupied, log_odds
+
+
+@compiled_in_place
+def _add_votes(labels: Array, votes: Votes, tally: Tally, occupied: Array, log_odds: Array) -> None:
+    for site in range(labels.size):
+        add_log_odds_of_votes(site, labels, votes, tally, occupied, log_odds[site])
+
+
 def _over_coefficients(
     likelihood: Likelihood, factor: Factor, noise: float, base: BaseState
-) -> _RowTerms:
+) -> RowTerms:
     site, shares, own = likelihood.site_of_row, likelihood.shares, likelihood.row_weights / noise
     columns = map(Residual, likelihood.means.T.copy(), likelihood.within.T)
     scores = np.array([likelihood.score(column, factor, noise) for column in columns])
@@ -89,12 +118,12 @@ def _over_coefficients(
     gain = np.linalg.solve(products[:-1, :-1] + np.diag(base.common_precision), z)
     score = scores[-1] - (products[:-1, -1] + base.common_mean * base.common_precision) @ gain
     precision = own * (1 - shares) + factor.precision.diagonal[site] * shares**2
-    return _RowTerms(np.zeros((1, 1)), (precision - (z * gain).sum(axis=0))[None], score[None])
+    return RowTerms(np.zeros((1, 1)), (precision - (z * gain).sum(axis=0))[None], score[None])
 
 
 def _given_other_effects(
     likelihood: Likelihood, effect: Effect, noise: float, base: BaseState
-) -> _RowTerms:
+) -> RowTerms:
     """Given the whole effect, the coefficients are `N(b, C)`.
 
     Freeing it at one site changes that site's mean from an observation of precision `d` to another
@@ -124,12 +153,12 @@ def _given_other_effects(
     along = (z * towards[site]).sum(axis=1)
     precision = own * (1 - shares) + q[site] * shares**2
     precision -= ((z @ covariance) * z).sum(axis=1) - shrink[site] * along**2
-    return _RowTerms(np.zeros((1, 1)), precision[None], (score - along * step[site])[None])
+    return RowTerms(np.zeros((1, 1)), precision[None], (score - along * step[site])[None])
 
 
 @compiled_in_place
 def _over_labels(
-    model: Model, memory: LabelMemory, order: Array, shares: Array, roots: Array, out: _RowTerms
+    model: Model, memory: LabelMemory, order: Array, shares: Array, roots: Array, out: RowTerms
 ) -> None:
     """Fill in `out` for each cluster that another site has, and in its last line for a new one."""
     rows, mixture, belief = model.rows, model.mixture, memory.belief

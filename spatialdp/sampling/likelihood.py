@@ -56,10 +56,13 @@ class Grouping:
 
     def split(self, values: Array) -> Residual:
         """Values by row as means by site, and deviations."""
-        means, deviations = self._split(np.empty((len(values), 0)), np.array(values, dtype=float))
+        means, deviations = self.split_columns(
+            np.empty((len(values), 0)), np.array(values, dtype=float)
+        )
         return Residual(means[:, 0], deviations[:, 0])
 
-    def _split(self, x: Array, y: Array) -> tuple[Array, Array]:
+    def split_columns(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """The same of the columns `[x y]`."""
         return _split(x, y, self.order, self.first, self.shares, self.row_weights)
 
     def at_sites(self, parameters: Parameters) -> Parameters:
@@ -78,10 +81,18 @@ class Grouping:
         return density
 
     def gradient(
-        self, residual: Residual, factor: Factor, noise: float, probe: Array | None = None
+        self,
+        residual: Residual,
+        factor: Factor,
+        noise: float,
+        probe: Array | None = None,
+        by_sites: Parameters | None = None,
     ) -> Parameters:
-        """The derivatives of `log_density` in `noise`, the amplitude and the range."""
-        by_site, amplitude, phi = factor.gradient(residual.sites, probe)
+        """The derivatives of `log_density` in `noise`, the amplitude and the range.
+
+        `by_sites` is the factor's gradient, if that is already known.
+        """
+        by_site, amplitude, phi = by_sites or factor.gradient(residual.sites, probe)
         within = (residual.within @ residual.within / noise - self.spare_rows) / (2 * noise)
         return Parameters(float((by_site / self.site_weights).sum() + within), amplitude, phi)
 
@@ -91,7 +102,9 @@ class Grouping:
         score[rows] += residual.within * np.sqrt(self.row_weights[rows]) / noise
         return score
 
-    def gradient_in_weights(self, residual: Residual, factor: Factor, noise: float) -> Array:
+    def gradient_in_weights(
+        self, residual: Residual, factor: Factor, noise: float, by_sites: Parameters | None = None
+    ) -> Array:
         """The derivatives of `log_density` in the rows' weights.
 
         A row's weight moves its site's noise variance, its site's mean, and its own deviation.
@@ -99,7 +112,7 @@ class Grouping:
         site, total = self.site_of_row, self.site_weights[self.site_of_row]
         deviation = np.zeros(len(site))
         deviation[self.deviating] = residual.within / np.sqrt(self.row_weights[self.deviating])
-        through_site = factor.gradient(residual.sites).noise[site] * noise / total
+        through_site = (by_sites or factor.gradient(residual.sites)).noise[site] * noise / total
         through_site += factor.solve(residual.sites)[site] * deviation
         return (1 / self.row_weights - 1 / total - deviation**2 / noise) / 2 - through_site / total
 
@@ -121,7 +134,9 @@ class Likelihood(Grouping):
     ) -> None:
         super().__init__(site_of_row, row_weights, like)
         self.clustered = clustered
-        self.means, self.within = self._split(np.ascontiguousarray(x), np.array(y, dtype=float))
+        self.means, self.within = self.split_columns(
+            np.ascontiguousarray(x), np.array(y, dtype=float)
+        )
         """All terms, with the response as a last column."""
 
     def rows(self, shared: Array, noise: float) -> Rows:

@@ -7,10 +7,12 @@ prior all but cancels, however long the border, and the evidence decides.
 """
 
 import math
+from typing import NamedTuple
 
 from spatialdp._jit import compiled_in_place
 from spatialdp._types import Array, Generator
-from spatialdp.priors.votes import chance_of_label
+from spatialdp.priors.votes import Tally, Votes, chance_of_label
+from spatialdp.sampling.following import Patch
 from spatialdp.sampling.labels import draw_empty_component
 from spatialdp.sampling.memory import Mixture
 from spatialdp.sampling.patches import Patches, judge_patch
@@ -19,11 +21,29 @@ _FOUNDERS = 128
 """A founder is among this many first sites, with a chance that is about inverse to its rank."""
 
 
+class Proposals(NamedTuple):
+    """The prior by which labels are proposed, and the patch that holds them."""
+
+    votes: Votes
+    tally: Tally
+    patch: Patch
+
+
 @compiled_in_place
 def regroup(patches: Patches, mixture: Mixture, rng: Generator) -> None:
     """Try a split or a merge, given the weights. The evidence must be up to date."""
-    labels, order, counts = patches.labels, patches.patch.queue.order, mixture.counts
-    weights, ranks = patches.tally.weights, min(labels.size, _FOUNDERS)
+    moved, gain = propose_regrouping(
+        mixture, Proposals(patches.votes, patches.tally, patches.patch), rng
+    )
+    if moved:
+        judge_patch(patches, moved, gain, rng)
+
+
+@compiled_in_place
+def propose_regrouping(mixture: Mixture, proposals: Proposals, rng: Generator) -> tuple[int, float]:
+    """Fill in the patch. Returns its size, and the log of its prior ratio over the proposal's."""
+    labels, order, counts = mixture.labels, proposals.patch.queue.order, mixture.counts
+    weights, ranks = proposals.tally.weights, min(labels.size, _FOUNDERS)
     clusters, spare = 0, 0.0
     for k in range(counts.size):
         clusters, spare = clusters + (counts[k] > 0), spare + weights[k] * (counts[k] == 0)
@@ -39,12 +59,12 @@ def regroup(patches: Patches, mixture: Mixture, rng: Generator) -> None:
         while labels[order[rank]] != child:
             rank += 1
     if child < 0 or child == kept or rank >= ranks:
-        return
-    moved, log_deal = _deal(patches, rank, kept, child, splitting, rng)
+        return 0, 0.0
+    moved, log_deal = _deal(labels, proposals, rank, kept, child, splitting, rng)
     log_deal += math.log(math.log1p(1 / (rank + 1)) / math.log(ranks + 1) * weights[child] / spare)
     ratio = -2 * math.log(clusters) - log_deal
-    gain = _prior_ratio(patches, rank) + (ratio if splitting else -ratio)
-    judge_patch(patches, moved, -math.inf if splitting and moved == counts[kept] else gain, rng)
+    gain = _prior_ratio(labels, proposals, rank) + (ratio if splitting else -ratio)
+    return moved, -math.inf if splitting and moved == counts[kept] else gain
 
 
 @compiled_in_place
@@ -58,11 +78,17 @@ def _nth(counts: Array, place: float) -> int:
 
 @compiled_in_place
 def _deal(
-    patches: Patches, rank: int, kept: int, child: int, splitting: bool, rng: Generator
+    labels: Array,
+    proposals: Proposals,
+    rank: int,
+    kept: int,
+    child: int,
+    splitting: bool,
+    rng: Generator,
 ) -> tuple[int, float]:
     """Fill in the patch. Returns its size, and the log chance that a split deals the sites so."""
-    labels, votes, tally = patches.labels, patches.votes, patches.tally
-    (dealt, members, queue), log_chance, moved = patches.patch, 0.0, 1
+    votes, tally, patch = proposals
+    (dealt, members, queue), log_chance, moved = patch, 0.0, 1
     members[0] = queue.order[rank]
     dealt[members[0]] = child
     for site in queue.order[rank + 1 :]:
@@ -82,11 +108,11 @@ def _deal(
 
 
 @compiled_in_place
-def _prior_ratio(patches: Patches, rank: int) -> float:
+def _prior_ratio(labels: Array, proposals: Proposals, rank: int) -> float:
     """The log prior of the patch's labels over the state's, which agree before `rank`."""
-    total = 0.0
-    for site in patches.patch.queue.order[rank:]:
-        new = chance_of_label(patches.patch.labels, patches.votes, site, patches.tally)
-        old = chance_of_label(patches.labels, patches.votes, site, patches.tally)
+    total, (votes, tally, patch) = 0.0, proposals
+    for site in patch.queue.order[rank:]:
+        new = chance_of_label(patch.labels, votes, site, tally)
+        old = chance_of_label(labels, votes, site, tally)
         total += math.log(new / old) if new != old else 0.0
     return total

@@ -22,6 +22,18 @@ class Patching:
 
 
 @dataclass(frozen=True)
+class Drifting:
+    rounds: int = 0
+    effort: float = 0.0
+    """How many cycles begin with the drift's updates, and the effort of their patches."""
+    exchanges: int = 0
+    """The tries in each of a border for a drift."""
+    holds_spectra: bool = False
+    power: float = 1.0
+    """Of the evidence in a split or a merge. Below 1 they are not exact, so only tuning may."""
+
+
+@dataclass(frozen=True)
 class Schedule:
     cycles: int
     """Each cycle has `rounds` Gibbs rounds, then an update of the prior on partitions."""
@@ -33,6 +45,7 @@ class Schedule:
     """Each is given the spatial effect, and so moves less far than the other updates."""
     selections: int = 2
     patching: Patching = field(default_factory=Patching)
+    drifting: Drifting = field(default_factory=Drifting)
 
     def is_due(self, cycle: int, times: int) -> bool:
         """Spreads a move evenly over the cycles, starting with the first."""
@@ -54,6 +67,23 @@ class Schedule:
 
 def default_schedule(target: Target) -> Schedule:
     """About as much time on the labels as on the covariance."""
+    schedule = schedule_without_drift(target)
+    if target.drift is None:
+        return schedule
+    if schedule.cycles == 0:
+        return replace(schedule, latent_draws=2, drifting=Drifting(1))
+    # Its patches take the place of most of those that hold the drift.
+    old, cycles = schedule.patching, min(schedule.cycles, 2)
+    patching = Patching(
+        old.batches * (not old.rounds), old.effort, old.rounds, old.effort_of_rounds / 2
+    )
+    if old.rounds:
+        schedule = replace(schedule, cycles=cycles, jumps=cycles)
+    effort = 30 if target.covariance.size <= thresholds.FULL_SCHEDULE_SITES else 12
+    return replace(schedule, patching=patching, drifting=Drifting(cycles, effort, exchanges=3))
+
+
+def schedule_without_drift(target: Target) -> Schedule:
     prior, sites = target.partition, target.covariance.size
     if prior is None:
         return Schedule(0, 0, 1, 0, latent_draws=1 + 2 * (sites <= thresholds.FULL_SCHEDULE_SITES))

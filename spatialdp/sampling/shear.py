@@ -24,6 +24,8 @@ class Shear:
 
     def __init__(self, target: Target, state: State, rng: Generator) -> None:
         self._target, self._state, self._start = target, state, target.offset
+        drift, own = target.drift, state.drift
+        self._drift = drift.term(own) + drift.nugget_term(own) if drift else 0.0
         (x, p, site_of_row), base = target.design, state.base
         self._occupied, slots = np.unique(state.labels, return_inverse=True)
         clusters, shared = len(self._occupied), len(state.shared)
@@ -51,7 +53,7 @@ class Shear:
 
     def log_density(self, offset: Array) -> tuple[float, Array]:
         """That of a term on the working scale, up to a constant, and its gradient."""
-        change = offset - self._start
+        change = offset + self._drift - self._start
         shift = self._gain @ change
         density, slope = self._log_likelihood(self._predictor + change + self._design @ shift)
         pull = self._prior @ shift

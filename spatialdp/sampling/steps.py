@@ -15,6 +15,7 @@ from spatialdp._types import Array, Generator, Point
 from spatialdp.sampling.extension_step import ExtensionStep
 from spatialdp.sampling.geometry import Geometry
 from spatialdp.sampling.schedule import default_schedule
+from spatialdp.sampling.scouting import begin_tuning_draw
 from spatialdp.sampling.target import State, Target
 from spatialdp.sampling.transition import advance, draw_discrete
 
@@ -36,10 +37,12 @@ class CovarianceNUTS(ChainStart, pm.NUTS):
         size = geometry.target.hyperparameters.size
         # Doubling a trajectory in a few round dimensions gains little after the second time.
         depth = 2 if size <= 3 else 5
+        if geometry.target.drift is not None:  # Beside its moves, a gradient costs little.
+            depth = 3 + (geometry.size > 3)
         super().__init__(
             vars,
             logp_dlogp_func=nuts_density(self._density),
-            potential=QuadPotentialDiag(np.ones(size)),
+            potential=QuadPotentialDiag(np.ones(geometry.size)),
             step_scale=0.5,
             max_treedepth=depth,
             early_max_treedepth=depth,
@@ -53,9 +56,8 @@ class CovarianceNUTS(ChainStart, pm.NUTS):
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         target = self.geometry.target
         state = target.read(point)
-        self._posterior, self._start = target.theta_posterior(state, self.rng), state.theta
-        self._origin = self.geometry.straighten(state.theta)
-        size = len(state.theta)
+        self._posterior = self.geometry.posterior(state, self.rng)
+        self._origin, size = self.geometry.straighten(self._posterior.start), self.geometry.size
         layout = (("move", (size,), size, np.dtype(float)),)
         with np.errstate(all="ignore"):
             move, stats = self.astep(RaveledVars(np.zeros(size), layout))
@@ -63,12 +65,12 @@ class CovarianceNUTS(ChainStart, pm.NUTS):
         if self.tune and self.geometry.learn(theta, self._posterior):
             self.step_adapt.reset()
         self._posterior.move(state, theta)
-        return {**point, **target.write_covariance(state)}, stats
+        return point | target.write_covariance(state) | state.latent, stats
 
     def _theta(self, move: Array) -> Array:
         # The start is kept to the last bit, so that its factorisation is found again.
         if not move.any():
-            return self._start
+            return self._posterior.start
         return self.geometry.bend(self._origin + self.geometry.metric @ move)
 
     def _density(self, move: Array) -> tuple[float, Array]:
@@ -111,10 +113,13 @@ class Gibbs(BlockedStep):
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         state = self.target.read(point)
+        schedule = self.schedule
         if not self._draws_begun:
             self.target.learn(state)
+            if self.geometry is not None:
+                schedule = begin_tuning_draw(self.geometry, state, schedule, self.rng)
         if self.geometry is not None:
-            advance(self.geometry, state, self.schedule, self.rng)
+            advance(self.geometry, state, schedule, self.rng)
         else:
             draw_discrete(self.target, state, self.rng)
         stats = {}

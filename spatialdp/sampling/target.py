@@ -12,18 +12,21 @@ from spatialdp.covariance.interface import (
     Factor,
     Given,
     MarginalFactor,
+    Parameters,
     ScaledFactor,
     kept_factors,
 )
 from spatialdp.extension import DeclaredExtension
 from spatialdp.families.interface import Family, WorkingRows
 from spatialdp.priors.base_measure import BaseMeasure, BaseState, Coefficients
+from spatialdp.priors.drift import Drift
 from spatialdp.priors.hyperparameters import Hyperparameters
 from spatialdp.priors.partition import PartitionPrior, PartitionState
 from spatialdp.priors.regions import RegionVoting
 from spatialdp.priors.scalars import ScalarPrior
 from spatialdp.sampling.founders import Founders
 from spatialdp.sampling.likelihood import Likelihood, Residual
+from spatialdp.sampling.templates import Templates
 
 _HEED = 0.15
 """The share of the anchor that each tuning draw replaces."""
@@ -49,6 +52,8 @@ class State:
     """Which terms are in use, if the base measure chooses. The coefficients are theirs alone."""
     extension: Point = field(default_factory=dict)
     """The variables of `extend=`, which only their own step moves."""
+    drift: Point = field(default_factory=dict)
+    """Those of `drift=`."""
 
     @property
     def coefficients(self) -> Coefficients:
@@ -82,8 +87,9 @@ class Target:
     base: BaseMeasure
     partition: PartitionPrior | None
     extension: DeclaredExtension | None = None
+    drift: Drift | None = None
     offset: Any = field(default=0.0, init=False)
-    """Rows: the extension's term at the point that `read` last saw. `rows` have it taken off."""
+    """Rows: the extension and the drift that `take_offset` last saw. `rows` have them taken off."""
     design: WorkingDesign = field(init=False)
     """The columns of the `whole` that are in use, in the selection that `use` last saw."""
     likelihood: Likelihood = field(init=False)
@@ -92,10 +98,12 @@ class Target:
     """The sites' usual residuals, about which an approximation of their density is expanded."""
     founders: Founders | None = field(default=None, init=False)
     """Where to try patches, under a prior that has them."""
+    templates: Templates | None = field(default=None, init=False)
+    """Regions to exchange for a drift, if there is one beside those."""
     rescaled: list[Any] | None = field(default=None, init=False)
     """The `theta` that `inflate` last gave, one whose `S` it has a multiple of, and that multiple.
     They fix the last bits of its factor, so a chain that is taken up elsewhere gets the same."""
-    remembered: ClassVar[tuple[str, ...]] = ("anchor", "founders", "rescaled")
+    remembered: ClassVar[tuple[str, ...]] = ("anchor", "founders", "templates", "rescaled")
     _rows: WorkingRows | None = field(default=None, init=False)
     _factors: dict[bytes, Factor] = field(default_factory=dict, init=False)
 
@@ -103,6 +111,8 @@ class Target:
         self.design, self._states = self.whole, b""
         if isinstance(prior := self.partition, RegionVoting):
             self.founders = Founders(prior.territory, prior.fixed_votes)
+            if self.drift is not None:
+                self.templates = Templates(prior.sites, len(self.drift.columns))
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_factors": {}}
@@ -116,7 +126,7 @@ class Target:
     def condition_on(self, latent: Point) -> None:
         """Make `likelihood` that of the family's latent variables. New weights need new factors."""
         old, new = self._rows, self._working_rows(latent)
-        if self.extension is not None:
+        if self.extension or self.drift:
             new = new._replace(response=new.response - self.offset)
         if old is new:
             return
@@ -156,20 +166,27 @@ class Target:
 
     def learn(self, state: State) -> None:
         """Take note of a tuning draw."""
-        if self.founders is None:
-            return
-        self.founders.learn(state.labels, state.beta)
-        if self.covariance.latent:
+        if self.founders is not None:
+            self.founders.learn(state.labels, state.beta)
+        self.learn_templates(state)
+        if self.covariance.latent and (self.founders or self.drift):
             left = self.residual(state).sites
             self.anchor = (
                 left if self.anchor is None else self.anchor + _HEED * (left - self.anchor)
             )
+
+    def learn_templates(self, state: State) -> None:
+        if self.templates is not None and self.drift is not None:
+            x, p, _ = self.design
+            self.templates.learn(state.labels, state.beta @ (x[:, :p].T @ self.drift.z) / len(x))
 
     def reset(self) -> None:
         """Forget what an earlier chain has taught."""
         self.anchor = self.rescaled = None
         if self.founders is not None:
             self.founders.reset()
+        if self.templates is not None:
+            self.templates.reset()
 
     def theta_posterior(self, state: State, rng: Generator) -> "ThetaPosterior":
         return ThetaPosterior(self, state, self.factor(state.theta).draw_probe(rng))
@@ -239,8 +256,8 @@ class Target:
         """The state that a PyMC point holds. Updating it leaves the point as it was."""
         latent = {key: point[key] for key in self.family.keys}
         added = {key: point[key] for key in self.extension.keys} if self.extension else {}
-        self.offset = self.offset_of(added)
-        self.condition_on(latent)
+        drift = {key: point[key] for key in self.drift.keys} if self.drift else {}
+        self.take_offset(added | drift, latent)
         if self.partition is None:
             labels = np.zeros(self.covariance.size, dtype=np.int64)
             partition = PartitionState(np.zeros(1), {})
@@ -259,11 +276,20 @@ class Target:
             latent,
             selection=selection,
             extension=added,
+            drift=drift,
         )
 
     def offset_of(self, point: Point) -> Any:
-        """The extension's term on the working scale."""
-        return self.extension.term(point) / self.family.scaling.y_scale if self.extension else 0.0
+        """The terms of the extension and the drift, on the working scale."""
+        added = self.extension.term(point) / self.family.scaling.y_scale if self.extension else 0.0
+        return (
+            added + self.drift.term(point) + self.drift.nugget_term(point) if self.drift else added
+        )
+
+    def take_offset(self, point: Point, latent: Point) -> None:
+        """Condition on the extension and the drift of a point, and on latent variables."""
+        self.offset = self.offset_of(point)
+        self.condition_on(latent)
 
     def write_covariance(self, state: State) -> Point:
         """The part of a point that a move of `theta` changes."""
@@ -272,7 +298,7 @@ class Target:
     def write(self, state: State) -> Point:
         """The inverse of `read`."""
         point = self.write_covariance(state) | self.base.write(state.coefficients) | state.latent
-        point |= state.extension
+        point |= state.extension | state.drift
         if self.partition is not None:
             point |= {"labels": state.labels} | self.partition.write(state.partition)
         return point
@@ -286,6 +312,8 @@ class ThetaPosterior:
 
     def __init__(self, target: Target, state: State, probe: Array | None) -> None:
         self._target, self._residual, self._probe = target, target.residual(state), probe
+        self.start = state.theta
+        """The state's own position."""
 
     def move(self, state: State, theta: Array) -> None:
         """Put a new `theta` into the state."""
@@ -301,12 +329,15 @@ class ThetaPosterior:
 
     def gradient(self, theta: Array) -> Array:
         """The gradient of `log_density`, where that is finite."""
-        natural = self._target.likelihood.gradient(*self._arguments(theta))
+        return self._by_theta(theta, self._target.likelihood.gradient(*self._arguments(theta)))
+
+    def _by_theta(self, theta: Array, natural: Parameters) -> Array:
         hyperparameters = self._target.hyperparameters
         return hyperparameters.log_prior(theta)[1] + hyperparameters.pullback(theta, natural)
 
     def _log_likelihood(self, theta: Array) -> float:
-        return self._target.likelihood.log_density(*self._arguments(theta))
+        arguments = self._arguments(theta)  # First, as it may give the target a new likelihood.
+        return self._target.likelihood.log_density(*arguments)
 
     def _arguments(self, theta: Array) -> tuple[Residual, Factor, float, Array | None]:
         noise = self._target.hyperparameters.noise(theta)

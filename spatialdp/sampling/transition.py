@@ -9,6 +9,8 @@ from spatialdp._types import Array, Generator
 from spatialdp.priors.partition import PartitionState
 from spatialdp.sampling.base import draw_empty_components
 from spatialdp.sampling.centres import move_centres
+from spatialdp.sampling.drift.moves import move_drift
+from spatialdp.sampling.drift.nugget import move_nugget
 from spatialdp.sampling.geometry import Geometry
 from spatialdp.sampling.joint import draw_jointly
 from spatialdp.sampling.latent_rows import draw_latent_variables
@@ -69,7 +71,11 @@ def advance(geometry: Geometry, state: State, schedule: Schedule, rng: Generator
     target, moves = geometry.target, moves_for(geometry.target)
     share = 1 / max(schedule.latent_draws, 1)
     if target.partition is None:
+        if schedule.drifting.rounds:
+            move_drift(target, state, schedule.drifting, rng)
         for _ in range(schedule.latent_draws):
+            if schedule.drifting.rounds:
+                move_nugget(target, state, rng)
             moves.latent(geometry, state, share, rng)
         geometry.jump(state, rng)
         select_terms(target, state, rng)
@@ -77,6 +83,10 @@ def advance(geometry: Geometry, state: State, schedule: Schedule, rng: Generator
         move_centres(target, state, moves.joint, rng)
         return
     for cycle in range(schedule.cycles):
+        if schedule.is_due(cycle, schedule.drifting.rounds):
+            move_drift(target, state, schedule.drifting, rng)
+            if not schedule.drifting.holds_spectra:
+                move_nugget(target, state, rng)
         if schedule.is_due(cycle, schedule.latent_draws):
             moves.latent(geometry, state, share, rng)
         if schedule.is_due(cycle, schedule.jumps):
@@ -142,9 +152,9 @@ def starting_state(target: Target, labels: Array, rng: Generator) -> State:
     """A dispersed start from given labels, with coefficients that suit them."""
     latent = target.family.start(rng)
     added = {} if target.extension is None else target.extension.start(rng)
-    target.offset = target.offset_of(added)
+    drift = {} if target.drift is None else target.drift.start(rng)
     target.reset()
-    target.condition_on(latent)
+    target.take_offset(added | drift, latent)
     target.use(None)
     likelihood, prior = target.likelihood, target.partition
     root = np.sqrt(np.minimum(likelihood.site_weights / np.median(likelihood.site_weights), 1))
@@ -159,7 +169,7 @@ def starting_state(target: Target, labels: Array, rng: Generator) -> State:
     beta, shared, base, selection = target.base.start(fitted, scale, rng)
     theta = target.hyperparameters.start(scale, rng)
     state = State(labels, beta, shared, base, partition, theta, latent, selection=selection)
-    state.extension = added
+    state.extension, state.drift = added, drift
     target.use(selection)
     moves_for(target).start(target, state, rng)
     draw_empty_components(state, rng)

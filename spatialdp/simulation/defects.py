@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from spatialdp._types import Array, Generator
+from spatialdp.inputs.locations import locate
+from spatialdp.simulation.fields import draw_field
 
 Defect = Callable[[pd.DataFrame, Array, Generator], None]
 """Changes a clean data set in place, given its noise: the response less its mean."""
@@ -43,6 +45,21 @@ def _overdispersion(data: pd.DataFrame, noise: Array, rng: Generator) -> None:
     data["y"] = rng.poisson((data["y"] - noise) * rng.gamma(5, 0.2, len(data)))
 
 
+def _gradient(data: pd.DataFrame, noise: Array, rng: Generator) -> None:
+    _drift(data, locate(data, None, None).xy[:, 1])
+
+
+def _field(kernel: str) -> Defect:
+    return lambda data, noise, rng: _drift(data, draw_field(data, kernel, 0.25, rng))
+
+
+def _drift(data: pd.DataFrame, field: Array) -> None:
+    """Give the field the sd of a gradient of 4 across a square, and add it to the slope of `x1`."""
+    drift = 4 / math.sqrt(12) * (field - field.mean()) / (field.std() or 1.0)
+    data["beta_x1"] += drift
+    data["y"] += drift * data["x1"]
+
+
 def _some(count: int, share: float, rng: Generator) -> Array:
     return rng.permutation(count) < max(1, round(share * count))
 
@@ -56,4 +73,7 @@ DEFECTS: dict[str, Defect] = {
     "mistyped": _mistyped,
     "curvature": _curvature,
     "overdispersion": _overdispersion,
+    "gradient": _gradient,
+    "smooth_field": _field("matern52"),
+    "rough_field": _field("exponential"),
 }

@@ -5,21 +5,17 @@ from functools import cache
 import geopandas as gpd
 import numpy as np
 
-from spatialdp import thresholds
 from spatialdp._types import Array, Generator
-from spatialdp.covariance.choice import choose_covariance
-from spatialdp.covariance.interface import Parameters
-from spatialdp.covariance.kernels import KERNELS
 from spatialdp.datasets import load_georgia
 from spatialdp.errors import InputError, check_choice, check_count
 from spatialdp.inputs.locations import Locations, has_geometry, locate
-from spatialdp.inputs.sites import sites_from_points
 from spatialdp.simulation.defects import DEFECTS
+from spatialdp.simulation.fields import draw_field
 
 TERMS = ("x1", "x2", "x3", "x4", "x5", "x6")
 FORMULA = "y ~ 0 + " + " + ".join(TERMS)
 PAPER_LAYOUTS = ("none", "random", "regional")
-LAYOUTS = (*PAPER_LAYOUTS, "ring", "two_parts", "patches")
+LAYOUTS = (*PAPER_LAYOUTS, "ring", "two_parts", "patches", "border")
 SIGNALS = {
     "weak": ((1, 0, 1, 0, 0.5, 2), (1, 0.7, 0.3, 2, 0, 3), (2, 1, 0.8, 1, 0, 1)),
     "moderate": ((2, 0, 1, 0, 4, 2), (1, 0, 3, 2, 0, 3), (4, 1, 0, 3, 0, 1)),
@@ -50,8 +46,9 @@ def simulate(
     ----------
     layout
         The paper's `"none"` (one cluster), `"random"` and `"regional"` (three each); or `"ring"`
-        (a core, a ring and the rest), `"two_parts"` (one of two clusters lies in opposite corners)
-        and `"patches"` (five, of which the last two reverse the coefficients of the first two).
+        (a core, a ring and the rest), `"two_parts"` (one of two clusters lies in opposite corners),
+        `"patches"` (five, of which the last two reverse the coefficients of the first two) and
+        `"border"` (two, on either side of a line that runs about north).
         A layout depends on the sites alone, so replicates share their true coefficients.
     signal
         The paper's `"weak"`, `"moderate"` or `"strong"`; or `"two_slopes"`, in which only `x1` and
@@ -63,8 +60,11 @@ def simulate(
         `"heavy_tails"` (t with 3 degrees of freedom), `"skew"` (log-normal), or
         `"unequal_variances"` (inverse to a column `population`); `"outliers"` of about 10 in 3% of
         the rows; `x1` `"mistyped"` as ten times its value in 2%; or `"curvature"`, a term
-        `0.7 x1²`. A column `spoilt` marks the outliers and the mistyped rows. Counts can be
-        mistyped, or have `"overdispersion"`: a gamma factor of variance 0.2 on each row's mean.
+        `0.7 x1²`. Or the slope of `x1` drifts, with an sd of 1.15: as a `"gradient"` of about 4
+        from south to north, a `"smooth_field"` (Matérn 5/2) or a `"rough_field"` (exponential),
+        each with a range of 0.25. A column `spoilt` marks the outliers and the mistyped rows.
+        Counts can be mistyped, or have `"overdispersion"`: a gamma factor of variance 0.2 on each
+        row's mean.
     sites
         A GeoDataFrame, or a number of points to scatter over a square. By default, Georgia's
         counties.
@@ -80,11 +80,8 @@ def simulate(
     published = np.array(SIGNALS[signal], dtype=float)
     beta = np.vstack([published, published[:2, ::-1]])[cluster - 1]
     x = rng.standard_normal((count, 6))
-    places = sites_from_points(located.xy, located.spherical, np.arange(count))
-    form = "exact" if count <= thresholds.EXACT_SIMULATION_SITES else "vecchia"
-    w = choose_covariance(places, KERNELS["exponential"], form, None).draw_effect(
-        Parameters(0.0, 1.0, 0.4), rng
-    )
+    shapes = gpd.GeoDataFrame(geometry=located.geometry.array, index=located.geometry.index)
+    w = draw_field(shapes, "exponential", 0.4, rng)
     noise, trend = rng.standard_normal(count), (x * beta).sum(axis=1)
     response = {"y": trend + w + noise}
     if signal == "counts":
@@ -98,7 +95,7 @@ def simulate(
         "w": w,
         **{f"beta_{term}": values for term, values in zip(TERMS, beta.T, strict=True)},
     }
-    data = gpd.GeoDataFrame(columns, geometry=located.geometry.array, index=located.geometry.index)
+    data = gpd.GeoDataFrame(columns, geometry=located.geometry.array, index=shapes.index)
     DEFECTS[defect](data, noise, rng)
     return data
 
@@ -155,6 +152,8 @@ def _clusters(layout: str, degrees: Array) -> Array:
         rank = np.random.default_rng(0).permutation(len(lon)) + 0.5
         return 1 + np.searchsorted(np.cumsum(_RANDOM_SIZES), rank * sum(_RANDOM_SIZES) / len(lon))
     unit = (degrees - _GEORGIA[0]) / (_GEORGIA[1] - _GEORGIA[0])
+    if layout == "border":
+        return 1 + (unit[:, 0] > 0.4 + 0.2 * unit[:, 1])
     if layout == "ring":
         distance = np.linalg.norm(unit - unit.mean(axis=0), axis=1)
         return 1 + np.searchsorted(np.quantile(distance, [0.2, 0.65]), distance)

@@ -38,6 +38,7 @@ def run_study(
     priors: Priors | None = None,
     clustering: str | Clustering = "dp",
     family: str = "gaussian",
+    drift: bool | str = False,
     formula: str = FORMULA,
     sites: gpd.GeoDataFrame | int | None = None,
     draws: int = 1000,
@@ -74,6 +75,7 @@ def run_study(
     for name, value in (counts | {"tune": tune, "random_seed": random_seed}).items():
         check_count(name, value, int(name in counts))
     model_options: dict[str, Any] = {"priors": priors, "clustering": clustering, "family": family}
+    model_options |= {"drift": drift} if drift else {}
     fit_options = {"draws": draws, "tune": tune, "chains": chains}
     # A mistake in the options is refused once, here, and not by every replicate.
     check_choice("family", family, FAMILIES)
@@ -95,6 +97,7 @@ def run_study(
         **fit_options,
     }
     settings |= {} if family == "gaussian" else {"family": family}
+    settings |= {"drift": drift} if drift else {}
     settings |= {} if formula == FORMULA else {"formula": formula, "terms": terms}
     path = Path(path)
     begun = open_study(path, settings)

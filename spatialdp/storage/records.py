@@ -37,8 +37,11 @@ from spatialdp.sampling.run import Plan, Position
 from spatialdp.sampling.snapshots import from_json, to_json
 from spatialdp.storage import table as stored_table
 
-FORMAT_VERSION = 6
-_CHOICES = "kernel", "shared", "approximation", "neighbors", "family", "select", "keep"
+FORMAT_VERSION = 7
+_CHOICES = (
+    *("kernel", "shared", "approximation", "neighbors", "family"),
+    *("select", "keep", "drift", "knots"),
+)
 
 
 class Record(NamedTuple):

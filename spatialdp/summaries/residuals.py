@@ -57,6 +57,27 @@ def curvature(z: Array, values: Array, fitted: Array) -> Test:
     return Test(q @ z / np.linalg.norm(z), p_value)
 
 
+def trend(z: Array, values: Array, trends: Array, fitted: Array, group: Array) -> Test:
+    """The partial correlation with `values` times `trends`, given orthonormal `fitted` columns.
+
+    The trends themselves are partialled out too. It is a score test whose variance is robust to
+    unequal variances and to correlation within a `group`. The figure is net of what chance gives.
+    """
+
+    def beyond(columns: Array, known: Array) -> Array:
+        left, sizes, _ = np.linalg.svd(columns - known @ (known.T @ columns), full_matrices=False)
+        return left[:, sizes > 1e-7 * np.linalg.norm(columns)]
+
+    fitted = np.hstack([fitted, beyond(trends, fitted)])
+    q, z = beyond((values - values.mean())[:, None] * trends, fitted), z - fitted @ (fitted.T @ z)
+    if not q.size:
+        return Test(0.0, 1.0)
+    scores = np.column_stack([np.bincount(group, column * z) for column in q.T])
+    statistic = scores.sum(axis=0) @ np.linalg.lstsq(scores, np.ones(len(scores)))[0]
+    explained = (q.T @ z) @ (q.T @ z) / (z @ z) - q.shape[1] / len(z)
+    return Test(np.sqrt(max(explained, 0.0)), stats.chi2.sf(statistic, q.shape[1]))
+
+
 def agreement_of_neighbors(labels: Array, near: Array) -> float:
     """Cohen's kappa between each item's label and those of the items `near` it (items × some)."""
     counts = np.bincount(labels)

@@ -46,7 +46,7 @@ def spatial_probability(law, labels, weights, scatter, cohesion):
 
 def chances_of_founding(law, seeds):
     """By the definition of a territory, from all distances."""
-    distance, fresh = cdist(law._sites.points, law._sites.points), [1.0] * len(law._order)
+    distance, fresh = cdist(law.sites.points, law.sites.points), [1.0] * len(law._order)
     for rank, site in list(enumerate(law._order))[1:]:
         territory = max((distance[site] < distance[law._order[:rank]].min(axis=0)).sum(), 1)
         fresh[site] = 1 / (1 + (len(fresh) / (seeds * territory)) ** 3)
@@ -118,7 +118,7 @@ def test_the_pymc_model_states_the_prior_of_regions(by_matrix):
         for options in (where, PLANAR)
     )
     law = copy.copy(model._sampler.target.partition)
-    law._sites = placed.description.sites
+    law.sites = placed.description.sites
     logp = model.pymc_model.compile_logp(model.pymc_model["labels"], mode="FAST_COMPILE")
     for point in model._sampler.starts(np.random.SeedSequence(0), 4):
         weights, fresh = np.exp(law.read(point).log_weights), chances_of_founding(law, 3)
@@ -141,7 +141,7 @@ def test_the_forecast_is_the_priors_step_for_a_site_that_comes_last():
         tiny_model(sdp.SpatialClusters(SIZE))._sampler.target.partition,
         np.random.default_rng(0),
     )
-    points, place = law._sites.points, np.array([[0.05, -0.02]])
+    points, place = law.sites.points, np.array([[0.05, -0.02]])
     draw = {"labels": np.array([0, 2, 2, 1, 0]), "weights": rng.dirichlet(np.ones(SIZE))}
     draw |= {"scatter": 0.2, "cohesion": 4.0}
     distance = cdist(place, points)[0]

@@ -42,7 +42,8 @@ def test_a_reader_switches_layers_hovers_and_zooms(browser, shapes, tmp_path):
     fit = quick(sdp.ClusteredRegression("y ~ x", data, clustering="regions"), draws=150)
     reader = Reader(browser, fit.report(tmp_path / "a.html", names="town", prob=0.9))
     assert reader.layers() == [
-        "Clusters", "Coefficient of Intercept", "Coefficient of x", "Spatial effect", "Residuals",
+        "Clusters", "Coefficient of Intercept", "Coefficient of x", "Borders",
+"Spatial effect", "Residuals",
     ]  # fmt: skip
     assert fit.summary().sections["Finding"][0] in reader.page.inner_text("main")
 

@@ -24,7 +24,7 @@ class LinkedTarget(Target):
     family: LinkFamily
     surrogate: Surrogate = field(default_factory=Surrogate, init=False)
     counts: Counts = field(init=False)
-    remembered = ("surrogate", "founders")
+    remembered = ("surrogate", "founders", "templates", "anchor")
 
     @property
     def has_effect(self) -> bool:
@@ -39,10 +39,9 @@ class LinkedTarget(Target):
         return self.surrogate.rows(self.family, latent)
 
     def learn(self, state: State) -> None:
-        if self.founders is not None:
-            self.founders.learn(state.labels, state.beta)
         self.surrogate.learn(self.family, state.latent, self.predictor(state) + self.offset)
         self.condition_on(state.latent)
+        super().learn(state)
 
     def reset(self) -> None:
         super().reset()

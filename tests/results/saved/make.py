@@ -10,7 +10,6 @@ import pymc as pm
 
 import spatialdp as sdp
 from cases import make_grid, quick
-from spatialdp.inputs.files.declared import REMEMBERED
 from spatialdp.storage.records import FORMAT_VERSION
 
 
@@ -28,10 +27,9 @@ def new_rows():
 
 if __name__ == "__main__":
     data = example()
-    data.attrs[REMEMBERED] = ["-7"]  # As `read(missing_values=[-7])` leaves it.
     options = {"site": "place", "clustering": sdp.Regions(5), "shared": "kind"}
     priors = sdp.Priors(sigma_y=pm.HalfNormal.dist(1))
-    models = {"declared": sdp.ClusteredRegression("y ~ x + kind", data, priors=priors, **options)}
+    models = {"drift": sdp.RegionalRegression("y ~ x + kind", data, priors=priors, **options)}
     for name, model in models.items():
         path = Path(__file__).with_name(f"format{FORMAT_VERSION}-pymc{pm.__version__[0]}-{name}.nc")
         if not path.exists():

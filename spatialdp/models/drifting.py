@@ -1,0 +1,61 @@
+"""Which of a model's terms drift, and on how many knots."""
+
+import numpy as np
+
+from spatialdp import thresholds
+from spatialdp.covariance.knots import Knots
+from spatialdp.description import Choices
+from spatialdp.errors import InputError
+from spatialdp.inputs.dataset import Dataset
+from spatialdp.inputs.design import Design
+from spatialdp.inputs.drifting import Drifting, drifting_terms
+from spatialdp.inputs.sites import Sites
+from spatialdp.priors.calibration import Calibration
+from spatialdp.priors.drift import Drift
+
+
+def drifting_of(choices: Choices, design: Design) -> Drifting:
+    """The intercept is among them only if no spatial effect already lets it change gradually."""
+    asked, mask = choices.drift, np.zeros(len(design.terms), dtype=bool)
+    if not isinstance(asked, bool | str):
+        raise InputError(
+            f"drift must be True, False or terms such as 'x1 + x2', not {asked!r:.40}."
+        )
+    if asked and choices.select:
+        raise InputError(
+            "select=True does not go with a drift, which already shrinks the change in a term that "
+            "has none. Leave select= out and read variation(), or pass drift=False."
+        )
+    if isinstance(asked, str):
+        mask = design.columns_of(asked, "drift")
+    elif asked:
+        mask = ~design.columns_of(choices.shared or "0")
+    if choices.kernel != "unity":
+        mask &= np.ptp(design.x, axis=0) > 0
+    if mask.sum() > thresholds.MOST_DRIFTING_TERMS:
+        raise InputError(
+            f"{mask.sum():,} coefficients would drift, and the limit is "
+            f"{thresholds.MOST_DRIFTING_TERMS}. Name fewer terms in drift=."
+        )
+    return drifting_terms(design, mask)
+
+
+def drift_of(
+    drifting: Drifting,
+    knots: int | None,
+    data: Dataset,
+    calibration: Calibration,
+    sites: Sites | None,
+) -> Drift | None:
+    """A saved fit brings its own number of `knots`."""
+    if not len(drifting.columns) or sites is None:
+        return None
+    basis = Knots(sites, knots or _knots_for(len(sites), len(drifting.columns)))
+    parts = data.design.x, data.site_of_row, sites.extent
+    return Drift(drifting, basis, calibration.priors, calibration.scaling, *parts)
+
+
+def _knots_for(sites: int, terms: int) -> int:
+    """A round's time grows as the cube of the knots of all fields."""
+    together = min(40 * sites**0.3, thresholds.MOST_KNOTS_TOGETHER)
+    return max(round(together / max(terms, 3)), thresholds.LEAST_KNOTS)

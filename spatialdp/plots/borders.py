@@ -1,0 +1,66 @@
+"""A map of the borders between neighbouring places."""
+
+import geopandas as gpd
+import numpy as np
+import shapely
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from spatialdp._types import Array
+from spatialdp.inputs.placement import first_rows
+from spatialdp.plots import maps, style
+from spatialdp.plots.shapes import are_areas, aspect_of, drawable
+
+_CLASSES = (
+    (0.2, "#E9B44C", 1.0, "20 to 50%"),
+    (0.5, "#D55E00", 1.8, "50 to 90%"),
+    (0.9, "#4A0D1E", 2.8, "90% or more"),
+)
+"""The least probability of each, its colour, its width and its name."""
+
+
+def plot_borders(
+    geometry: gpd.GeoSeries | None,
+    site_of_row: Array,
+    pairs: Array,
+    chances: Array,
+    title: str,
+    ax: Axes | None,
+) -> Axes:
+    shapes = drawable(geometry)
+    ax = style.axes(ax, maps.figure_size(shapes, legend=2.5))
+    look = maps.look_of(shapes) | {"edgecolor": "white"}
+    shapes.plot(ax=ax, color="0.88" if are_areas(shapes) else "0.78", aspect=None, **look)
+    places = np.asarray(shapes.array)[first_rows(site_of_row)]
+    kinds = np.searchsorted([least for least, *_ in _CLASSES], chances, side="right") - 1
+    handles: list[Line2D] = []
+    for kind, (_, colour, width, name) in enumerate(_CLASSES):
+        if (kinds == kind).any():
+            first, second = places[pairs[kinds == kind].T]
+            lines = gpd.GeoSeries(_between(first, second, aspect_of(shapes)))
+            lines.plot(
+                ax=ax, color=colour, linewidth=width, capstyle="round", aspect=None, zorder=3
+            )
+        handles.insert(0, Line2D([], [], color=colour, linewidth=width, label=name))
+    ax.legend(
+        handles,
+        [str(handle.get_label()) for handle in handles],
+        title="Probability of a border",
+        loc="center left",
+        bbox_to_anchor=(1.0, 0.5),
+        frameon=False,
+    )
+    return maps.finish(ax, shapes, title + ":\nnone is as likely as 20%" * bool((kinds < 0).all()))
+
+
+def _between(first: Array, second: Array, aspect: float) -> Array:
+    """The edge that two shapes share, or else a stroke across the way between them."""
+    start, end = (shapely.get_coordinates(shapely.centroid(s)) for s in (first, second))
+    middle, across = (start + end) / 2, 0.3 * (end - start)[:, ::-1] * [-aspect, 1 / aspect]
+    lines = shapely.linestrings(np.stack([middle - across, middle + across], axis=1))
+    if shapely.get_dimensions(first[0]) < 2:
+        return lines
+    edges = shapely.line_merge(
+        shapely.intersection(shapely.boundary(first), shapely.make_valid(second))
+    )
+    return np.where(shapely.length(edges) > 0, edges, lines)

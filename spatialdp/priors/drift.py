@@ -1,0 +1,220 @@
+"""The drift: a Gaussian process on each of some coefficients, beside its level.
+
+Term `j` adds `z[i, j] (d[j](s) + e[j, s])` to the predictor of row `i` at site `s`, where `z` is
+its covariate, centred and scaled. On the modes of `covariance/knots.py`, with frequencies `f`,
+
+    d[j] = Σ_k c[j, k] mode[k],      c[j, k] ~ N(0, sd[j]² v[j, k]),
+    v[j, k] ∝ (1 + (range[j] f[k])² / (2 smoothness[j]))^-(smoothness[j] + 1).
+
+That is the spectrum of a Matérn process. Each field averages 0 over the sites, and `v` is scaled
+so that `sd²` is its expected mean square there. Whatever is too fine for the knots falls to the
+*nugget*: the sites' own slopes `e[j, s] ~ N(0, nugget[j]²)`.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from scipy import special
+
+from spatialdp._jit import compiled
+from spatialdp._types import Array, Generator, Point
+from spatialdp.covariance.knots import Knots
+from spatialdp.inputs.drifting import Drifting
+from spatialdp.inputs.scaling import Scaling
+from spatialdp.priors.calibration import WorkingPriors
+from spatialdp.priors.scalars import ScalarPrior
+from spatialdp.priors.specification import Priors
+
+SCALARS = "drift_sd", "drift_range", "drift_smoothness"
+"""Those of each term. A *spectrum* is their three logarithms, and `spectra` is terms × 3."""
+NUGGET, SITE_NORMALS = "drift_nugget", "drift_site_scaled"
+_NORMALS = "drift_scaled"
+_PLAIN_SITES = 500
+"""Up to this many, a drift leaves the prior of regions as it is."""
+_LARGE_SHAPE = 2.0
+"""That of the gamma from which `offer_spectra` draws a large sd."""
+_LEAST_LOG_SHARE = -60.0
+"""Of a mode's variance over the first's. It keeps the smoothest spectra from underflowing."""
+
+
+class Law(NamedTuple):
+    """The prior, as compiled code takes it."""
+
+    frequencies: Array
+    squares: Array
+    parameters: Array
+    """3 × 2: the shape and rate of the sd's gamma, and the mean and sd of the others' logs."""
+
+
+@compiled
+def sds_of(law: Law, spectrum: Array) -> Array:
+    """Modes: the prior sds of `c`."""
+    reach, smoothness = math.exp(spectrum[1]), math.exp(spectrum[2])
+    shares, first, total = np.empty(law.squares.size), 0.0, 0.0
+    for k in range(shares.size):
+        log = -(smoothness + 1) * math.log1p((reach * law.frequencies[k]) ** 2 / (2 * smoothness))
+        first = first if k else log
+        shares[k] = math.exp(max(log - first, _LEAST_LOG_SHARE))
+        total += shares[k] * law.squares[k]
+    for k in range(shares.size):
+        shares[k] = math.exp(spectrum[0]) * math.sqrt(shares[k] / total)
+    return shares
+
+
+@compiled
+def log_prior(law: Law, spectrum: Array) -> float:
+    """Up to a constant."""
+    log = law.parameters[0, 0] * spectrum[0] - law.parameters[0, 1] * math.exp(spectrum[0])
+    for i in 1, 2:
+        log -= ((spectrum[i] - law.parameters[i, 0]) / law.parameters[i, 1]) ** 2 / 2
+    return log
+
+
+def with_drift(working: WorkingPriors, chosen: Priors, typical: float, sites: int) -> WorkingPriors:
+    """Add the drift's priors, for a predictor that differs between places by about `typical`."""
+    if chosen.standardize and chosen.sigma_beta is None:
+        # Small differences are the drift's to explain, so many small jumps must not shrink this.
+        jumps = ScalarPrior("Gamma", (12.0, 6.0 * typical**2), power=-2)
+        working = replace(working, sigma_beta=jumps)
+    return replace(
+        working,
+        drift_sd=ScalarPrior("Gamma", (0.5, 2.5 / typical)),
+        drift_range=ScalarPrior("LogNormal", (math.log(0.5), 1.0)),
+        drift_smoothness=ScalarPrior("LogNormal", (math.log(1.5), 0.7)),
+        drift_nugget=ScalarPrior("Gamma", (0.5, 5.0 / typical)),
+        rarity_of_regions=max(sites / _PLAIN_SITES, 1.0) ** 3,
+    )
+
+
+class Drift:
+    """A PyMC point holds the spectra, the nuggets, and `c` and `e` in units of their sds."""
+
+    def __init__(
+        self,
+        drifting: Drifting,
+        knots: Knots,
+        priors: WorkingPriors,
+        scaling: Scaling,
+        x: Array,
+        site_of_row: Array,
+        extent: float,
+    ) -> None:
+        self.columns, self.knots, self._site_of_row = drifting.columns, knots, site_of_row
+        self.z = scaling.round(x @ drifting.loadings)
+        """Rows × drifting terms."""
+        own = drifting.loadings[self.columns, np.arange(len(self.columns))]
+        self.to_coefficients: Array = (drifting.loadings / own).T
+        """Drifting terms × all terms: what a drift of 1 adds to each coefficient."""
+        self.priors: list[ScalarPrior] = [getattr(priors, name) for name in SCALARS]
+        self.nugget_prior: ScalarPrior = getattr(priors, NUGGET)
+        self._spectrum_keys = [p.key(name) for p, name in zip(self.priors, SCALARS, strict=True)]
+        self._nugget_key = self.nugget_prior.key(NUGGET)
+        self.keys = (*self._spectrum_keys, _NORMALS, self._nugget_key, SITE_NORMALS)
+        self.law = Law(
+            knots.frequencies, knots.squares, np.array([p.parameters for p in self.priors])
+        )
+        self.unit: Array = scaling.y_scale * own
+        """Each coefficient's drift in the user's units, where it is 1 on the working scale."""
+        self._units = self.unit, extent, 1.0
+
+    def declare(self) -> Any:
+        """Add the drift to the open PyMC model, and return each row's working term."""
+        scalars = []
+        for prior, name, unit in zip(self.priors, SCALARS, self._units, strict=True):
+            scalars.append(prior.declare(name, dims="drift_term"))
+            pm.Deterministic(name, scalars[-1] * unit, dims="drift_term")
+        normals = pm.Normal(_NORMALS, dims=("drift_term", "mode"))
+        sd, reach, smoothness = (scalar[:, None] for scalar in scalars)
+        logs = -(smoothness + 1) * pt.log1p(
+            (reach * self.knots.frequencies) ** 2 / (2 * smoothness)
+        )
+        shares = pt.exp(pt.maximum(logs - logs[:, :1], _LEAST_LOG_SHARE))
+        sds = sd * pt.sqrt(shares / pt.dot(shares, self.knots.squares)[:, None])
+        at_knots = pt.dot(self.knots.modes, (sds * normals).T)
+        pm.Deterministic("drift", at_knots * self.unit, dims=("knot", "drift_term"))
+        near, weights = (part[self._site_of_row] for part in self.knots.at_sites)
+        nugget = self.nugget_prior.declare(NUGGET, dims="drift_term")
+        pm.Deterministic(NUGGET, nugget * self.unit, dims="drift_term")
+        own = nugget * pm.Normal(SITE_NORMALS, dims=("site", "drift_term"))
+        smooth = (at_knots[pt.constant(near)] * weights[:, :, None]).sum(axis=1)
+        return ((smooth + own[pt.constant(self._site_of_row)]) * self.z).sum(axis=1)
+
+    def sds(self, spectra: Array) -> Array:
+        """Spectra × modes: the prior sds of `c`."""
+        return np.array([sds_of(self.law, spectrum) for spectrum in spectra])
+
+    def offer_spectra(self, own: Array, count: int, rng: Generator) -> tuple[Array, Array]:
+        """One spectrum and `count` fresh ones, with their log importance weights.
+
+        Half of them come from the prior, and the others have the sd of a drift that stands out.
+        """
+        (shape, rate), *rest = self.law.parameters
+        shapes = np.array([shape, _LARGE_SHAPE])
+        sds = np.log(rng.gamma(rng.choice(shapes, count), 1 / rate) + 1e-300)
+        offers = np.vstack(
+            [own, np.column_stack([sds, *(rng.normal(a, b, count) for a, b in rest)])]
+        )
+        logs = shapes * (offers[:, :1] + math.log(rate)) - special.gammaln(shapes)
+        return offers, logs[:, 0] - np.logaddexp(*logs.T)
+
+    def read(self, point: Point) -> tuple[Array, Array]:
+        """The spectra, and `c`."""
+        spectra = np.column_stack([point[key] for key in self._spectrum_keys])
+        return spectra, self.sds(spectra) * point[_NORMALS]
+
+    def write(self, spectra: Array, coefficients: Array) -> Point:
+        """The inverse of `read`."""
+        values = *spectra.T.copy(), coefficients / self.sds(spectra)
+        return dict(zip([*self._spectrum_keys, _NORMALS], values, strict=True))
+
+    def read_nugget(self, point: Point) -> tuple[Array, Array]:
+        """The logs of its sds, and sites × terms of `e`."""
+        logs = np.array(point[self._nugget_key])
+        return logs, np.exp(logs) * point[SITE_NORMALS]
+
+    def write_nugget(self, logs: Array, slopes: Array) -> Point:
+        return {self._nugget_key: logs, SITE_NORMALS: slopes * np.exp(-logs)}
+
+    def start(self, rng: Generator) -> Point:
+        """Flat fields, under dispersed spectra."""
+        shape, rate = self.priors[0].parameters
+        centre = np.array([math.log(shape / rate), *(p.parameters[0] for p in self.priors[1:])])
+        spectra = centre + rng.uniform(-1, 1, (len(self.columns), 3))
+        return self._flat(spectra)
+
+    def gradients(self) -> Point:
+        """Flat fields, under spectra that would let them be large but hardly curved."""
+        spectra = np.tile(
+            np.log([1 / self.priors[0].parameters[1], 2.0, 3.0]), (len(self.columns), 1)
+        )
+        return self._flat(spectra)
+
+    def _flat(self, spectra: Array) -> Point:
+        point = self.write(spectra, np.zeros((len(spectra), len(self.knots) - 1)))
+        own = np.zeros((self.knots.to_sites.shape[0], len(spectra)))
+        return point | self.write_nugget(spectra[:, 0] - 2, own)
+
+    def term(self, point: Point) -> Array:
+        """What the fields add to each row's working predictor."""
+        return self._by_row(self.knots.to_sites @ self._at_knots(point))
+
+    def nugget_term(self, point: Point) -> Array:
+        """And what the sites' own slopes add."""
+        return self._by_row(self.read_nugget(point)[1])
+
+    def _by_row(self, slopes: Array) -> Array:
+        return np.einsum("ij,ij->i", self.z, slopes.take(self._site_of_row, axis=0))
+
+    def report(self, point: Point) -> dict[str, Array]:
+        """As the PyMC model's deterministics name them, in the user's units."""
+        parts = zip(SCALARS, self._spectrum_keys, self._units, strict=True)
+        found = {name: np.exp(point[key]) * unit for name, key, unit in parts}
+        found[NUGGET] = np.exp(point[self._nugget_key]) * self.unit
+        return found | {"drift": self._at_knots(point) * self.unit}
+
+    def _at_knots(self, point: Point) -> Array:
+        return self.knots.modes @ self.read(point)[1].T

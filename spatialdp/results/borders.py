@@ -1,0 +1,38 @@
+"""Where neighbouring places have different clusters. No partition is needed."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from spatialdp._types import Array
+from spatialdp.inputs.adjacency import neighboring_sites
+from spatialdp.results.posterior import Posterior
+from spatialdp.summaries.draws import blocks
+
+
+class Borders(NamedTuple):
+    pairs: Array
+    """Pairs × 2 of neighbouring sites."""
+    chances: Array
+
+
+def find_borders(posterior: Posterior) -> Borders:
+    data, labels = posterior.data, posterior["labels"]
+    pairs = neighboring_sites(data.sites, data.geometry, data.site_of_row)
+    parts = (pairs[part] for part in blocks(len(pairs), posterior.draws))
+    chances = [(labels[:, part[:, 0]] != labels[:, part[:, 1]]).mean(axis=0) for part in parts]
+    return Borders(pairs, np.concatenate(chances))
+
+
+def border_table(posterior: Posterior, borders: Borders) -> pd.DataFrame:
+    (pairs, chances), data = borders, posterior.data
+    jumps, seen = np.zeros((len(pairs), len(data.design.terms))), np.flatnonzero(chances)
+    for part in posterior.blocks(len(seen)):
+        first, second = (posterior.levels(sites) for sites in pairs[seen[part]].T)
+        jumps[seen[part]] = (second - first).mean(axis=0) / chances[seen[part], None]
+    names = data.index if data.site is None else data.site_names
+    places = [names[sites].to_flat_index() for sites in pairs.T]
+    index = pd.MultiIndex.from_arrays(places, names=["place", "neighbor"])
+    columns = ["p_border", *(f"jump_{term}" for term in data.design.terms)]
+    return pd.DataFrame(np.column_stack([chances, jumps]), index, columns)

@@ -1,0 +1,124 @@
+"""The drift's updates leave the PyMC model's joint distribution alone, and wrong ones do not."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import spatialdp as sdp
+from cases import PLANAR, make_tiny, with_counts
+from geweke import LIMIT, largest_z, on_points, prepared, z_of_the_step
+from spatialdp.models import assembly, drifting
+from spatialdp.priors.scalars import ScalarPrior
+from spatialdp.sampling.drift import correction, exchange, moves, nugget, spectra
+from spatialdp.sampling.noise_posterior import NoisePosterior
+from spatialdp.sampling.schedule import Drifting
+from spatialdp.sampling.target import ThetaPosterior
+
+pytestmark = pytest.mark.long
+
+REGIONS = {"clustering": sdp.Regions(4), "drift": "x + z", "shared": "z", "site": "site"}
+VECCHIA = {"approximation": "vecchia", "neighbors": 1}
+CASES = {
+    "normal": REGIONS | {"weights": "weight"},
+    "t": REGIONS | VECCHIA | {"family": "t", "noise": "z"},
+    "poisson": REGIONS | {"priors": sdp.Priors(mu=pm.Normal.dist(0, 0.5))},
+    "no clusters": {"drift": True, "kernel": "unity"},
+}
+
+
+@cache
+def case_of(name):
+    """Five knots for eight sites, and a drift that is seldom small, so that it matters."""
+    options, usual = CASES[name], assembly.with_drift
+    data = make_tiny(8, repeats=3 * ("site" in options))
+    if name == "poisson":
+        data, more = with_counts(data, "poisson", size=2.0)
+        options = options | more
+
+    def larger(working, chosen, typical, sites):
+        sd = ScalarPrior("Gamma", (3.0, 4 / typical))
+        found = usual(working, chosen, typical, sites)
+        return replace(found, drift_sd=sd, drift_nugget=sd, rarity_of_regions=1.5)
+
+    kind = sdp.ClusteredRegression if "clustering" in options else sdp.SpatialRegression
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(drifting, "_knots_for", lambda sites, terms: 5)
+        patch.setattr(assembly, "with_drift", larger)
+        return prepared(kind("y ~ x + z", data, **options, **PLANAR), 700)
+
+
+def z_of(name, move, repeats=1):
+    model, points, _ = case_of(name)
+    target = model._sampler.target
+    update = on_points(target, lambda *given: move(target, *given), target.partition is not None)
+    return largest_z(model, points, update, repeats)
+
+
+def a_round(effort=20, exchanges=0, **options):
+    """With an anchor and templates such as tuning leaves, which no draw bears on."""
+
+    def move(target, state, rng):
+        target.anchor = np.cos(np.arange(8.0))
+        for labels in [[0, 0, 1, 1, 0, 1, 0, 1], [0, 0, 1, 1, 1, 1, 0, 1]] * bool(exchanges):
+            target.templates.learn(np.array(labels), np.array([[0.0, 0.0], [1.0, 0.7]]))
+        moves.move_drift(target, state, Drifting(1, effort, exchanges, **options), rng)
+
+    return move
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_whole_step(name):
+    assert z_of_the_step(case_of(name)) < LIMIT
+
+
+def test_spectra_and_ones_that_ignore_the_other_terms(monkeypatch):
+    assert z_of("no clusters", a_round()) < LIMIT
+    right = spectra._eliminate
+    monkeypatch.setattr(spectra, "_eliminate", lambda s, at, prior: right(s, at, 1e6 * prior))
+    assert z_of("no clusters", a_round()) > LIMIT
+
+
+def test_patches_and_ones_that_the_fields_do_not_follow(monkeypatch):
+    move = a_round(effort=60, holds_spectra=True)
+    assert z_of("normal", move) < LIMIT
+    knots = case_of("normal")[0].description.drift.knots
+    monkeypatch.setattr(knots, "projection", np.zeros_like(knots.projection))
+    assert z_of("normal", move) > LIMIT
+
+
+def test_exchanges_and_ones_that_ignore_the_chance_of_their_split(monkeypatch):
+    move = a_round(effort=0, exchanges=12, holds_spectra=True)
+    assert z_of("normal", move) < LIMIT
+    right = exchange._log_chance
+    monkeypatch.setattr(exchange, "_log_chance", lambda *given: right(*given) / 2)
+    assert z_of("normal", move) > LIMIT
+
+
+@pytest.mark.parametrize("name", ["t", "poisson"])
+def test_a_corrected_round_and_one_that_omits_the_correction(name, monkeypatch):
+    move = a_round(effort=10, exchanges=1)
+    assert z_of(name, move, repeats=3) < LIMIT
+    right = correction.Correction.__call__
+    monkeypatch.setattr(correction.Correction, "__call__", lambda *given: (right(*given)[0], 0.0))
+    assert z_of(name, move, repeats=3) > LIMIT
+
+
+def test_the_nugget_and_one_that_ignores_the_remainder(monkeypatch):
+    for name in "normal", "poisson":
+        assert z_of(name, nugget.move_nugget, repeats=2) < LIMIT, name
+    monkeypatch.setattr(nugget, "LinkedTarget", type(None))
+    assert z_of("poisson", nugget.move_nugget, repeats=2) > LIMIT
+
+
+def test_nuts_on_the_noises_coefficients_and_one_without_their_prior(monkeypatch):
+    model, points, step = case_of("t")
+
+    def move(point):
+        return step.methods[0].step(point)[0]
+
+    assert largest_z(model, points[:400], move, repeats=1) < LIMIT
+    monkeypatch.setattr(NoisePosterior, "log_density", ThetaPosterior.log_density)
+    assert largest_z(model, points[:400], move, repeats=1) > LIMIT
