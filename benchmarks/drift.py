@@ -60,7 +60,7 @@ def simulated(sites: int, layout: str, defect: str, number: int) -> dict[str, fl
 
 
 def li_and_sang(design: str, replicate: int) -> float:
-    """The mean squared error of all three coefficients, with the spatial effect in the intercept."""
+    """The mean squared error of all coefficients, with the spatial effect in the intercept."""
     warnings.simplefilter("ignore")
     data = pd.read_csv(outside_path(f"scc_{design}.csv")).query(f"replicate == {replicate}")
     model = sdp.RegionalRegression("y ~ x1 + x2", data, coords=("u", "v"), crs="planar")

@@ -53,8 +53,8 @@ class Knots:
         modes -= self.to_sites.mean(axis=0) @ modes
         self.modes: Array = np.ascontiguousarray(modes)
         """Knots × modes. Over the sites, each has a mean of 0."""
-        self.squares = (modes * (self.to_sites.T @ self.to_sites @ modes)).sum(axis=0) / len(sites)
-        """And these mean squares."""
+        self.products: Array = modes.T @ (self.to_sites.T @ self.to_sites @ modes)
+        """Modes × modes, summed over the sites."""
         self.projection = np.linalg.pinv(self.modes)
         """From a field's values at the knots to its modes."""
         self.frequencies: Array = _LOWEST_FREQUENCY * (values[0] / values) ** (1 / 3)
@@ -74,7 +74,14 @@ class Knots:
         system[:, :count, :count] = own.between(near[:, :, None], near[:, None, :])
         system[:, count, count] = 0.0
         right = np.column_stack([distances, np.ones(len(near))])
-        weights = np.linalg.solve(system, right[:, :, None])[:, :count, 0]
+        if own.matrix is None:
+            weights = np.linalg.solve(system, right[:, :, None])[:, :count, 0]
+        else:  # Distances along a grid or a graph can make the system singular.
+            weights = (np.linalg.pinv(system, 1e-6, hermitian=True) @ right[:, :, None])[
+                :, :count, 0
+            ]
+            weights[distances[:, 0] == 0] = np.eye(count)[0]
+            weights += (1 - weights.sum(axis=1, keepdims=True)) / count
         return Interpolation(np.ascontiguousarray(near), np.ascontiguousarray(weights))
 
 
@@ -95,7 +102,9 @@ def _eigenvectors(distances: Array) -> tuple[Array, Array]:
     centred = distances - distances.mean(axis=0)
     centred -= centred.mean(axis=1, keepdims=True)
     # Distances from no flat space can give negative eigenvalues. The constant goes below those.
-    values, vectors = np.linalg.eigh(-centred - 2.0)
+    # An uneven diagonal breaks the ties of a regular grid, which LAPACK would break by chance.
+    uneven = np.diag(1e-6 * np.sin(np.arange(len(centred)) ** 2))
+    values, vectors = np.linalg.eigh(uneven - centred - 2.0)
     values, vectors = values[:0:-1], vectors[:, :0:-1]
     signs = np.sign(np.sqrt(np.arange(1, len(vectors) + 1)) @ vectors + 1e-12)  # LAPACK's vary.
-    return np.maximum(values, 1e-9 * values[0]), vectors * signs
+    return np.maximum(values, 1e-6 * values[0]), vectors * signs

@@ -23,7 +23,7 @@ from spatialdp.families.interface import Family
 from spatialdp.families.link import LinkFamily
 from spatialdp.inputs.dataset import Arguments, Dataset, prepare
 from spatialdp.inputs.sites import Sites
-from spatialdp.models.drifting import drift_of, drifting_of
+from spatialdp.models.drifting import drift_of, drifting_of, typical_of
 from spatialdp.priors.calibration import Calibration
 from spatialdp.priors.catalogue import CLUSTERINGS, name_of
 from spatialdp.priors.centred import CentredBase
@@ -83,7 +83,10 @@ def assemble(
         if choices.select:
             calibration = term_by_term(calibration, in_use, data.design, varying)
         if len(drifting.columns):
-            sizes = FAMILIES[choices.family].typical, len(data.site_names)
+            sizes = (
+                typical_of(FAMILIES[choices.family], data, calibration.scaling),
+                len(data.site_names),
+            )
             calibration = calibration._replace(
                 priors=with_drift(calibration.priors, in_use, *sizes)
             )

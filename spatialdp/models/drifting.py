@@ -1,14 +1,18 @@
 """Which of a model's terms drift, and on how many knots."""
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from spatialdp import thresholds
 from spatialdp.covariance.knots import Knots
 from spatialdp.description import Choices
 from spatialdp.errors import InputError
+from spatialdp.families.interface import Family
+from spatialdp.families.link import LinkFamily
 from spatialdp.inputs.dataset import Dataset
 from spatialdp.inputs.design import Design
 from spatialdp.inputs.drifting import Drifting, drifting_terms
+from spatialdp.inputs.scaling import Scaling, residual_sd
 from spatialdp.inputs.sites import Sites
 from spatialdp.priors.calibration import Calibration
 from spatialdp.priors.drift import Drift
@@ -40,6 +44,13 @@ def drifting_of(choices: Choices, design: Design) -> Drifting:
     return drifting_terms(design, mask)
 
 
+def typical_of(family: type[Family], data: Dataset, scaling: Scaling) -> float:
+    """About how much the working predictor differs between places, beyond its terms."""
+    if scaling.standardised or issubclass(family, LinkFamily):
+        return family.typical
+    return residual_sd(data.design.x, data.design.y, data.weights) or 1.0
+
+
 def drift_of(
     drifting: Drifting,
     knots: int | None,
@@ -50,7 +61,8 @@ def drift_of(
     """A saved fit brings its own number of `knots`."""
     if not len(drifting.columns) or sites is None:
         return None
-    basis = Knots(sites, knots or _knots_for(len(sites), len(drifting.columns)))
+    with threadpool_limits(1):  # The modes' last bits would depend on the threads.
+        basis = Knots(sites, knots or _knots_for(len(sites), len(drifting.columns)))
     parts = data.design.x, data.site_of_row, sites.extent
     return Drift(drifting, basis, calibration.priors, calibration.scaling, *parts)
 

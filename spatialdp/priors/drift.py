@@ -46,6 +46,7 @@ class Law(NamedTuple):
 
     frequencies: Array
     squares: Array
+    """Of the modes. The latter are their mean squares over the sites."""
     parameters: Array
     """3 × 2: the shape and rate of the sd's gamma, and the mean and sd of the others' logs."""
 
@@ -114,12 +115,19 @@ class Drift:
         self._spectrum_keys = [p.key(name) for p, name in zip(self.priors, SCALARS, strict=True)]
         self._nugget_key = self.nugget_prior.key(NUGGET)
         self.keys = (*self._spectrum_keys, _NORMALS, self._nugget_key, SITE_NORMALS)
+        self._squares = knots.products.diagonal() / knots.to_sites.shape[0]
         self.law = Law(
-            knots.frequencies, knots.squares, np.array([p.parameters for p in self.priors])
+            knots.frequencies, self._squares, np.array([p.parameters for p in self.priors])
         )
         self.unit: Array = scaling.y_scale * own
         """Each coefficient's drift in the user's units, where it is 1 on the working scale."""
         self._units = self.unit, extent, 1.0
+
+    @property
+    def least_that_matters(self) -> Array:
+        """For each term, in the user's units: a quarter of the prior mean of its sd."""
+        shape, rate = self.priors[0].parameters
+        return shape / rate / 4 * self.unit
 
     def declare(self) -> Any:
         """Add the drift to the open PyMC model, and return each row's working term."""
@@ -133,7 +141,7 @@ class Drift:
             (reach * self.knots.frequencies) ** 2 / (2 * smoothness)
         )
         shares = pt.exp(pt.maximum(logs - logs[:, :1], _LEAST_LOG_SHARE))
-        sds = sd * pt.sqrt(shares / pt.dot(shares, self.knots.squares)[:, None])
+        sds = sd * pt.sqrt(shares / pt.dot(shares, self._squares)[:, None])
         at_knots = pt.dot(self.knots.modes, (sds * normals).T)
         pm.Deterministic("drift", at_knots * self.unit, dims=("knot", "drift_term"))
         near, weights = (part[self._site_of_row] for part in self.knots.at_sites)

@@ -56,8 +56,8 @@ class Estimates(Resumable):
     def variation(self) -> pd.DataFrame:
         """How much each coefficient varies over the sites, as sds in its own units, and how.
 
-        `across_borders` is between clusters, `by_drift` gradual, and `by_site` too fine for the
-        drift's knots. `distance` is the drift's range, in the units of `phi`. `p_drift` is the
+        `across_borders` is between clusters, `by_drift` gradual, and `by_site` too fine to be
+        called gradual. `distance` is the drift's range, in the units of `phi`. `p_drift` is the
         probability that it moves the fitted values by over 5% of what least squares leaves. The
         intercept is taken at the covariates' means, and its drift is the spatial effect.
         """

@@ -10,12 +10,13 @@ from spatialdp.results.clusters import Clusters
 from spatialdp.results.diagnostics import disagreeing
 from spatialdp.results.posterior import Posterior
 from spatialdp.results.summary import number
+from spatialdp.results.variation import sizes_of_drift
 from spatialdp.summaries.draws import evenly
 
 _NEARLY_ALL, _SURE_SIGN, _MOST_NAMED = 0.9, 0.99, 4
 _SURE_DRIFT, _SURE_BORDER, _LEAST_BORDER = 0.95, 0.9, 8
 """The last is in pairs of neighbours. Fewer might enclose just one odd place."""
-_DOUBTFUL = 0.5
+_DOUBTFUL, _LIKELY_DRIFT = 0.5, 0.8
 _COMPASS = "east north-east north north-west west south-west south south-east"
 
 
@@ -40,16 +41,19 @@ def finding(
     )
     if variation is None:
         return (not several) * border + _of_clusters(posterior, clusters, chains_disagree)
+    doubt = chains_disagree * f" {disagreeing(posterior)} disagree, so a longer run may differ."
+    drifts = _drifts(posterior, variation)
     if several or bordered:
-        drifts = _drifts(posterior, variation)
         found = border + (_of_clusters(posterior, clusters, chains_disagree) + " ") * several
-        return found + (f"Beside that, {drifts}." if drifts else "No slope surely drifts as well.")
+        found += f"Beside that, {drifts}." if drifts else "No slope surely drifts as well."
+        return found + doubt * (not several)
     labels = posterior["labels"][evenly(posterior.draws, 400)]
     split = np.mean([np.bincount(own).max() < _NEARLY_ALL * len(own) for own in labels])
-    doubt = chains_disagree * f" {disagreeing(posterior)} disagree, so a longer run may differ."
     if split < _DOUBTFUL:
-        return without_border(posterior, variation) + doubt
-    drifts = _drifts(posterior, variation)
+        aside = f" {split:.0%} of draws have a border, but no one border is sure."
+        return (
+            without_border(posterior, variation) + aside * bool(split >= 1 - _SURE_BORDER) + doubt
+        )
     return (
         f"No border is sure, though {split:.0%} of draws have more than one cluster of some size. "
         + (f"Either way, {drifts}." if drifts else "Nor does any slope surely drift.")
@@ -59,12 +63,24 @@ def finding(
 
 def without_border(posterior: Posterior, variation: pd.DataFrame) -> str:
     """The finding for a model with a drift, which has no clusters or needs none."""
-    drifts, clustered = _drifts(posterior, variation), "labels" in posterior
-    if drifts:
+    drift, clustered = posterior.description.drift, "labels" in posterior
+    assert drift is not None
+    if drifts := _drifts(posterior, variation):
         return f"Gradual change{' with no border' * clustered}: {drifts}."
-    return (
-        f"One relationship will do: {'there is no border, and ' * clustered}no slope surely drifts."
+    terms, slopes = variation.iloc[drift.columns], drift.columns != posterior.data.design.intercept
+    by_site = (
+        np.mean(sizes_of_drift(posterior)[1] > drift.least_that_matters, axis=0) >= _SURE_DRIFT
     )
+    if odd := terms.index[slopes & by_site].tolist()[:_MOST_NAMED]:
+        return (
+            f"No {'border or ' * clustered}gradual change is sure, but each site has a slope of "
+            f"its own in {_and(odd)}."
+        )
+    found = f"One relationship will do: {'no border is sure, and ' * clustered}"
+    found += "no slope that was free to drift surely does."
+    if likely := terms.index[slopes & (terms["p_drift"] >= _LIKELY_DRIFT)].tolist()[:_MOST_NAMED]:
+        found += f" There are signs of a drift in {_and(likely)}: see variation()."
+    return found
 
 
 def _drifts(posterior: Posterior, variation: pd.DataFrame) -> str:
@@ -75,7 +91,8 @@ def _drifts(posterior: Posterior, variation: pd.DataFrame) -> str:
     )
     named = [f"{term} (sd {number(size)})" for term, size in sure["by_drift"][:_MOST_NAMED].items()]
     named += [f"{len(sure) - _MOST_NAMED} more"] * (len(sure) > _MOST_NAMED)
-    return f"the slope of {_and(named)} drifts over the map" if named else ""
+    subject, verb = ("slopes", "drift") if len(named) > 1 else ("slope", "drifts")
+    return f"the {subject} of {_and(named)} {verb} over the map" if named else ""
 
 
 def _of_clusters(posterior: Posterior, clusters: Clusters, chains_disagree: bool) -> str:

@@ -33,18 +33,30 @@ def variation(posterior: Posterior) -> pd.DataFrame:
         matters = np.mean(sds > least * description.scaling.y_scale)
         table[design.intercept, 1:] = sds.mean(), 0.0, np.median(posterior["phi"]), matters
     if (drift := description.drift) is not None:
-        to_sites, at_knots = drift.knots.to_sites, posterior["drift"][draws]
-        products = (to_sites.T @ to_sites).toarray() / to_sites.shape[0]
-        sds = np.sqrt((at_knots * (products @ at_knots)).sum(axis=1))
+        sds, by_site = sizes_of_drift(posterior)
         table[drift.columns, 1:] = np.column_stack(
             [
                 sds.mean(axis=0),
-                posterior[NUGGET].mean(axis=0),
+                by_site.mean(axis=0),
                 np.median(posterior["drift_range"], axis=0),
-                np.mean(sds > least * drift.unit, axis=0),
+                np.mean(sds > drift.least_that_matters, axis=0),
             ]
         )
     return pd.DataFrame(table, pd.Index(design.terms, name="term"), _COLUMNS)
+
+
+def sizes_of_drift(posterior: Posterior) -> tuple[Array, Array]:
+    """Some draws × drifting terms: the sd of what changes gradually, and of what differs by site.
+
+    A field whose range is under the sites' spacing is not gradual, and counts with the nugget.
+    """
+    assert posterior.description.drift is not None
+    to_sites, sites = posterior.description.drift.knots.to_sites, posterior.data.sites
+    draws = evenly(posterior.draws, 1000)
+    at_knots, products = posterior["drift"][draws], (to_sites.T @ to_sites).toarray() / len(sites)
+    sds = np.sqrt((at_knots * (products @ at_knots)).sum(axis=1))
+    gradual = posterior["drift_range"][draws] > sites.spacing * sites.extent
+    return sds * gradual, np.hypot(posterior[NUGGET][draws], sds * ~gradual)
 
 
 def _across_borders(posterior: Posterior, draw: int) -> Array:

@@ -9,6 +9,7 @@ from spatialdp._types import Array, Generator
 from spatialdp.priors.partition import PartitionState
 from spatialdp.sampling.base import draw_empty_components
 from spatialdp.sampling.centres import move_centres
+from spatialdp.sampling.drift.interweave import interweave
 from spatialdp.sampling.drift.moves import move_drift
 from spatialdp.sampling.drift.nugget import move_nugget
 from spatialdp.sampling.geometry import Geometry
@@ -75,7 +76,7 @@ def advance(geometry: Geometry, state: State, schedule: Schedule, rng: Generator
             move_drift(target, state, schedule.drifting, rng)
         for _ in range(schedule.latent_draws):
             if schedule.drifting.rounds:
-                move_nugget(target, state, rng)
+                _move_nugget(target, state, rng)
             moves.latent(geometry, state, share, rng)
         geometry.jump(state, rng)
         select_terms(target, state, rng)
@@ -86,7 +87,7 @@ def advance(geometry: Geometry, state: State, schedule: Schedule, rng: Generator
         if schedule.is_due(cycle, schedule.drifting.rounds):
             move_drift(target, state, schedule.drifting, rng)
             if not schedule.drifting.holds_spectra:
-                move_nugget(target, state, rng)
+                _move_nugget(target, state, rng)
         if schedule.is_due(cycle, schedule.latent_draws):
             moves.latent(geometry, state, share, rng)
         if schedule.is_due(cycle, schedule.jumps):
@@ -106,6 +107,12 @@ def advance(geometry: Geometry, state: State, schedule: Schedule, rng: Generator
             select_terms(target, state, rng)
     update_base_measure(target, state, rng)
     draw_empty_components(state, rng)
+
+
+def _move_nugget(target: Target, state: State, rng: Generator) -> None:
+    move_nugget(target, state, rng)
+    if target.likelihood.spare_rows:  # One row seldom fixes its site's slopes.
+        interweave(target, state, rng)
 
 
 def _move_patches(

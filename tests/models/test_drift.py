@@ -106,6 +106,23 @@ def test_knots_interpolate_from_points_and_from_distances_alike():
     assert len(Knots(sites, 1000)) == 400
 
 
+@pytest.mark.parametrize("clustering", ["regions", "dp"])
+def test_distances_along_a_grid_and_the_papers_priors_in_any_unit(clustering):
+    data = make_grid(7)
+    xy, table = data.get_coordinates().to_numpy(), pd.DataFrame(data[["y", "x"]])
+    options = {"distance": np.abs(xy[:, None] - xy).sum(axis=2), "priors": sdp.Priors.paper()}
+    small, large = (
+        sdp.RegionalRegression(
+            "y ~ x", table.assign(y=unit * table["y"]), clustering=clustering, **options
+        )
+        for unit in (1, 1e4)
+    )
+    first, second = small.description.drift, large.description.drift
+    np.testing.assert_allclose(second.least_that_matters, 1e4 * first.least_that_matters)
+    assert np.abs(first.knots.at_sites.weights).max() < 2
+    assert np.isfinite(brief(small, chains=1).lpml())
+
+
 def test_no_covariates_unit_or_origin_matters():
     data, options = make_grid(5), {"chains": 1, "tune": 5, "draws": 5}
     moved = data.assign(x=1000 * data["x"] + 273, y=data["y"] / 8 + 3)

@@ -39,8 +39,17 @@ def finding(fit):
 
 def test_one_relationship():
     fit = fit_of("constant")
-    assert finding(fit).startswith("One relationship will do: there is no border, and no slope")
+    assert finding(fit).startswith("One relationship will do: no border is sure, and no slope")
     assert fit.borders()["p_border"].max() < 0.5
+
+
+def test_sites_with_slopes_of_their_own_are_not_one_relationship():
+    rng, data = np.random.default_rng(0), make_grid(6).loc[np.arange(36).repeat(6)]
+    data = data.reset_index(names="site").assign(x=rng.normal(size=216))
+    data["y"] = rng.normal(size=36)[data["site"]] * data["x"] + 0.3 * rng.normal(size=216)
+    fit = quick(sdp.SpatialRegression("y ~ x", data, site="site", drift=True), chains=1)
+    assert finding(fit).endswith("each site has a slope of its own in x.")
+    assert fit.variation().loc["x", "by_site"] == pytest.approx(1, abs=0.35)
 
 
 def test_a_gradient_is_no_border():

@@ -12,7 +12,9 @@ from cases import PLANAR, make_tiny, with_counts
 from geweke import LIMIT, largest_z, on_points, prepared, z_of_the_step
 from spatialdp.models import assembly, drifting
 from spatialdp.priors.scalars import ScalarPrior
-from spatialdp.sampling.drift import correction, exchange, moves, nugget, spectra
+from spatialdp.sampling.drift import correction, exchange, interweave, moves, nugget, spectra
+from spatialdp.sampling.linked.surrogate import Surrogate
+from spatialdp.sampling.linked.target import LinkedTarget
 from spatialdp.sampling.noise_posterior import NoisePosterior
 from spatialdp.sampling.schedule import Drifting
 from spatialdp.sampling.target import ThetaPosterior
@@ -58,13 +60,18 @@ def z_of(name, move, repeats=1):
 
 
 def a_round(effort=20, exchanges=0, **options):
-    """With an anchor and templates such as tuning leaves, which no draw bears on."""
+    """With templates, and an anchor and a surrogate that are poor, so that corrections matter."""
 
     def move(target, state, rng):
-        target.anchor = np.cos(np.arange(8.0))
+        target.anchor = 4 * np.cos(np.arange(8.0))
+        if isinstance(target, LinkedTarget):
+            target.surrogate = Surrogate()
+            target.surrogate.learn(target.family, state.latent, np.cos(np.arange(11.0)))
+            target.condition_on(state.latent)
         for labels in [[0, 0, 1, 1, 0, 1, 0, 1], [0, 0, 1, 1, 1, 1, 0, 1]] * bool(exchanges):
             target.templates.learn(np.array(labels), np.array([[0.0, 0.0], [1.0, 0.7]]))
         moves.move_drift(target, state, Drifting(1, effort, exchanges, **options), rng)
+        target.reset()  # The test's features go by the surrogate too.
 
     return move
 
@@ -100,10 +107,10 @@ def test_exchanges_and_ones_that_ignore_the_chance_of_their_split(monkeypatch):
 @pytest.mark.parametrize("name", ["t", "poisson"])
 def test_a_corrected_round_and_one_that_omits_the_correction(name, monkeypatch):
     move = a_round(effort=10, exchanges=1)
-    assert z_of(name, move, repeats=3) < LIMIT
+    assert z_of(name, move, repeats=2) < LIMIT
     right = correction.Correction.__call__
     monkeypatch.setattr(correction.Correction, "__call__", lambda *given: (right(*given)[0], 0.0))
-    assert z_of(name, move, repeats=3) > LIMIT
+    assert z_of(name, move, repeats=2) > LIMIT
 
 
 def test_the_nugget_and_one_that_ignores_the_remainder(monkeypatch):
@@ -111,6 +118,12 @@ def test_the_nugget_and_one_that_ignores_the_remainder(monkeypatch):
         assert z_of(name, nugget.move_nugget, repeats=2) < LIMIT, name
     monkeypatch.setattr(nugget, "LinkedTarget", type(None))
     assert z_of("poisson", nugget.move_nugget, repeats=2) > LIMIT
+
+
+def test_interweaving_and_one_that_ignores_the_modes_evidence(monkeypatch):
+    assert z_of("normal", interweave.interweave, repeats=2) < LIMIT
+    monkeypatch.setattr(interweave, "log_evidence", lambda *given: 0.0)
+    assert z_of("normal", interweave.interweave, repeats=2) > LIMIT
 
 
 def test_nuts_on_the_noises_coefficients_and_one_without_their_prior(monkeypatch):

@@ -14,7 +14,7 @@ from scipy import special
 from spatialdp._types import Array, Generator
 from spatialdp.priors.votes import copy_chances, tally_for
 from spatialdp.sampling.drift.equations import Equations
-from spatialdp.sampling.drift.spectra import log_evidences
+from spatialdp.sampling.drift.spectra import log_evidences_of_labels
 from spatialdp.sampling.target import State, Target
 from spatialdp.sampling.templates import Template
 
@@ -38,7 +38,8 @@ def exchange(
     term, proposal = rng.choice(len(spectra), p=template.terms), equations.relabelled(labels)
     offers, log_weights = equations.drift.offer_spectra(spectra[term], _SPECTRA, rng)
     now, then = (
-        log_evidences(e, spectra, term, offers) + log_weights for e in (equations, proposal)
+        log_evidences_of_labels(e, spectra, term, offers) + log_weights
+        for e in (equations, proposal)
     )
     chosen = np.argmax(then + rng.gumbel(size=len(then)))
     if not -rng.standard_exponential() < gain + np.logaddexp.reduce(then) - np.logaddexp.reduce(

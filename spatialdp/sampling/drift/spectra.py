@@ -34,7 +34,7 @@ def move_spectra(equations: Equations, spectra: Array, rng: Generator) -> Array:
 
     def visit(system: Array, terms: Array) -> None:
         if len(terms) == 1:
-            spectra[terms[0]] = _walk(drift.law, system, spectra[terms[0]], rng)
+            spectra[terms[0]] = walk(drift.law, system, spectra[terms[0]], _STEPS, rng)
             return
         half, own = len(terms) // 2, places[: len(system) - 1].reshape(len(terms), modes)
         for kept in np.split(np.arange(len(terms)), [half])[:: rng.choice([1, -1])]:
@@ -46,7 +46,9 @@ def move_spectra(equations: Equations, spectra: Array, rng: Generator) -> Array:
     return spectra
 
 
-def log_evidences(equations: Equations, spectra: Array, term: int, offers: Array) -> Array:
+def log_evidences_of_labels(
+    equations: Equations, spectra: Array, term: int, offers: Array
+) -> Array:
     """That of the labels under each of the `offers` for one term, up to a constant."""
     drift, system, modes = equations.drift, equations.system, equations.modes.shape[1]
     others = np.delete(np.arange(len(system) - 1), np.s_[term * modes : (term + 1) * modes])
@@ -54,7 +56,7 @@ def log_evidences(equations: Equations, spectra: Array, term: int, offers: Array
     prior[: equations.size - modes] = np.delete(drift.sds(spectra), term, axis=0).ravel() ** -2
     system, log_root = _eliminate(system, others, prior)
     constant = equations.log_root_of_prior - log_root - system[-1, -1] / 2
-    return constant + np.array([_log_evidence(drift.law, system, offer) for offer in offers])
+    return constant + np.array([log_evidence(drift.law, system, offer) for offer in offers])
 
 
 def _eliminate(system: Array, places: Array, prior: Array | float) -> tuple[Array, float]:
@@ -70,7 +72,8 @@ def _eliminate(system: Array, places: Array, prior: Array | float) -> tuple[Arra
 
 
 @compiled
-def _log_evidence(law: Law, system: Array, spectrum: Array) -> float:
+def log_evidence(law: Law, system: Array, spectrum: Array) -> float:
+    """Of one term, whose equations are `system`."""
     sds = sds_of(law, spectrum)
     size = sds.size
     # A last row that is far from singular gives the whitened linear term as part of the factor.
@@ -92,14 +95,14 @@ def _log_evidence(law: Law, system: Array, spectrum: Array) -> float:
 
 
 @compiled
-def _walk(law: Law, system: Array, spectrum: Array, rng: Generator) -> Array:
+def walk(law: Law, system: Array, spectrum: Array, steps: int, rng: Generator) -> Array:
     """Metropolis steps of one spectrum."""
-    now = log_prior(law, spectrum) + _log_evidence(law, system, spectrum)
-    for _ in range(_STEPS):
+    now = log_prior(law, spectrum) + log_evidence(law, system, spectrum)
+    for _ in range(steps):
         offer, strides = spectrum.copy(), _STRIDES[int(rng.random() * len(_STRIDES))]
         for i in range(3):
             offer[i] += strides[i] * rng.standard_normal()
-        then = log_prior(law, offer) + _log_evidence(law, system, offer)
+        then = log_prior(law, offer) + log_evidence(law, system, offer)
         if then - now > -rng.standard_exponential():
             spectrum, now = offer, then
     return spectrum
