@@ -16,5 +16,6 @@ Each word has one meaning here:
 | patch, founder, try | Sites that change labels together; the first; one proposal of a patch |
 | leg, bookmark | A stretch of one chain; all that the chain needs to go on from its end |
 | surrogate, remainder | Under a link: the normal rows that guide the moves; what they omit |
+| field, spectrum | One term's drift; the logs of its sd, range and smoothness |
 | stale | Integrated out by an update, and to be drawn again before anything conditions on it |
 """
