@@ -105,6 +105,7 @@ def test_regrouping_and_one_that_forgets_the_prior(case, monkeypatch):
     model, points, _ = case
     assert largest_z(model, points, on_a_state(model, regroups(regroup.regroup))) < LIMIT
     monkeypatch.setattr(regroup, "_prior_ratio", lambda *arguments: 0.0)
+    monkeypatch.setattr(regroup, "propose_regrouping", regroup.propose_regrouping.py_func)
     assert (
         largest_z(model, points[:300], on_a_state(model, regroups(regroup.regroup.py_func))) > LIMIT
     )
