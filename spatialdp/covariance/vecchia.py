@@ -80,9 +80,11 @@ class Vecchia(Covariance):
         self._priors = Recent[Whitening]()
 
     def factor(self, parameters: Parameters) -> LatentFactor:
-        make = partial(Whitening, self._conditionals, threads=self.threads)
-        prior = self._priors.get(parameters.phi, make)
+        prior = self._prior(parameters.phi)
         return LatentFactor(self.layout, prior, parameters, self._approximate_precision)
+
+    def _prior(self, phi: float) -> Whitening:
+        return self._priors.get(phi, partial(Whitening, self._conditionals, threads=self.threads))
 
     def _approximate_precision(self, parameters: Parameters) -> Sparse:
         """Vecchia's approximation of the residuals themselves, noise and all."""
@@ -115,8 +117,7 @@ class Vecchia(Covariance):
         return np.sqrt(parameters.amplitude) * effect[self.layout.row_of_site]
 
     def precision_root(self, parameters: Parameters) -> sparse.csr_array:
-        make = partial(Whitening, self._conditionals, threads=self.threads)
-        u = self._priors.get(parameters.phi, make).values / np.sqrt(parameters.amplitude)
+        u = self._prior(parameters.phi).values / np.sqrt(parameters.amplitude)
         sites = self.layout.site_of_row[self.layout.pattern.members]
         return sparse.csr_array((u.ravel(), sites.ravel(), u.shape[1] * np.arange(self.size + 1)))
 

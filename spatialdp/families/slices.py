@@ -1,6 +1,7 @@
 """Slice sampling of one number (Neal 2003), which needs no tuning."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 
 from spatialdp._types import Generator
 
@@ -18,3 +19,13 @@ def draw_by_slice(
             return proposed
         low, high = (proposed, high) if proposed < value else (low, proposed)
     return value
+
+
+def shrinking_angles(rng: Generator) -> Iterator[float]:
+    """Those that an elliptical slice tries, until it takes one (Murray, Adams and MacKay 2010)."""
+    angle = rng.uniform(0, 2 * math.pi)
+    low, high = angle - 2 * math.pi, angle
+    while high - low > 1e-12:
+        yield angle
+        low, high = (angle, high) if angle < 0 else (low, angle)
+        angle = rng.uniform(low, high)

@@ -214,6 +214,9 @@ class Drift:
         """And what the sites' own slopes add."""
         return self._by_row(self.read_nugget(point)[1])
 
+    def whole_term(self, point: Point) -> Array:
+        return self.term(point) + self.nugget_term(point)
+
     def _by_row(self, slopes: Array) -> Array:
         return np.einsum("ij,ij->i", self.z, slopes.take(self._site_of_row, axis=0))
 

@@ -48,8 +48,12 @@ class Posterior:
         levels = self.levels(sites, draws)
         if (drift := self.description.drift) is None:
             return levels
+        return levels + self._drift(sites, draws) @ drift.to_coefficients
+
+    def _drift(self, sites: Any, draws: Any) -> Array:
+        """The fields and the nugget together."""
         own = self[SITE_NORMALS][draws][:, sites] * self[NUGGET][draws][:, None]
-        return levels + (self.fields(sites, draws) + own) @ drift.to_coefficients
+        return self.fields(sites, draws) + own
 
     def fields(self, sites: Any, draws: Any = slice(None)) -> Array:
         """The drift at some sites, without its nugget: draws × sites × drifting terms."""
@@ -109,9 +113,7 @@ class Posterior:
         """Draws × rows: the terms of `extend=` and of `drift=`, or else 0."""
         if (drift := self.description.drift) is None:
             return self.extension(draws)
-        slopes = (
-            self.fields(slice(None), draws) + self[SITE_NORMALS][draws] * self[NUGGET][draws, None]
-        )
+        slopes = self._drift(slice(None), draws)
         z = self.data.design.x @ drift.to_coefficients.T
         return np.einsum("it,dit->di", z, slopes[:, self.data.site_of_row]) + self.extension(draws)
 

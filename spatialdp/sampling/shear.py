@@ -24,8 +24,7 @@ class Shear:
 
     def __init__(self, target: Target, state: State, rng: Generator) -> None:
         self._target, self._state, self._start = target, state, target.offset
-        drift, own = target.drift, state.drift
-        self._drift = drift.term(own) + drift.nugget_term(own) if drift else 0.0
+        self._drift = target.drift.whole_term(state.drift) if target.drift else 0.0
         (x, p, site_of_row), base = target.design, state.base
         self._occupied, slots = np.unique(state.labels, return_inverse=True)
         clusters, shared = len(self._occupied), len(state.shared)

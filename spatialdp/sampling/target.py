@@ -282,9 +282,7 @@ class Target:
     def offset_of(self, point: Point) -> Any:
         """The terms of the extension and the drift, on the working scale."""
         added = self.extension.term(point) / self.family.scaling.y_scale if self.extension else 0.0
-        return (
-            added + self.drift.term(point) + self.drift.nugget_term(point) if self.drift else added
-        )
+        return added + self.drift.whole_term(point) if self.drift else added
 
     def take_offset(self, point: Point, latent: Point) -> None:
         """Condition on the extension and the drift of a point, and on latent variables."""

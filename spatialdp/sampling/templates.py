@@ -49,9 +49,10 @@ class Templates:
             overlaps = (known & own).sum(axis=1) / (known | own).sum(axis=1)
             if overlaps.max(initial=0) < _LEAST_OVERLAP:
                 self._make_room()
-                overlaps = np.arange(len(self))
+                best = len(self) - 1
+            else:
+                best = int(overlaps.argmax())
             theirs = labels[self._neighbors[own]].ravel()
-            best = overlaps.argmax()
             if self._sightings[best] < np.iinfo(np.uint16).max:
                 self._sums[best] += own
                 self._jumps[best] += ((slopes[theirs] - slopes[k]) ** 2).sum(axis=0)

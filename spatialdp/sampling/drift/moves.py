@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from spatialdp._types import Array, Generator
+from spatialdp.families.slices import shrinking_angles
 from spatialdp.priors.votes import tally_for
 from spatialdp.sampling.drift.correction import Correction
 from spatialdp.sampling.drift.equations import Equations, Solution
@@ -14,6 +15,7 @@ from spatialdp.sampling.drift.exchange import exchange
 from spatialdp.sampling.drift.patches import REGROUP, Collapsed, try_patches
 from spatialdp.sampling.drift.spectra import move_spectra
 from spatialdp.sampling.following import patch_for
+from spatialdp.sampling.linked.corrected import copy
 from spatialdp.sampling.memory import mix
 from spatialdp.sampling.regroup import Proposals
 from spatialdp.sampling.schedule import Drifting
@@ -67,14 +69,11 @@ class _Chain:
             return
         for _ in range(_SLICES):
             here, level = solution.whiten(self.state), self._level()
-            other, angle = rng.standard_normal(len(here)), rng.uniform(0, 2 * math.pi)
-            low, high = angle - 2 * math.pi, angle
-            while high - low > 1e-12:
+            other = rng.standard_normal(len(here))
+            for angle in shrinking_angles(rng):
                 turned = math.cos(angle) * here + math.sin(angle) * other
                 if self._accepts(solution.colour(self.state, turned), level):
                     break
-                low, high = (angle, high) if angle < 0 else (low, angle)
-                angle = rng.uniform(low, high)
 
     def move_patches(self, tries: Array, power: float) -> None:
         """A batch of independent tries is reversible. They leave the solution out of date."""
@@ -101,7 +100,7 @@ def _patched(
     """A copy of the state after the tries. The fields follow their mean given the coefficients."""
     assert target.partition is not None
     assert target.drift is not None
-    state = replace(state, labels=state.labels.copy(), beta=state.beta.copy())
+    state = copy(state)
     votes, tally = target.partition.votes(state.partition), tally_for(state.partition.log_weights)
 
     def pull() -> Array:

@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from spatialdp._types import Array, Generator
+from spatialdp.families.slices import shrinking_angles
 from spatialdp.sampling import patches, selection, split_merge
 from spatialdp.sampling.joint import JointPosterior, NormalEquations
 from spatialdp.sampling.linked.borders import move_borders
@@ -57,14 +58,10 @@ def draw_jointly(target: LinkedTarget, state: State, rng: Generator) -> None:
         carry_effect(target, state, drawn)
         here, there = target.predictor(state) - middle, target.predictor(drawn) - middle
         level = target.remainder(middle + here) - rng.standard_exponential()
-        angle = rng.uniform(0, 2 * math.pi)
-        low, high = angle - 2 * math.pi, angle
-        while high - low > 1e-12:
+        for angle in shrinking_angles(rng):
             if target.remainder(middle + math.cos(angle) * here + math.sin(angle) * there) > level:
                 _turn(state, centre, drawn, angle)
                 break
-            low, high = (angle, high) if angle < 0 else (low, angle)
-            angle = rng.uniform(low, high)
 
 
 def draw_states(target: LinkedTarget, state: State, rng: Generator) -> None:
