@@ -1,108 +1,184 @@
 """`RegionalRegression`: whether it tells a border from a gradient, and how soon it converges.
 
-Usage: python -m benchmarks.drift [PART ...], where a part is `simulated`, `li_and_sang`, `mgwr` or
-the name of a real map.
+Usage: python -m benchmarks.drift [PART ...]. A part is the name of a real map, or one of `PARTS`.
+Results gather in `output/drift/`, and those that are there are not made again.
 """
 
+import json
 import sys
 import time
 import warnings
+from collections.abc import Callable, Iterable
 from itertools import product
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import spatialdp as sdp
-from benchmarks import rivals
-from benchmarks.cases import CASES, available, outside_path
+from benchmarks import prediction, rivals
+from benchmarks.cases import CASES, RECOMMENDED, available, outside_path
 from benchmarks.measure import isolated, peak_megabytes, show, sized
 from spatialdp.sampling.processes import local_executor
 from spatialdp.simulation import simulate
 
+FOLDER, FORMULA = Path("output", sized("drift", "drift-quick")), "y ~ x1 + x2"
 DESIGNS = [
     *(("none", defect) for defect in ("gradient", "smooth_field", "rough_field")),
     *(("border", defect) for defect in ("none", "gradient")),
 ]
-MAPS, SITES = sized(20, 6), sized((250, 5000), (250,))
-SHORT = {"draws": sized(200, 80), "tune": 40, "chains": 1, "cores": 1, "progressbar": False}
+MAPS, DRAWS = sized(20, 4), {250: sized(120, 60), 5000: 40}
+SHORT = {"tune": 40, "chains": 1, "cores": 1, "progressbar": False}
 REAL = {
     "germany": (180, {}),
     "dublin": (180, {}),
     "south_counties": (180, {"noise": "log(PO90)"}),
     "us_counties": (300, {"noise": "log(population)"}),
     "lucas": (900, {}),
+    "5,000": (300, {}),
+    "100,000": (2700, {}),
 }
-"""The seconds that each is given, and its options."""
+"""The seconds that each is given, and its options. The last two have a border and a gradient."""
 
 
 def simulated(sites: int, layout: str, defect: str, number: int) -> dict[str, float]:
-    """Errors are of the slope of `x1`. MGWR would take hours on the larger maps."""
-    warnings.simplefilter("ignore")
+    """Errors are of the slope of `x1`."""
     data = simulate(layout, "two_slopes", defect, sites=sites, random_seed=number)
-    fit = sdp.RegionalRegression("y ~ x1 + x2", data).fit(random_seed=number, **SHORT)
+    fit = sdp.RegionalRegression(FORMULA, data).fit(DRAWS[sites], random_seed=number, **SHORT)
     mean, lower, upper = (fit.local_coefficients(stat)["x1"] for stat in ("mean", "lower", "upper"))
-    truth, theirs = data["beta_x1"], np.nan
-    if sites < 1000 and layout == "none":
-        rival = rivals.mgwr(
-            rivals.planar(data), data["y"].to_numpy(), data[["x1", "x2"]].to_numpy()
-        )
-        theirs = rival.selector.params[:, 1]
-    supported = fit.clusters()["supported"].sum()
+    truth, supported = data["beta_x1"], fit.clusters()["supported"].sum()
     return {
         "two or more": supported > 1,
         "exactly two": supported == 2,
         "Rand index": sdp.rand_index(fit.partition(), data["cluster"]),
         "coverage": truth.between(lower, upper).mean(),
         "RMSE": np.sqrt(np.mean((mean - truth) ** 2)),
-        "MGWR's": np.sqrt(np.mean((theirs - truth.to_numpy()) ** 2)),
         "R-hat": fit.diagnostics()["r_hat"].max(),
     }
 
 
-def li_and_sang(design: str, replicate: int) -> float:
+def rivals_of(defect: str, number: int) -> dict[str, float]:
+    """On the maps of 250 sites without a border: MGWR, and the check of a fit without a drift."""
+    data = simulate("none", "two_slopes", defect, sites=250, random_seed=number)
+    model = sdp.ClusteredRegression(FORMULA, data, **RECOMMENDED)
+    fit, error = model.fit(40, random_seed=number, **SHORT), np.nan
+    if defect != "none":
+        x, y = data[["x1", "x2"]].to_numpy(), data["y"].to_numpy()
+        error = rivals.mgwr(rivals.planar(data), y, x).selector.params[:, 1] - data["beta_x1"]
+    return {
+        "MGWR's RMSE": np.sqrt(np.mean(error**2)),
+        "two or more without a drift": fit.clusters()["supported"].sum() > 1,
+        "its check fails": fit.checks()["verdict"]["missed gradient"] == "fail",
+    }
+
+
+def li_and_sang(design: str, replicate: int) -> dict[str, float]:
     """The mean squared error of all coefficients, with the spatial effect in the intercept."""
-    warnings.simplefilter("ignore")
     data = pd.read_csv(outside_path(f"scc_{design}.csv")).query(f"replicate == {replicate}")
-    model = sdp.RegionalRegression("y ~ x1 + x2", data, coords=("u", "v"), crs="planar")
-    fit = model.fit(random_seed=1, **SHORT)
+    model = sdp.RegionalRegression(FORMULA, data, coords=("u", "v"), crs="planar")
+    fit = model.fit(80, random_seed=1, **SHORT)
     found = fit.local_coefficients()
     found["Intercept"] += fit.spatial_effect()["mean"]
-    return float(np.mean((found.to_numpy() - data[["beta0", "beta1", "beta2"]].to_numpy()) ** 2))
+    return {"MSE": np.mean((found.to_numpy() - data[["beta0", "beta1", "beta2"]].to_numpy()) ** 2)}
 
 
-def real(name: str) -> dict[str, object]:
-    (seconds, options), began = REAL[name], time.perf_counter()
-    model = sdp.RegionalRegression(*CASES[name](), **options)
-    fit = model.fit(random_seed=1, max_seconds=sized(seconds, 45), progressbar=False)
+def held_out(name: str) -> dict[str, float]:
+    """The CRPS with a drift, as a share above that without, in the same folds."""
+    case, noise = prediction.case_of(name), prediction.NOISE.get(name)
+    first, second = (
+        sdp.cross_validate(
+            {"only": sdp.RegionalRegression(*case, noise=noise, drift=drift)},
+            prediction.FOLDS,
+            draws=60,
+            random_seed=0,
+            return_rows=True,
+            **SHORT,
+        )[1]["crps"].to_numpy()
+        for drift in (True, False)
+    )
+    gap = pd.Series((first - second) / second.mean())
+    return {"gap": gap.mean(), "standard error": gap.sem()}
+
+
+def real(name: str) -> dict[str, Any]:
+    """Four chains, or two on the largest map. It leaves the fit and its summary in the folder."""
+    (seconds, options), stem = REAL[name], FOLDER / name.replace(",", "")
+    if name[0].isalpha():
+        formula, data = CASES[name]()
+    else:
+        formula, sites = FORMULA, int(stem.name)
+        data = simulate("border", "two_slopes", "gradient", sites=sites, random_seed=0)
+    began, limit = time.perf_counter(), sized(seconds, 45)
+    fit = sdp.RegionalRegression(formula, data, **options).fit(
+        chains=4 if len(data) < 50_000 else 2, random_seed=1, max_seconds=limit, progressbar=False
+    )
     seconds, table = time.perf_counter() - began, fit.diagnostics()
-    print(name, fit.summary().sections["Finding"][0], table.nsmallest(4, "ess_bulk"), sep="\n")
-    return {
+    found = {
         "seconds": seconds,
         "draws": fit.idata["posterior"].sizes["draw"],
         "mb": peak_megabytes(),
         "r_hat": table["r_hat"].max(),
+        "of": table["r_hat"].idxmax(),
         "ess": table["ess_bulk"].min(),
         "clusters by chain": fit.idata["posterior"]["n_clusters"].mean("draw").to_numpy().round(1),
     }
+    if name[0].isdigit():
+        found["Rand index"] = sdp.rand_index(fit.partition(), data["cluster"])
+    stem.with_suffix(".txt").write_text(f"{fit.summary()}\n\n{table.to_string()}", "utf-8")
+    fit.save(stem.with_suffix(".nc"))
+    return found
+
+
+def mgwr(name: str) -> dict[str, float]:
+    return {"seconds": rivals.seconds_of("MGWR", name, 1800)}
+
+
+def kept(function: Callable[..., dict[str, Any]], key: tuple[Any, ...]) -> dict[str, Any]:
+    """The function's result, from the folder if it is there."""
+    path = FOLDER / f"{'-'.join(map(str, (function.__name__, *key)))}.json"
+    if not path.exists():
+        warnings.simplefilter("ignore")
+        path.write_text(json.dumps(function(*key), default=lambda value: value.tolist()))
+    return json.loads(path.read_text())
+
+
+def study(function: Callable[..., dict[str, Any]], keys: Iterable[tuple[Any, ...]]) -> pd.DataFrame:
+    keys = list(keys)
+    with local_executor() as pool:
+        return pd.DataFrame(pool.map(kept, [function] * len(keys), keys), pd.Index(keys))
+
+
+def by_design(sites: int) -> pd.DataFrame:
+    table = study(simulated, ((sites, *d, i) for i, d in product(range(MAPS), DESIGNS)))
+    return table.groupby(level=[0, 1, 2], sort=False).mean()
+
+
+def by_defect() -> pd.DataFrame:
+    defects = "none", *(defect for layout, defect in DESIGNS if layout == "none")
+    return study(rivals_of, product(defects, range(MAPS))).groupby(level=0, sort=False).mean()
+
+
+PARTS: dict[str, Callable[[], pd.DataFrame]] = {
+    "small": lambda: by_design(250),
+    "large": lambda: by_design(5000),
+    "rivals": by_defect,
+    "li_and_sang": lambda: study(
+        li_and_sang, product(("cluster", "smooth"), range(1, sized(6, 2)))
+    ).unstack(),
+    "held_out": lambda: study(held_out, zip(available(*prediction.REAL))),
+    "mgwr": lambda: study(mgwr, zip(available("south_counties"))),
+}
 
 
 def main(parts: list[str]) -> None:
-    with local_executor() as pool:
-        if "simulated" in parts:
-            keys = [(n, *design, i) for n, design, i in product(SITES, DESIGNS, range(MAPS))]
-            table = pd.DataFrame(pool.map(simulated, *zip(*keys, strict=True)), pd.Index(keys))
-            show(f"Means of {MAPS} maps", table.groupby(level=[0, 1, 2], sort=False).mean())
-        if "li_and_sang" in parts:
-            keys = list(product(("cluster", "smooth"), range(1, sized(6, 3))))
-            errors = pd.Series(pool.map(li_and_sang, *zip(*keys, strict=True)), pd.Index(keys))
-            show("Li and Sang's designs, by replicate", errors.unstack())
-    if names := available(*(name for name in REAL if name in parts)):
-        show("Real maps", pd.DataFrame({name: isolated(real, name) for name in names}).T)
-    if "mgwr" in parts and available("south_counties"):
-        print(f"MGWR on the South: {rivals.seconds_of('MGWR', 'south_counties', 1800):.0f} s")
+    FOLDER.mkdir(parents=True, exist_ok=True)
+    for part in parts:
+        if part in PARTS:
+            show(part, PARTS[part]())
+        elif part[0].isdigit() or available(part):
+            show(part, pd.DataFrame([isolated(kept, real, (part,))]))
 
 
 if __name__ == "__main__":
-    main(
-        sys.argv[1:] or sized(["simulated", "li_and_sang", *REAL, "mgwr"], ["simulated", "dublin"])
-    )
+    main(sys.argv[1:] or sized([*REAL, *PARTS], ["small", "dublin"]))

@@ -103,6 +103,9 @@ def features(target, state):
         found += [*(normals**2).mean(axis=1), *normals[:, 0] ** 2, term[0], term @ term]
         left = np.tanh(residual.sites)[target.design.site_of_row]
         found += [term @ left, spectra[0, 0] * np.log(misfit), spectra[:, 0].prod()]
+        logs, own = target.drift.read_nugget(state.drift)
+        term = np.arcsinh(target.drift.nugget_term(state.drift))
+        found += [*logs, *np.exp(logs), *((own * np.exp(-logs)) ** 2).mean(axis=0), term @ left]
     if target.partition is not None:
         labels, weights = state.labels, np.exp(state.partition.log_weights)
         deviations = np.tanh((beta - base.mu) ** 2 * base.precision[0] / 4)

@@ -70,4 +70,4 @@ def drift_of(
 def _knots_for(sites: int, terms: int) -> int:
     """A round's time grows as the cube of the knots of all fields."""
     together = min(40 * sites**0.3, thresholds.MOST_KNOTS_TOGETHER)
-    return max(round(together / max(terms, 3)), thresholds.LEAST_KNOTS)
+    return max(round(together / max(terms, 2)), thresholds.LEAST_KNOTS)

@@ -13,10 +13,8 @@ from spatialdp.description import Description
 from spatialdp.extension import TERM
 from spatialdp.models.assembly import component_bytes
 from spatialdp.priors.drift import SITE_NORMALS
-from spatialdp.sampling.drift.leave_one_out import predictor_under_drift
-from spatialdp.sampling.leave_one_out import predictor_given_others
-from spatialdp.sampling.linked.leave_one_out import log_chances_given_others
 from spatialdp.sampling.linked.target import EFFECT, LinkedTarget
+from spatialdp.sampling.row_densities import log_densities_given_others
 from spatialdp.sampling.target import State, Target
 
 _SCALARS = "alpha", "sigma_beta", "sigma_w", "dispersion"
@@ -72,22 +70,9 @@ class Reporter:
             report |= drift.report(point)
         report |= self._target.family.report(state.latent)
         report["w_marginal"] = self._effect(state, rng).astype(self._effect_float)
-        report["log_likelihood"] = self.leave_one_out(state, report, rng).astype(self._stored_float)
+        densities = log_densities_given_others(self._target, state, report, rng)
+        report["log_likelihood"] = densities.astype(self._stored_float)
         return report | self._coefficients(state, rng)
-
-    def leave_one_out(self, state: State, draw: dict[str, Any], rng: Generator) -> Array:
-        """Each row's log density given all other rows and the `draw`'s parameters."""
-        description, scaling = self._description, self._description.scaling
-        if isinstance(target := self._target, LinkedTarget):
-            constants = target.family.log_constant(description.data.observations, draw)
-            return log_chances_given_others(target, state, rng) + constants
-        given_others = predictor_given_others if target.drift is None else predictor_under_drift
-        log_weights, mean, variance = given_others(target, state, rng)
-        mean, variance = scaling.y_shift + scaling.y_scale * mean, scaling.y_scale**2 * variance
-        density = description.family.log_density(
-            description.data.observations, mean, variance, draw
-        )
-        return _log_sum(log_weights + density) - _log_sum(log_weights)
 
     def _variables(self, point: Point) -> Point:
         """The PyMC model's free variables, from their unconstrained values."""
@@ -148,9 +133,3 @@ class Reporter:
             surface = target.covariance.draw_surface(parameters, factor, residual, rng)
             report["beta_local"] = scaling.coefficients(state.shared + surface)
         return report
-
-
-def _log_sum(values: Array) -> Array:
-    """`logsumexp` down the first axis. On a small map, SciPy's checks cost more than the sum."""
-    top = values.max(axis=0)
-    return top + np.log(np.exp(values - top).sum(axis=0))

@@ -91,6 +91,10 @@ def with_drift(working: WorkingPriors, chosen: Priors, typical: float, sites: in
     )
 
 
+def without_own_slopes(point: Point) -> Point:
+    return {key: value for key, value in point.items() if key != SITE_NORMALS}
+
+
 class Drift:
     """A PyMC point holds the spectra, the nuggets, and `c` and `e` in units of their sds."""
 
@@ -107,17 +111,18 @@ class Drift:
         self.columns, self.knots, self._site_of_row = drifting.columns, knots, site_of_row
         self.z = scaling.round(x @ drifting.loadings)
         """Rows × drifting terms."""
+        self.squares = self.z**2
         own = drifting.loadings[self.columns, np.arange(len(self.columns))]
         self.to_coefficients: Array = (drifting.loadings / own).T
         """Drifting terms × all terms: what a drift of 1 adds to each coefficient."""
         self.priors: list[ScalarPrior] = [getattr(priors, name) for name in SCALARS]
         self.nugget_prior: ScalarPrior = getattr(priors, NUGGET)
         self._spectrum_keys = [p.key(name) for p, name in zip(self.priors, SCALARS, strict=True)]
-        self._nugget_key = self.nugget_prior.key(NUGGET)
-        self.keys = (*self._spectrum_keys, _NORMALS, self._nugget_key, SITE_NORMALS)
-        self._squares = knots.products.diagonal() / knots.to_sites.shape[0]
+        self.nugget_key = self.nugget_prior.key(NUGGET)
+        self.keys = (*self._spectrum_keys, _NORMALS, self.nugget_key, SITE_NORMALS)
+        self._mode_squares = knots.products.diagonal() / knots.to_sites.shape[0]
         self.law = Law(
-            knots.frequencies, self._squares, np.array([p.parameters for p in self.priors])
+            knots.frequencies, self._mode_squares, np.array([p.parameters for p in self.priors])
         )
         self.unit: Array = scaling.y_scale * own
         """Each coefficient's drift in the user's units, where it is 1 on the working scale."""
@@ -141,7 +146,7 @@ class Drift:
             (reach * self.knots.frequencies) ** 2 / (2 * smoothness)
         )
         shares = pt.exp(pt.maximum(logs - logs[:, :1], _LEAST_LOG_SHARE))
-        sds = sd * pt.sqrt(shares / pt.dot(shares, self._squares)[:, None])
+        sds = sd * pt.sqrt(shares / pt.dot(shares, self._mode_squares)[:, None])
         at_knots = pt.dot(self.knots.modes, (sds * normals).T)
         pm.Deterministic("drift", at_knots * self.unit, dims=("knot", "drift_term"))
         near, weights = (part[self._site_of_row] for part in self.knots.at_sites)
@@ -181,11 +186,11 @@ class Drift:
 
     def read_nugget(self, point: Point) -> tuple[Array, Array]:
         """The logs of its sds, and sites × terms of `e`."""
-        logs = np.array(point[self._nugget_key])
+        logs = np.array(point[self.nugget_key])
         return logs, np.exp(logs) * point[SITE_NORMALS]
 
     def write_nugget(self, logs: Array, slopes: Array) -> Point:
-        return {self._nugget_key: logs, SITE_NORMALS: slopes * np.exp(-logs)}
+        return {self.nugget_key: logs, SITE_NORMALS: slopes * np.exp(-logs)}
 
     def start(self, rng: Generator) -> Point:
         """Flat fields, under dispersed spectra."""
@@ -215,7 +220,8 @@ class Drift:
         return self._by_row(self.read_nugget(point)[1])
 
     def whole_term(self, point: Point) -> Array:
-        return self.term(point) + self.nugget_term(point)
+        """Both, unless the sites' own slopes are integrated out, and the point lacks them."""
+        return self.term(point) + (self.nugget_term(point) if SITE_NORMALS in point else 0.0)
 
     def _by_row(self, slopes: Array) -> Array:
         return np.einsum("ij,ij->i", self.z, slopes.take(self._site_of_row, axis=0))
@@ -224,7 +230,7 @@ class Drift:
         """As the PyMC model's deterministics name them, in the user's units."""
         parts = zip(SCALARS, self._spectrum_keys, self._units, strict=True)
         found = {name: np.exp(point[key]) * unit for name, key, unit in parts}
-        found[NUGGET] = np.exp(point[self._nugget_key]) * self.unit
+        found[NUGGET] = np.exp(point[self.nugget_key]) * self.unit
         return found | {"drift": self._at_knots(point) * self.unit}
 
     def _at_knots(self, point: Point) -> Array:

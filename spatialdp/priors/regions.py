@@ -53,6 +53,8 @@ class RegionVoting(Voting):
         super().__init__(choice, priors, sites)
         usual, self.territory = len(sites) / choice.seeds, territories(sites, self._order)
         self._typical = usual * priors.rarity_of_regions
+        self.log_rarity = _STEEPNESS * np.log(priors.rarity_of_regions)
+        """What a drift adds to the log evidence that a region needs."""
         fresh, offered = (
             np.where(self._rank == 0, 1.0, _fresh(typical, self.territory))
             for typical in (self._typical, usual)

@@ -66,6 +66,11 @@ class Founders:
         """How many tuning draws it has seen."""
         return self._draws
 
+    @property
+    def border_sites(self) -> float:
+        """About how many sites have lain on a border in the later tuning draws."""
+        return float(self._seen[0].sum())
+
     def learn(self, labels: Array, beta: Array) -> None:
         """Later draws count for more."""
         used, own = np.unique(labels, return_inverse=True)

@@ -6,6 +6,7 @@ import numpy as np
 
 from spatialdp._types import Array, Generator
 from spatialdp.families.normal import Normal
+from spatialdp.sampling.collapsed_nugget import NuggetPosterior
 from spatialdp.sampling.noise_posterior import NoisePosterior
 from spatialdp.sampling.target import State, Target, ThetaPosterior
 
@@ -35,9 +36,10 @@ class Geometry:
         both = noise is not None and "sigma_w" in priors and not target.family.has_latent_rows
         self._powers = tuple(prior.power for prior in priors.values())[:2] if both else None
         # Chains saved without a drift go on under a metric of `theta` alone.
-        self._noise_terms = 0
+        self._noise_terms, self._nuggets = 0, len(target.whole.x) == target.covariance.size
         if target.drift is not None and isinstance(target.family, Normal):
             self._noise_terms = target.family.noise.z.shape[1]
+            self._noise_terms += len(target.drift.columns) * self._nuggets
         self._ridge = np.append(target.hyperparameters.ridge, np.zeros(self._noise_terms))
         self.size = len(self._ridge)
         last = int(0.75 * tune)
@@ -54,7 +56,9 @@ class Geometry:
         self._proposal: tuple[Array, Array, Array, float] | None = None
 
     def posterior(self, state: State, rng: Generator) -> ThetaPosterior:
-        """That of `theta`, and under `drift=` of the coefficients of `noise=` too."""
+        """That of `theta`, and under `drift=` of the rest of the rows' variances too."""
+        if self._noise_terms and self._nuggets:
+            return NuggetPosterior(self.target, state, rng)
         if self._noise_terms:
             return NoisePosterior(self.target, state, rng)
         return self.target.theta_posterior(state, rng)
@@ -138,7 +142,7 @@ class Geometry:
         if -rng.standard_exponential() < gain + posterior.log_density(theta):
             posterior.move(state, theta)
         elif self._noise_terms:  # The target is left with the proposal's weights.
-            self.target.condition_on(state.latent)
+            self.target.take_drift(state)
 
     def _shear(self, theta: Array) -> tuple[float, float]:
         """The shear, which depends on the value of `phi` alone, and its derivative in it."""

@@ -123,6 +123,9 @@ class Likelihood(Grouping):
     `x` is rows × terms, with the `clustered` terms first and then the shared ones.
     """
 
+    variances: Array = np.empty(0)
+    """Those of the sites' own slopes, if any are integrated out."""
+
     def __init__(
         self,
         x: Array,

@@ -1,6 +1,7 @@
 """How often each move runs in a draw."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from spatialdp import thresholds
 from spatialdp.families.normal import Normal
@@ -28,6 +29,9 @@ class Drifting:
     """How many cycles begin with the drift's updates, and the effort of their patches."""
     exchanges: int = 0
     """The tries in each of a border for a drift."""
+    regroupings: int = 12
+    """The tries in each of a split or a merge."""
+    chance_of_patches: float = 1.0
     holds_spectra: bool = False
     power: float = 1.0
     """Of the evidence in a split or a merge. Below 1 they are not exact, so only tuning may."""
@@ -50,6 +54,9 @@ class Schedule:
     def is_due(self, cycle: int, times: int) -> bool:
         """Spreads a move evenly over the cycles, starting with the first."""
         return cycle * times % self.cycles < times
+
+    def with_drifting(self, **changes: Any) -> "Schedule":
+        return replace(self, drifting=replace(self.drifting, **changes))
 
     def briefly(self) -> "Schedule":
         """One that is sure to run each of its moves, and does little else."""
@@ -79,8 +86,17 @@ def default_schedule(target: Target) -> Schedule:
     )
     if old.rounds:
         schedule = replace(schedule, cycles=cycles, jumps=cycles)
-    effort = 30 if target.covariance.size <= thresholds.FULL_SCHEDULE_SITES else 12
+    sites = target.covariance.size
+    effort = 30 if sites <= thresholds.FULL_SCHEDULE_SITES else 12
+    effort = effort * min(thresholds.MARGINAL_PATCHES_SITES / 2 / sites, 1.0)
     return replace(schedule, patching=patching, drifting=Drifting(cycles, effort, exchanges=3))
+
+
+def quietened(schedule: Schedule) -> Schedule:
+    """For a drift beside which tuning has found no border: it looks for one less often."""
+    exchanges = min(schedule.drifting.exchanges, 2)
+    schedule = schedule.with_drifting(rounds=1, exchanges=exchanges, chance_of_patches=1 / 3)
+    return replace(schedule, cycles=1, jumps=1, latent_draws=1, patching=Patching())
 
 
 def schedule_without_drift(target: Target) -> Schedule:

@@ -1,30 +1,34 @@
 """How tuning brings a chain with regions and a drift to its posterior. None of this is exact.
 
 A drift hides a border from moves that have to find it bit by bit, and a false border holds on to
-the noise that it has fitted. So tuning first makes merges easy. It then looks for regions without
-the drift, and keeps them as templates for `drift/exchange.py`.
+the noise that it has fitted. So the chain first anneals its merges, which leaves it few regions.
+A *scout* then comes from the other side: it looks for regions without the drift, and gives up those
+that the drift can replace. The chain goes on from whichever predicts left-out rows better, and
+keeps the scout's regions as templates for `drift/exchange.py`.
 """
 
-from dataclasses import replace
+import math
 
 import numpy as np
 from scipy import special
 
-from spatialdp._types import Generator
+from spatialdp._types import Array, Generator
 from spatialdp.priors.regions import RegionVoting
-from spatialdp.sampling.drift.leave_one_out import predictor_under_drift
 from spatialdp.sampling.geometry import Geometry
-from spatialdp.sampling.linked.target import LinkedTarget
-from spatialdp.sampling.schedule import Schedule, schedule_without_drift
+from spatialdp.sampling.row_densities import log_densities_given_others
+from spatialdp.sampling.schedule import Schedule, quietened, schedule_without_drift
 from spatialdp.sampling.target import State, Target
 from spatialdp.sampling.transition import advance
 
-_PATIENCE, _MOST_DRAWS = 16, 100
+ANNEALING_DRAWS, _LEAST_POWER = 20, 0.1
+_EAGER_DRAWS = 35
+"""Until this one, a chain without a border still makes every move that could bring one."""
+_SEARCH_PATIENCE, _MOST_SEARCH = 16, 100
 """The search ends this many draws after its last new cluster."""
-_SETTLING, _WATCHED = 8, 16
-_LEAST_POWER, _ANNEALING_DRAWS = 0.1, 20
-_FAR_BETTER = 0.95
-"""A chain goes on from the scout's state if that cuts its leave-one-out error to this share."""
+_HELD_DRAWS = 12
+_PRUNING_PATIENCE, _PRUNING_POWER, _PRUNING_SITES = 8, 0.5, 5000
+"""On a larger map the power is lower: the noise that a border fits grows with its length."""
+_JUDGED_DRAWS, _STANDARD_ERRORS = 5, 2.0
 
 
 def begin_tuning_draw(
@@ -34,49 +38,98 @@ def begin_tuning_draw(
     target = geometry.target
     if target.templates is None or target.founders is None:
         return schedule
-    if target.founders.draws == _ANNEALING_DRAWS:
+    if (left := ANNEALING_DRAWS - target.founders.draws) > 0:
+        schedule = schedule if np.ptp(state.labels) else quietened(schedule)
+        return schedule.with_drifting(power=_LEAST_POWER ** (left / ANNEALING_DRAWS))
+    if left == 0:
         _scout(geometry, state, schedule, rng)
-    power = _LEAST_POWER ** max(1 - target.founders.draws / _ANNEALING_DRAWS, 0)
-    return replace(schedule, drifting=replace(schedule.drifting, power=power))
+    return tuned(target, schedule)
+
+
+def tuned(target: Target, schedule: Schedule) -> Schedule:
+    """The schedule that suits what tuning has seen. It is fixed once that has ended."""
+    if target.templates is None or target.founders is None:
+        return schedule
+    quiet = target.founders.draws >= _EAGER_DRAWS and target.founders.border_sites < 1
+    return quietened(schedule) if quiet else schedule
 
 
 def _scout(geometry: Geometry, state: State, schedule: Schedule, rng: Generator) -> None:
-    """Run a side chain without a drift, and then with one that is little more than a gradient.
-
-    Exchanges bring in one region at a time, and cannot reach a mode that has a dozen. So the chain
-    takes the scout's place if that is far better.
-    """
-    target, prior = geometry.target, geometry.target.partition
+    """Exchanges bring in one region at a time, and seldom one with a long, unsure border."""
+    target, schedule = geometry.target, schedule.with_drifting(exchanges=0)
     assert target.drift is not None
+    scout = target.read(target.write(state) | target.drift.gradients())
+    _search(geometry, scout, rng)
+    power = _PRUNING_POWER * math.sqrt(min(_PRUNING_SITES / len(state.labels), 1))
+    pruning = schedule.with_drifting(power=power)
+    for draw in range(_HELD_DRAWS):  # Under a drift that is little more than a gradient.
+        held = pruning.with_drifting(rounds=1, holds_spectra=True)
+        advance(geometry, scout, _merging(held, scout), rng)
+        if draw >= _HELD_DRAWS / 2:
+            target.learn_templates(scout)
+    _prune(geometry, scout, pruning, rng)
+    if _regions(scout) > 1:
+        gains = _log_densities(geometry, scout, pruning, rng)
+        gains -= _log_densities(geometry, state, quietened(schedule), rng)
+        doubt = _STANDARD_ERRORS * gains.std() * math.sqrt(len(gains))
+        cost = _log_cost(target, scout) - _log_cost(target, state)
+        if gains.sum() > cost + doubt:
+            vars(state).update(vars(scout))
+            target.anchor = None
+    target.take_drift(state)
+
+
+def _search(geometry: Geometry, scout: State, rng: Generator) -> None:
+    """Without the drift, and without the rarity that it brings to the prior."""
+    target, prior = geometry.target, geometry.target.partition
     assert isinstance(prior, RegionVoting)
-    own_error = _error(target, state, rng)
-    side = target.read(target.write(state) | target.drift.gradients())
     target.partition, most, idle = prior.without_rarity(), 0, 0
     try:
-        for _ in range(_MOST_DRAWS):
-            advance(geometry, side, schedule_without_drift(target), rng)
-            clusters = int((np.bincount(side.labels) > len(side.base.mu)).sum())
-            most, idle = max(most, clusters), 0 if clusters > most else idle + 1
-            if idle > _PATIENCE / 2:
-                target.learn_templates(side)
-            if idle >= _PATIENCE:
+        for _ in range(_MOST_SEARCH):
+            advance(geometry, scout, schedule_without_drift(target), rng)
+            most, idle = max(most, _regions(scout)), 0 if _regions(scout) > most else idle + 1
+            if idle > _SEARCH_PATIENCE / 2:
+                target.learn_templates(scout)
+            if idle >= _SEARCH_PATIENCE:
                 break
     finally:
         target.partition = prior
-    held = replace(schedule.drifting, rounds=1, exchanges=0, holds_spectra=True)
-    for draw in range(_SETTLING + _WATCHED):
-        advance(geometry, side, replace(schedule, drifting=held), rng)
-        if draw >= _SETTLING:
-            target.learn_templates(side)
-    if _error(target, side, rng) < _FAR_BETTER * own_error:
-        vars(state).update(vars(side))
-    target.take_offset(state.extension | state.drift, state.latent)
 
 
-def _error(target: Target, state: State, rng: Generator) -> float:
-    """The mean absolute error of the rows' leave-one-out predictions. NaN under a link."""
-    if isinstance(target, LinkedTarget):
-        return np.nan
-    log_weights, means, _ = predictor_under_drift(target, state, rng)
-    predicted = (special.softmax(log_weights, axis=0) * means).sum(axis=0)
-    return float(np.abs(target.family.working_rows(state.latent).response - predicted).mean())
+def _prune(geometry: Geometry, scout: State, schedule: Schedule, rng: Generator) -> None:
+    """With the drift free, until no more regions merge."""
+    fewest, idle = _regions(scout), 0
+    while fewest > 1 and idle < _PRUNING_PATIENCE:
+        advance(geometry, scout, _merging(schedule, scout), rng)
+        geometry.target.learn_templates(scout)
+        fewest, idle = min(fewest, _regions(scout)), 0 if _regions(scout) < fewest else idle + 1
+
+
+def _merging(schedule: Schedule, state: State) -> Schedule:
+    """One that tries most pairs of regions."""
+    return schedule.with_drifting(
+        regroupings=max(schedule.drifting.regroupings, _regions(state) ** 2)
+    )
+
+
+def _log_densities(geometry: Geometry, state: State, schedule: Schedule, rng: Generator) -> Array:
+    """Each row's log conditional predictive ordinate, from a few more draws."""
+    target, logs = geometry.target, []
+    target.take_drift(state)
+    for _ in range(_JUDGED_DRAWS):
+        advance(geometry, state, schedule, rng)
+        draw = target.hyperparameters.report(state.theta) | target.family.report(state.latent)
+        logs.append(log_densities_given_others(target, state, draw, rng))
+    return -special.logsumexp(np.negative(logs), axis=0)
+
+
+def _log_cost(target: Target, state: State) -> float:
+    """About what the regions cost in evidence: their rarity, and Schwarz's penalty."""
+    assert isinstance(target.partition, RegionVoting)
+    sizes = np.sort(np.unique(state.labels, return_counts=True)[1])[:-1]
+    return float((target.partition.log_rarity + len(state.base.mu) * np.log(sizes) / 2).sum())
+
+
+def _regions(state: State) -> int:
+    """Those with more sites than coefficients."""
+    return int((np.bincount(state.labels) > len(state.base.mu)).sum())

@@ -15,7 +15,7 @@ from spatialdp._types import Array, Generator, Point
 from spatialdp.sampling.extension_step import ExtensionStep
 from spatialdp.sampling.geometry import Geometry
 from spatialdp.sampling.schedule import default_schedule
-from spatialdp.sampling.scouting import begin_tuning_draw
+from spatialdp.sampling.scouting import begin_tuning_draw, tuned
 from spatialdp.sampling.target import State, Target
 from spatialdp.sampling.transition import advance, draw_discrete
 
@@ -65,7 +65,7 @@ class CovarianceNUTS(ChainStart, pm.NUTS):
         if self.tune and self.geometry.learn(theta, self._posterior):
             self.step_adapt.reset()
         self._posterior.move(state, theta)
-        return point | target.write_covariance(state) | state.latent, stats
+        return point | target.write_covariance(state) | state.latent | state.drift, stats
 
     def _theta(self, move: Array) -> Array:
         # The start is kept to the last bit, so that its factorisation is found again.
@@ -113,11 +113,11 @@ class Gibbs(BlockedStep):
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         state = self.target.read(point)
-        schedule = self.schedule
+        schedule = tuned(self.target, self.schedule)
         if not self._draws_begun:
             self.target.learn(state)
             if self.geometry is not None:
-                schedule = begin_tuning_draw(self.geometry, state, schedule, self.rng)
+                schedule = begin_tuning_draw(self.geometry, state, self.schedule, self.rng)
         if self.geometry is not None:
             advance(self.geometry, state, schedule, self.rng)
         else:

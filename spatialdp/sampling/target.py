@@ -1,7 +1,7 @@
 """The posterior that the updates sample, and a chain's place in it."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -18,14 +18,16 @@ from spatialdp.covariance.interface import (
 )
 from spatialdp.extension import DeclaredExtension
 from spatialdp.families.interface import Family, WorkingRows
+from spatialdp.families.normal import Normal
 from spatialdp.priors.base_measure import BaseMeasure, BaseState, Coefficients
-from spatialdp.priors.drift import Drift
+from spatialdp.priors.drift import SITE_NORMALS, Drift, without_own_slopes
 from spatialdp.priors.hyperparameters import Hyperparameters
 from spatialdp.priors.partition import PartitionPrior, PartitionState
 from spatialdp.priors.regions import RegionVoting
 from spatialdp.priors.scalars import ScalarPrior
 from spatialdp.sampling.founders import Founders
 from spatialdp.sampling.likelihood import Likelihood, Residual
+from spatialdp.sampling.own_slopes import OwnSlopesLikelihood
 from spatialdp.sampling.templates import Templates
 
 _HEED = 0.15
@@ -104,6 +106,8 @@ class Target:
     """The `theta` that `inflate` last gave, one whose `S` it has a multiple of, and that multiple.
     They fix the last bits of its factor, so a chain that is taken up elsewhere gets the same."""
     remembered: ClassVar[tuple[str, ...]] = ("anchor", "founders", "templates", "rescaled")
+    _own_variances: Array = field(default_factory=lambda: np.empty(0), init=False)
+    """Those of the sites' own slopes over `noise`, while the slopes are integrated out."""
     _rows: WorkingRows | None = field(default=None, init=False)
     _factors: dict[bytes, Factor] = field(default_factory=dict, init=False)
 
@@ -131,6 +135,7 @@ class Target:
         if old is new:
             return
         same = old is not None and np.array_equal(old.row_weights, new.row_weights)
+        same = same and np.array_equal(self.likelihood.variances, self._own_variances)
         if not same:
             self._factors.clear()
         elif old is not None and np.array_equal(old.response, new.response):
@@ -159,7 +164,11 @@ class Target:
     def _group(self) -> None:
         (x, clustered, site_of_row), (response, row_weights) = self.design, self.rows
         like = getattr(self, "likelihood", None)
-        self.likelihood = Likelihood(x, response, site_of_row, row_weights, clustered, like)
+        if like is None or self.drift is None or not len(self._own_variances):
+            self.likelihood = Likelihood(x, response, site_of_row, row_weights, clustered, like)
+        else:
+            own = self.drift.z, self._own_variances
+            self.likelihood = OwnSlopesLikelihood(like, x, response, row_weights, *own)
 
     def _working_rows(self, latent: Point) -> WorkingRows:
         return self.family.working_rows(latent)
@@ -171,6 +180,10 @@ class Target:
         self.learn_templates(state)
         if self.covariance.latent and (self.founders or self.drift):
             left = self.residual(state).sites
+            if self.integrates_own_slopes:
+                self.take_drift(replace(state, drift=without_own_slopes(state.drift)))
+                left = self.residual(state).sites
+                self.take_drift(state)
             self.anchor = (
                 left if self.anchor is None else self.anchor + _HEED * (left - self.anchor)
             )
@@ -246,6 +259,12 @@ class Target:
     def residual(self, state: State) -> Residual:
         return self.likelihood.residual(state.labels, state.beta, state.shared)
 
+    def fitted(self, state: State, effect: Array) -> Array:
+        """Each row's predictor, less the `offset`."""
+        x, p, site = self.design
+        clustered = np.einsum("ij,ij->i", x[:, :p], state.beta[state.labels[site]])
+        return clustered + x[:, p:] @ state.shared + effect[site]
+
     def draw_effect(self, state: State, rng: Generator) -> Array:
         """A joint draw of the spatial effect at the sites, given all else."""
         parameters = self.likelihood.at_sites(self.hyperparameters.parameters(state.theta))
@@ -286,8 +305,23 @@ class Target:
 
     def take_offset(self, point: Point, latent: Point) -> None:
         """Condition on the extension and the drift of a point, and on latent variables."""
-        self.offset = self.offset_of(point)
+        self.offset, self._own_variances = self.offset_of(point), np.empty(0)
         self.condition_on(latent)
+
+    @property
+    def integrates_own_slopes(self) -> bool:
+        return self.drift is not None and isinstance(self.family, Normal)
+
+    def take_drift(self, state: State, same_offset: bool = False) -> None:
+        """Condition on a state's drift. If it lacks the sites' own slopes, integrate those out."""
+        assert self.drift is not None
+        if not same_offset:
+            self.offset = self.offset_of(state.extension | state.drift)
+        self._own_variances = np.empty(0)
+        if SITE_NORMALS not in state.drift:
+            noise = self.hyperparameters.noise(state.theta)
+            self._own_variances = np.exp(2 * state.drift[self.drift.nugget_key]) / noise
+        self.condition_on(state.latent)
 
     def write_covariance(self, state: State) -> Point:
         """The part of a point that a move of `theta` changes."""

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spatialdp._types import Array
+from spatialdp._types import Array, Generator
 from spatialdp.inputs.sites import Sites
 
 _MOST, _LEAST_SHARE, _LEAST_OVERLAP = 8, 0.02, 0.6
@@ -57,6 +57,10 @@ class Templates:
                 self._sums[best] += own
                 self._jumps[best] += ((slopes[theirs] - slopes[k]) ** 2).sum(axis=0)
                 self._sightings[best] += 1
+
+    def choose(self, rng: Generator) -> Template:
+        """With a chance that is proportional to its sightings."""
+        return self[rng.choice(len(self), p=self._sightings / self._sightings.sum())]
 
     def __getitem__(self, index: int) -> Template:
         """A site's chance is its share of the sightings, with its neighbours' as one more."""

@@ -9,6 +9,7 @@ from spatialdp._types import Array, Generator
 from spatialdp.priors.partition import PartitionState
 from spatialdp.sampling.base import draw_empty_components
 from spatialdp.sampling.centres import move_centres
+from spatialdp.sampling.collapsed_nugget import integrate_own_slopes, restore_own_slopes
 from spatialdp.sampling.drift.interweave import interweave
 from spatialdp.sampling.drift.moves import move_drift
 from spatialdp.sampling.drift.nugget import move_nugget
@@ -22,7 +23,7 @@ from spatialdp.sampling.linked.target import LinkedTarget
 from spatialdp.sampling.marginal_patches import move_patches
 from spatialdp.sampling.patch_rounds import run_patch_rounds
 from spatialdp.sampling.rounds import run_rounds, sweep_labels_alone
-from spatialdp.sampling.schedule import Schedule
+from spatialdp.sampling.schedule import Drifting, Schedule
 from spatialdp.sampling.selection import draw_rates, draw_states
 from spatialdp.sampling.split_merge import split_or_merge
 from spatialdp.sampling.target import State, Target
@@ -73,10 +74,8 @@ def advance(geometry: Geometry, state: State, schedule: Schedule, rng: Generator
     share = 1 / max(schedule.latent_draws, 1)
     if target.partition is None:
         if schedule.drifting.rounds:
-            move_drift(target, state, schedule.drifting, rng)
+            _move_drift(target, state, schedule.drifting, rng)
         for _ in range(schedule.latent_draws):
-            if schedule.drifting.rounds:
-                _move_nugget(target, state, rng)
             moves.latent(geometry, state, share, rng)
         geometry.jump(state, rng)
         select_terms(target, state, rng)
@@ -85,9 +84,7 @@ def advance(geometry: Geometry, state: State, schedule: Schedule, rng: Generator
         return
     for cycle in range(schedule.cycles):
         if schedule.is_due(cycle, schedule.drifting.rounds):
-            move_drift(target, state, schedule.drifting, rng)
-            if not schedule.drifting.holds_spectra:
-                _move_nugget(target, state, rng)
+            _move_drift(target, state, schedule.drifting, rng)
         if schedule.is_due(cycle, schedule.latent_draws):
             moves.latent(geometry, state, share, rng)
         if schedule.is_due(cycle, schedule.jumps):
@@ -109,10 +106,17 @@ def advance(geometry: Geometry, state: State, schedule: Schedule, rng: Generator
     draw_empty_components(state, rng)
 
 
-def _move_nugget(target: Target, state: State, rng: Generator) -> None:
-    move_nugget(target, state, rng)
-    if target.likelihood.spare_rows:  # One row seldom fixes its site's slopes.
-        interweave(target, state, rng)
+def _move_drift(target: Target, state: State, plan: Drifting, rng: Generator) -> None:
+    """The fields and then the nugget."""
+    if target.integrates_own_slopes:
+        integrate_own_slopes(target, state)
+    move_drift(target, state, plan, rng)
+    if target.integrates_own_slopes:
+        restore_own_slopes(target, state, rng)
+    if not plan.holds_spectra:
+        move_nugget(target, state, rng)
+        if target.likelihood.spare_rows:  # One row seldom fixes its site's slopes.
+            interweave(target, state, rng)
 
 
 def _move_patches(

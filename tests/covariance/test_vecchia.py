@@ -18,6 +18,7 @@ from spatialdp.covariance.vecchia import Vecchia
 from spatialdp.inputs.ordering import order_sites
 from spatialdp.inputs.sites import sites_from_matrix, sites_from_points
 from spatialdp.sampling.joint import JointPosterior, NormalEquations
+from spatialdp.sampling.row_densities import log_densities_given_others
 
 
 def scattered(size, repeated=0, spherical=False):
@@ -178,9 +179,8 @@ def test_leave_one_out_given_the_other_effects_follows_its_formula(repeats):
     at, factor = target.hyperparameters.parameters(state.theta), target.factor(state.theta)
     effect = factor.draw_effect(target.residual(state).sites, np.random.default_rng(0))
     draw, scale = target.hyperparameters.report(state.theta), model.description.scaling.y_scale
-    found = model._sampler.reporter.leave_one_out(state, draw, np.random.default_rng(0)) + np.log(
-        scale
-    )
+    found = log_densities_given_others(target, state, draw, np.random.default_rng(0))
+    found += np.log(scale)
     precision = np.linalg.inv(plain_prior(model.description.sites, KERNELS["exponential"], 2, at))
     x = working_x(model) * model.description.working_priors.common_sd
     for row, s in enumerate(site):

@@ -11,6 +11,7 @@ from cases import LINKED, PLANAR, brief, make_grid, make_tiny, mcse, quick, with
 from geweke import prior_points
 from spatialdp.covariance.knots import Knots
 from spatialdp.inputs.sites import sites_from_matrix, sites_from_points
+from spatialdp.sampling.collapsed_nugget import NuggetPosterior, integrate_own_slopes
 from spatialdp.sampling.drift.leave_one_out import predictor_under_drift
 from spatialdp.sampling.leave_one_out import odds_given_others
 from spatialdp.sampling.noise_posterior import NoisePosterior
@@ -82,15 +83,32 @@ def test_leaving_a_row_out_matches_the_conditional_of_one_large_normal(repeats):
         )
 
 
+@pytest.mark.parametrize("repeats", [0, 4])
 @pytest.mark.parametrize("options", [{}, {"approximation": "vecchia", "neighbors": 2}])
-def test_the_gradient_in_the_noises_coefficients_is_that_of_their_density(options):
-    model = regional(4, noise="z + x", family="t", **options)
-    target = model._sampler.target
-    state = target.read(model._sampler.starts(np.random.SeedSequence(0), 1)[0])
-    posterior = NoisePosterior(target, state, np.random.default_rng(0))
-    steps, at = 1e-4 * np.eye(5), posterior.start
+def test_the_gradient_in_the_rows_variances_is_that_of_their_density(options, repeats):
+    sampler = regional(repeats, noise="z + x", family="t", **options)._sampler
+    state = sampler.target.read(sampler.starts(np.random.SeedSequence(0), 1)[0])
+    kind = NoisePosterior if repeats else NuggetPosterior
+    posterior = kind(sampler.target, state, np.random.default_rng(0))
+    steps, at = 1e-4 * np.eye(5 if repeats else 7), posterior.start
     slopes = [(posterior.log_density(at + h) - posterior.log_density(at - h)) / 2e-4 for h in steps]
     np.testing.assert_allclose(posterior.gradient(at), slopes, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("repeats", [0, 7])
+def test_without_the_own_slopes_the_rows_have_their_marginal_precision(repeats):
+    model = regional(repeats, weights="weight")
+    target, drift = model._sampler.target, model.description.drift
+    state = target.read(prior_points(model, 2)[0][0] | {drift.nugget_key: np.log([0.7, 0.4])})
+    integrate_own_slopes(target, state)
+    site, parameters = target.design.site_of_row, target.hyperparameters.parameters(state.theta)
+    covariance = parameters.amplitude * target.covariance.correlation(parameters.phi)[site][:, site]
+    covariance += (site[:, None] == site) * ((drift.z * [0.7**2, 0.4**2]) @ drift.z.T)
+    covariance += np.diag(parameters.noise / target.rows.row_weights)
+    errors = target.rows.response - target.fitted(state, np.zeros(9))
+    means, within = target.residual(state)
+    squares = means @ target.factor(state.theta).solve(means) + within @ within / parameters.noise
+    assert squares == pytest.approx(errors @ linalg.solve(covariance, errors))
 
 
 def test_knots_interpolate_from_points_and_from_distances_alike():
@@ -314,7 +332,11 @@ def test_a_small_fit_matches_importance_sampling_of_the_pymc_model_and_a_refit()
         ours, mean = np.log(fit._posterior[name]).reshape(1, -1), weights @ np.log(values)
         error = np.hypot(mcse(ours), np.linalg.norm(weights * (np.log(values) - mean)))
         assert abs(ours.mean() - mean) < 4 * error, name
-    for row, inverse in enumerate(np.exp(-fit.idata["log_likelihood"]["y"].to_numpy()[0].T)):
+    # Where the noise is small the inverse densities have no variance, and so no Monte Carlo error.
+    least = np.exp(weights @ np.log(prior["sigma_y"]))
+    inverses = np.exp(-fit.idata["log_likelihood"]["y"].to_numpy()[0].T)
+    for row, inverse in enumerate(inverses * (fit._posterior["sigma_y"] > least)):
         ratios = np.exp(log_densities(np.delete(np.arange(7), row)) - whole)
+        ratios *= prior["sigma_y"] > least
         error = np.hypot(mcse(inverse[None]), np.linalg.norm(weights * (ratios - weights @ ratios)))
         assert abs(inverse.mean() - weights @ ratios) < 4 * error, row

@@ -12,6 +12,7 @@ from cases import PLANAR, make_tiny, with_counts
 from geweke import LIMIT, largest_z, on_points, prepared, z_of_the_step
 from spatialdp.models import assembly, drifting
 from spatialdp.priors.scalars import ScalarPrior
+from spatialdp.sampling import collapsed_nugget, own_slopes, transition
 from spatialdp.sampling.drift import correction, exchange, interweave, moves, nugget, spectra
 from spatialdp.sampling.linked.surrogate import Surrogate
 from spatialdp.sampling.linked.target import LinkedTarget
@@ -27,6 +28,7 @@ CASES = {
     "normal": REGIONS | {"weights": "weight"},
     "t": REGIONS | VECCHIA | {"family": "t", "noise": "z"},
     "poisson": REGIONS | {"priors": sdp.Priors(mu=pm.Normal.dist(0, 0.5))},
+    "one row": VECCHIA | {"drift": True, "clustering": sdp.Regions(4), "family": "t", "noise": "z"},
     "no clusters": {"drift": True, "kernel": "unity"},
 }
 
@@ -59,7 +61,7 @@ def z_of(name, move, repeats=1):
     return largest_z(model, points, update, repeats)
 
 
-def a_round(effort=20, exchanges=0, **options):
+def a_round(effort=20, exchanges=0, move_drift=moves.move_drift, **options):
     """With templates, and an anchor and a surrogate that are poor, so that corrections matter."""
 
     def move(target, state, rng):
@@ -70,7 +72,7 @@ def a_round(effort=20, exchanges=0, **options):
             target.condition_on(state.latent)
         for labels in [[0, 0, 1, 1, 0, 1, 0, 1], [0, 0, 1, 1, 1, 1, 0, 1]] * bool(exchanges):
             target.templates.learn(np.array(labels), np.array([[0.0, 0.0], [1.0, 0.7]]))
-        moves.move_drift(target, state, Drifting(1, effort, exchanges, **options), rng)
+        move_drift(target, state, Drifting(1, effort, exchanges, 4, **options), rng)
         target.reset()  # The test's features go by the surrogate too.
 
     return move
@@ -113,6 +115,13 @@ def test_a_corrected_round_and_one_that_omits_the_correction(name, monkeypatch):
     assert z_of(name, move, repeats=2) > LIMIT
 
 
+def test_a_round_without_the_own_slopes_and_one_that_draws_them_from_their_prior(monkeypatch):
+    move = a_round(10, 1, transition._move_drift, holds_spectra=True)
+    assert z_of("t", move) < LIMIT
+    monkeypatch.setattr(own_slopes, "_condition", lambda *given: None)
+    assert z_of("t", move) > LIMIT
+
+
 def test_the_nugget_and_one_that_ignores_the_remainder(monkeypatch):
     for name in "normal", "poisson":
         assert z_of(name, nugget.move_nugget, repeats=2) < LIMIT, name
@@ -126,12 +135,15 @@ def test_interweaving_and_one_that_ignores_the_modes_evidence(monkeypatch):
     assert z_of("normal", interweave.interweave, repeats=2) > LIMIT
 
 
-def test_nuts_on_the_noises_coefficients_and_one_without_their_prior(monkeypatch):
-    model, points, step = case_of("t")
+@pytest.mark.parametrize(
+    ("name", "posterior"), [("t", NoisePosterior), ("one row", collapsed_nugget.NuggetPosterior)]
+)
+def test_nuts_on_the_rows_variances_and_one_without_their_prior(name, posterior, monkeypatch):
+    model, points, step = case_of(name)
 
     def move(point):
         return step.methods[0].step(point)[0]
 
     assert largest_z(model, points[:400], move, repeats=1) < LIMIT
-    monkeypatch.setattr(NoisePosterior, "log_density", ThetaPosterior.log_density)
-    assert largest_z(model, points[:400], move, repeats=1) > LIMIT
+    monkeypatch.setattr(posterior, "log_density", ThetaPosterior.log_density)
+    assert largest_z(model, points[:400], move, repeats=2) > LIMIT

@@ -19,15 +19,17 @@ from spatialdp.sampling.target import State, Target
 class Correction:
     """For states that differ from the given one in their drift, coefficients and labels."""
 
-    def __init__(self, target: Target, state: State) -> None:
+    def __init__(self, target: Target, state: State, exact: bool) -> None:
+        """Unless it is `exact`, the anchor is the state's own, which spoils reversibility."""
         assert target.drift is not None
         self._target, self._term = target, target.drift.term(state.drift)
         self._drift, self._factor = target.drift, target.factor(state.theta)
         self.precision, self.pull = self._factor.sparse, np.zeros(len(state.labels))
         """The sites' residuals `r` have the log density `pull' r − r' precision r / 2`."""
         self._anchor, self._approximate = self.pull, not isinstance(self._factor, MarginalFactor)
-        if self._approximate and target.anchor is not None:
-            self._anchor = target.anchor
+        anchor = target.anchor if exact else target.residual(state).sites
+        if self._approximate and anchor is not None:
+            self._anchor = anchor
             self.pull = times(self.precision, self._anchor) - self._factor.solve(self._anchor)
         self.needed = self._approximate or isinstance(target, LinkedTarget)
         if isinstance(target, LinkedTarget):

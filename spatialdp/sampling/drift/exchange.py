@@ -28,7 +28,7 @@ def exchange(
 ) -> tuple[Equations, Array] | None:
     """The new labels' equations and spectra, if accepted. It is reversible given the weights."""
     assert target.templates is not None
-    template = target.templates[int(rng.integers(len(target.templates)))]
+    template = target.templates.choose(rng)
     old, log_weights = equations.labels, state.partition.log_weights
     labels, gain = (_split if rng.random() < 0.5 else _merge)(old, log_weights, template, rng)
     if gain == -math.inf:

@@ -29,7 +29,7 @@ def interweave(target: Target, state: State, rng: Generator) -> None:
         spectra[j], logs[j], fields[j] = _share(drift, total, spectra[j], logs[j], rng)
     own = totals - knots.to_sites @ (knots.modes @ fields.T)
     state.drift = drift.write(spectra, fields) | drift.write_nugget(logs, own)
-    target.take_offset(state.extension | state.drift, state.latent)
+    target.take_drift(state)
 
 
 def _share(

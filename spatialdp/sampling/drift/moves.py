@@ -21,15 +21,13 @@ from spatialdp.sampling.regroup import Proposals
 from spatialdp.sampling.schedule import Drifting
 from spatialdp.sampling.target import State, Target
 
-_SLICES, _BATCHES = 2, 4
+_SLICES, _BATCHES = 2, 3
 """Where a `Correction` is needed: the slices, and the batches of tries that it judges apart."""
-_REGROUPINGS = 12
-"""The mean number among a round's tries."""
 
 
 def move_drift(target: Target, state: State, plan: Drifting, rng: Generator) -> None:
     """The coefficients of the empty components are left stale."""
-    chain = _Chain(target, state, rng)
+    chain = _Chain(target, state, Correction(target, state, plan.power == 1), rng)
     for _ in range(plan.exchanges if target.templates else 0):
         if found := exchange(target, chain.solution.equations, state, chain.solution.spectra, rng):
             chain.consider(Solution(*found))
@@ -37,19 +35,21 @@ def move_drift(target: Target, state: State, plan: Drifting, rng: Generator) -> 
     if not plan.holds_spectra:
         chain.consider(Solution(equations, move_spectra(equations, spectra, rng)))
     chain.draw_unknowns()
-    if target.founders is not None and plan.effort:
+    if target.founders is not None and plan.effort and rng.random() < plan.chance_of_patches:
         tries = target.founders.tries(plan.effort, rng)
-        tries[rng.random(len(tries)) < min(_REGROUPINGS / len(tries), 0.3), 0] = REGROUP
-        chain.move_patches(tries, plan.power)
+        regroupings = np.full((plan.regroupings, 2), REGROUP)
+        chain.move_patches(rng.permutation(np.vstack([tries, regroupings])), plan.power)
     vars(state).update(vars(chain.state))
-    target.take_offset(state.extension | state.drift, state.latent)
+    target.take_drift(state)
 
 
 class _Chain:
     """A state, with the solution for its labels and spectra, and the `Correction` that it has."""
 
-    def __init__(self, target: Target, state: State, rng: Generator) -> None:
-        self._target, self._rng, self._correction = target, rng, Correction(target, state)
+    def __init__(
+        self, target: Target, state: State, correction: Correction, rng: Generator
+    ) -> None:
+        self._target, self._rng, self._correction = target, rng, correction
         equations = Equations(target, state, self._correction.precision, self._correction.pull)
         self.solution = Solution(equations, equations.drift.read(state.drift)[0])
         self.state, self._omitted = self._correction(state)
@@ -78,7 +78,10 @@ class _Chain:
     def move_patches(self, tries: Array, power: float) -> None:
         """A batch of independent tries is reversible. They leave the solution out of date."""
         model = collapse(self.solution, self.state)
-        for batch in np.array_split(tries, _BATCHES if self._correction.needed else 1):
+        batches, regrouping = [tries], tries[:, 0] == REGROUP
+        if self._correction.needed:  # The more sites that move, the more is omitted.
+            batches = [*np.array_split(tries[~regrouping], _BATCHES), tries[regrouping]]
+        for batch in batches:
             trial = model._replace(pulls=model.pulls.copy(), products=model.products.copy())
             proposal = _patched(self._target, trial, self.state, batch, power, self._rng)
             if self._accepts(proposal, self._level()):

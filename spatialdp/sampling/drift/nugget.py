@@ -24,9 +24,8 @@ _WIDTH = 8.0
 
 def move_nugget(target: Target, state: State, rng: Generator) -> None:
     assert target.drift is not None
-    drift, (x, p, site) = target.drift, target.design
-    predictor = np.einsum("ij,ij->i", x[:, :p], state.beta[state.labels[site]])
-    predictor += x[:, p:] @ state.shared + target.draw_effect(state, rng)[site]
+    drift, site = target.drift, target.design.site_of_row
+    predictor = target.fitted(state, target.draw_effect(state, rng))
     d = target.rows.row_weights / target.hyperparameters.noise(state.theta)
     logs, slopes = drift.read_nugget(state.drift)
     for j, z in enumerate(drift.z.T):
@@ -38,7 +37,7 @@ def move_nugget(target: Target, state: State, rng: Generator) -> None:
         logs[j], slopes[:, j] = _move(target, without, z, sums, logs[j], slopes[:, j], rng)
         predictor = without + z * slopes[site, j]
     state.drift = state.drift | drift.write_nugget(logs, slopes)
-    target.take_offset(state.extension | state.drift, state.latent)
+    target.take_drift(state)
 
 
 def _move(
