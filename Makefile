@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-BENCH ?= efficiency clusters prediction counts selection scaling large drift homicide report reading
+BENCH ?= efficiency clusters prediction counts selection scaling large drift report reading
 JOBS ?= 2
 PYTEST = $(BIN)/python -m pytest --numprocesses $(JOBS) --dist worksteal
 # Installs leave bytecode to be written at first use, so that must be allowed.
@@ -11,9 +11,8 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: demo test exactness systems stack lint bench studies notebooks wheel
 
 demo: $(VENV)/.installed-base
-	$(BIN)/spatialdp fit example:us_income "income ~ decade" --site state --shared 1 \
-		--clustering regions --family t --noise decade --until converged --seed 1 \
-		--out output/demo --overwrite
+	$(BIN)/spatialdp fit example:us_income "income ~ decade" --model regional --site state \
+		--shared 1 --noise decade --seed 1 --out output/demo --overwrite
 
 test: $(VENV)/.installed-test
 	$(PYTEST) -m "not long and not system"

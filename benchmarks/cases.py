@@ -128,7 +128,7 @@ CASES = {
 
 
 RECOMMENDED = {"clustering": "regions", "family": "t"}
-README = RECOMMENDED | {"site": "state", "shared": "1", "noise": "decade"}
+README = {"site": "state", "shared": "1", "noise": "decade"}
 COUNTS = {
     "tokyo": {"family": "poisson", "exposure": "eb2564"},
     "north_carolina": {"family": "poisson", "exposure": "births"},

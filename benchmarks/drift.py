@@ -102,7 +102,10 @@ def held_out(name: str) -> dict[str, float]:
 
 
 def real(name: str) -> dict[str, Any]:
-    """Four chains, or two on the largest map. It leaves the fit and its summary in the folder."""
+    """Four chains, or two on the largest map.
+
+    It leaves the fit, its summary and maps in the folder.
+    """
     (seconds, options), stem = REAL[name], FOLDER / name.replace(",", "")
     if name[0].isalpha():
         formula, data = CASES[name]()
@@ -126,6 +129,9 @@ def real(name: str) -> dict[str, Any]:
     if name[0].isdigit():
         found["Rand index"] = sdp.rand_index(fit.partition(), data["cluster"])
     stem.with_suffix(".txt").write_text(f"{fit.summary()}\n\n{table.to_string()}", "utf-8")
+    fit.plot_borders().figure.savefig(f"{stem}-borders.png")
+    steepest = fit.variation()["p_drift"][1:].idxmax()
+    fit.plot_local_coefficients(steepest).figure.savefig(f"{stem}-slope.png")
     fit.save(stem.with_suffix(".nc"))
     return found
 

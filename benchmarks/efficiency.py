@@ -65,10 +65,8 @@ def default_fit(case: str, settings: str, seed: int) -> dict[str, Any]:
 def readme(seed: int) -> dict[str, float]:
     """From the data to converged chains, in a process that has fitted nothing yet."""
     formula, data = CASES["readme"]()
-    declare, began = sdp.ClusteredRegression, time.perf_counter()
-    fit = declare(formula, data, **README).fit(
-        until="converged", random_seed=seed, progressbar=False
-    )
+    declare, began = sdp.RegionalRegression, time.perf_counter()
+    fit = declare(formula, data, **README).fit(random_seed=seed, progressbar=False)
     seconds, table = time.perf_counter() - began, fit.diagnostics()
     found = {"seconds": seconds, "draws": fit.idata["posterior"].sizes["draw"]}
     return found | {"r_hat": table["r_hat"].max(), "ess": table["ess_bulk"].min()}

@@ -46,6 +46,15 @@ STUDIES = {
         }
         for name in ("regions", "spatial", "dp", "mfm")
     },
+    "defects_drift": {
+        "designs": DEFECT_DESIGNS,
+        "replicates": 20,
+        "formula": "y ~ x1 + x2",
+        "clustering": "regions",
+        "family": "t",
+        "drift": True,
+        **SHORT | {"draws": 100},
+    },
     **{
         f"counts_{family}": {
             "designs": COUNT_DESIGNS,

@@ -2,11 +2,10 @@
 
 import geopandas as gpd
 import numpy as np
-import pandas as pd
 import shapely
 
 from spatialdp._types import Array
-from spatialdp.inputs.placement import first_rows
+from spatialdp.inputs.placement import are_areas, first_rows, place_of_row
 from spatialdp.inputs.sites import Sites
 
 _CANDIDATES = 12
@@ -19,16 +18,14 @@ def neighboring_sites(sites: Sites, geometry: gpd.GeoSeries | None, site_of_row:
     from Gabriel's graph.
     """
     pairs = _gabriel(sites)
-    if geometry is not None and (shapely.get_dimensions(np.asarray(geometry.array)) == 2).all():
+    if geometry is not None and are_areas(geometry):
         touching = _sharing_an_edge(np.asarray(geometry.array), site_of_row)
         pairs = np.vstack([touching, pairs[~np.isin(pairs, touching).all(axis=1)]])
     return np.unique(np.sort(pairs, axis=1), axis=0)
 
 
 def _sharing_an_edge(shapes: Array, site_of_row: Array) -> Array:
-    rows = first_rows(
-        pd.factorize(pd.factorize(shapely.to_wkb(shapes))[0] * len(shapes) + site_of_row)[0]
-    )
+    rows = first_rows(place_of_row(shapes, site_of_row))
     shapes, site = shapely.make_valid(shapes[rows]), site_of_row[rows]
     first, second = shapely.STRtree(shapes).query(shapes, "intersects")
     first, second = (each[site[first] < site[second]] for each in (first, second))

@@ -87,6 +87,15 @@ def first_rows(site_of_row: Array) -> Array:
     return np.unique(site_of_row, return_index=True)[1]
 
 
+def are_areas(shapes: gpd.GeoSeries) -> bool:
+    return bool((shapely.get_dimensions(np.asarray(shapes.array)) == 2).all())
+
+
+def place_of_row(shapes: Array, site_of_row: Array) -> Array:
+    """A place is the rows of one site that have one shape."""
+    return pd.factorize(site_of_row * len(shapes) + pd.factorize(shapely.to_wkb(shapes))[0])[0]
+
+
 def _remote(sites: Sites) -> Array:
     """A mask of the sites ten times as far from the middle as nine in ten: mistyped, perhaps."""
     radius = np.linalg.norm(sites.coordinates - np.median(sites.coordinates, axis=0), axis=1)

@@ -15,7 +15,8 @@ from spatialdp.models.assembly import component_bytes
 from spatialdp.priors.drift import SITE_NORMALS
 from spatialdp.sampling.linked.target import EFFECT, LinkedTarget
 from spatialdp.sampling.row_densities import log_densities_given_others
-from spatialdp.sampling.target import State, Target
+from spatialdp.sampling.state import State
+from spatialdp.sampling.target import Target
 
 _SCALARS = "alpha", "sigma_beta", "sigma_w", "dispersion"
 

@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from spatialdp._types import Array
-from spatialdp.inputs.placement import first_rows
+from spatialdp.inputs.placement import are_areas, first_rows
 from spatialdp.plots import maps, style
-from spatialdp.plots.shapes import are_areas, aspect_of, drawable
+from spatialdp.plots.shapes import aspect_of, drawable
 
 _CLASSES = (
     (0.2, "#E9B44C", 1.0, "20 to 50%"),

@@ -11,8 +11,9 @@ from matplotlib.colors import to_hex
 
 from spatialdp import thresholds
 from spatialdp._types import Array
+from spatialdp.inputs.placement import are_areas
 from spatialdp.plots import style
-from spatialdp.plots.shapes import are_areas, aspect_of, drawable
+from spatialdp.plots.shapes import aspect_of, drawable
 
 _KEY_HEIGHT = 56
 """Pixels under the map. They are kept for every layer, so that switching moves nothing."""

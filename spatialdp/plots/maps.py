@@ -14,8 +14,9 @@ from matplotlib.patches import Patch
 
 from spatialdp import thresholds
 from spatialdp._types import Array
+from spatialdp.inputs.placement import are_areas
 from spatialdp.plots import style
-from spatialdp.plots.shapes import are_areas, aspect_of, drawable
+from spatialdp.plots.shapes import aspect_of, drawable
 
 
 class Fading(NamedTuple):

@@ -7,6 +7,7 @@ import numpy as np
 import shapely
 
 from spatialdp.errors import InputError
+from spatialdp.inputs.placement import are_areas
 from spatialdp.inputs.shapes import centres, degrees_per_unit, simple_parts, wrap
 
 
@@ -35,10 +36,6 @@ def _polygons(shape: Any) -> Any:
         return shape
     parts = [part for part in simple_parts(shape) if isinstance(part, shapely.Polygon)]
     return shapely.MultiPolygon(parts) if parts else shapely.Polygon()
-
-
-def are_areas(shapes: gpd.GeoSeries) -> bool:
-    return bool((shapely.get_dimensions(np.asarray(shapes.array)) == 2).all())
 
 
 def aspect_of(shapes: gpd.GeoSeries) -> float:

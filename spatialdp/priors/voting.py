@@ -71,6 +71,12 @@ class Voting(StickBreaking):
         log_weights, log_density = self._guess_weights(labels, state)
         return log_density - float(counts @ log_weights)
 
+    def log_chance(self, labels: Array, state: PartitionState) -> float:
+        """That of the labels, given the weights."""
+        fresh, weights = self.votes(state).fresh, tally_for(state.log_weights).weights
+        chances = fresh * weights[labels] + (1 - fresh) * self._copied(labels, state)
+        return float(np.log(chances).sum()) if chances.all() else -np.inf
+
     def _votes(self, fresh: Array, cohesion: float) -> Votes:
         factors = np.exp(cohesion * self._influence)
         return Votes(

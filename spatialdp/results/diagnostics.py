@@ -4,7 +4,9 @@ import numpy as np
 import pandas as pd
 
 from spatialdp._types import Array
+from spatialdp.priors.regions import RegionVoting
 from spatialdp.results.posterior import Posterior
+from spatialdp.sampling.scouting import ANNEALING_DRAWS
 from spatialdp.summaries.convergence import convergence
 from spatialdp.summaries.draws import evenly
 from spatialdp.thresholds import DIAGNOSED_SITES
@@ -100,7 +102,16 @@ def _endings(posterior: Posterior, table: pd.DataFrame) -> list[str]:
             f"{attributes['planned_tuning_steps']:,} draws. Fit afresh with more time, or "
             "with checkpoint=."
         )
+    elif _searches(posterior) and tuned <= ANNEALING_DRAWS:
+        found.append(
+            f"Beside a drift, the search for borders comes after {ANNEALING_DRAWS} tuning draws. "
+            f"This fit had {tuned}, so it may have missed some. Raise tune= to 40 or more."
+        )
     return found
+
+
+def _searches(posterior: Posterior) -> bool:
+    return "drift" in posterior and isinstance(posterior.description.partition, RegionVoting)
 
 
 def _telling_sites(posterior: Posterior) -> Array:

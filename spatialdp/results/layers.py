@@ -9,7 +9,7 @@ from matplotlib.colors import to_hex
 
 from spatialdp._types import Array
 from spatialdp.errors import InputError, check_probability
-from spatialdp.inputs.placement import first_rows
+from spatialdp.inputs.placement import first_rows, place_of_row
 from spatialdp.inputs.table import require_columns
 from spatialdp.plots import style
 from spatialdp.plots.interactive import Chart, Layer
@@ -22,13 +22,12 @@ _ENDS = "mean", "lower", "upper"
 
 
 class _Places:
-    """A place is the rows of one site that have one shape."""
+    """The rows, gathered by place."""
 
     def __init__(self, site_of_row: Array, shapes: Array) -> None:
-        shape_of_row = pd.factorize(shapely.to_wkb(shapes))[0]
-        self.of_row = pd.factorize(site_of_row * len(shapes) + shape_of_row)[0]
+        self.of_row = place_of_row(shapes, site_of_row)
         self.first, self.rows = first_rows(self.of_row), np.bincount(self.of_row)
-        self.hidden = len(self.first) - shape_of_row.max() - 1
+        self.hidden = len(self.first) - len(set(shapely.to_wkb(shapes[self.first])))
         """How many lie exactly under another."""
 
     def layer(

@@ -17,5 +17,6 @@ Each word has one meaning here:
 | leg, bookmark | A stretch of one chain; all that the chain needs to go on from its end |
 | surrogate, remainder | Under a link: the normal rows that guide the moves; what they omit |
 | field, spectrum | One term's drift; the logs of its sd, range and smoothness |
+| own slopes, nugget | A site's departures from the fields; their sd |
 | stale | Integrated out by an update, and to be drawn again before anything conditions on it |
 """

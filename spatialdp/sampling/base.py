@@ -8,7 +8,7 @@ from spatialdp._jit import compiled_in_place
 from spatialdp._types import Generator
 from spatialdp.priors.base_measure import BaseState, PrecisionGroups
 from spatialdp.sampling.memory import Mixture
-from spatialdp.sampling.target import State
+from spatialdp.sampling.state import State
 
 
 @compiled_in_place

@@ -7,7 +7,8 @@ import numpy as np
 
 from spatialdp._types import Generator
 from spatialdp.priors.centred import CentredBase
-from spatialdp.sampling.target import State, Target
+from spatialdp.sampling.state import State
+from spatialdp.sampling.target import Target
 
 _LOG_WIDTHS = (-1.0, 0.0), (0.0, 1.0), (1.0, 15.0)
 """Ranges, in the prior's sds. Short steps suit a prior that dominates, and long ones the data."""

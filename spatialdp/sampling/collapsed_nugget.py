@@ -14,7 +14,8 @@ from spatialdp.families.normal import Normal
 from spatialdp.priors.drift import without_own_slopes
 from spatialdp.sampling.likelihood import Residual
 from spatialdp.sampling.own_slopes import OwnSlopesLikelihood
-from spatialdp.sampling.target import State, Target, ThetaPosterior
+from spatialdp.sampling.state import State
+from spatialdp.sampling.target import Target, ThetaPosterior
 
 
 def integrate_own_slopes(target: Target, state: State) -> None:
@@ -26,7 +27,8 @@ def restore_own_slopes(target: Target, state: State, rng: Generator) -> None:
     """Draw them, by way of a draw of the spatial effect."""
     assert target.drift is not None
     assert isinstance(target.likelihood, OwnSlopesLikelihood)
-    errors = target.rows.response - target.fitted(state, target.draw_effect(state, rng))
+    effect = target.draw_effect(state, rng)[target.design.site_of_row]
+    errors = target.rows.response - target.trend(state) - effect
     slopes = target.likelihood.draw_slopes(errors, target.hyperparameters.noise(state.theta), rng)
     logs = state.drift[target.drift.nugget_key]
     state.drift = state.drift | target.drift.write_nugget(logs, slopes)

@@ -8,7 +8,8 @@ from spatialdp._types import Array, Generator
 from spatialdp.families.normal import Normal
 from spatialdp.sampling.collapsed_nugget import NuggetPosterior
 from spatialdp.sampling.noise_posterior import NoisePosterior
-from spatialdp.sampling.target import State, Target, ThetaPosterior
+from spatialdp.sampling.state import State
+from spatialdp.sampling.target import Target, ThetaPosterior
 
 _DEGREES_OF_FREEDOM = 6
 

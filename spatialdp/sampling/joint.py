@@ -16,7 +16,8 @@ from spatialdp.covariance.latent import LatentFactor
 from spatialdp.priors.base_measure import BaseState
 from spatialdp.priors.centred import CentredBase
 from spatialdp.sampling.likelihood import Rows
-from spatialdp.sampling.target import State, Target
+from spatialdp.sampling.state import State
+from spatialdp.sampling.target import Target
 
 
 class NormalEquations:

@@ -14,7 +14,8 @@ from spatialdp._types import Array, Generator
 from spatialdp.priors.votes import Tally, Votes, add_log_odds_of_votes, tally_for
 from spatialdp.sampling.base import draw_empty_components
 from spatialdp.sampling.labels import choose_option
-from spatialdp.sampling.target import State, Target
+from spatialdp.sampling.state import State
+from spatialdp.sampling.target import Target
 
 _LEAST_SHARE = 0.05
 """Components are on offer down to this share of the weight that one site would give them."""

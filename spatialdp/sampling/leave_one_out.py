@@ -25,7 +25,8 @@ from spatialdp.sampling.beliefs import Belief, SiteMean, dot
 from spatialdp.sampling.labels import list_components, site_given_others, weigh_labels
 from spatialdp.sampling.likelihood import Likelihood, Residual, Rows
 from spatialdp.sampling.memory import LabelMemory, Model, unpack
-from spatialdp.sampling.target import State, Target
+from spatialdp.sampling.state import State
+from spatialdp.sampling.target import Target
 
 
 class Predictor(NamedTuple):

@@ -13,7 +13,8 @@ from spatialdp.priors.votes import Tally, Votes, tally_for
 from spatialdp.sampling import products
 from spatialdp.sampling.following import Patch, follow, patch_for, propose_label, settle
 from spatialdp.sampling.products import Change, Products, Quadratic
-from spatialdp.sampling.target import State, Target
+from spatialdp.sampling.state import State
+from spatialdp.sampling.target import Target
 
 
 class _Memory(NamedTuple):

@@ -10,7 +10,8 @@ from spatialdp.priors.base_measure import BaseState
 from spatialdp.priors.votes import Tally, Votes, tally_for
 from spatialdp.sampling.beliefs import Belief, belief_for
 from spatialdp.sampling.likelihood import Rows
-from spatialdp.sampling.target import State, Target
+from spatialdp.sampling.state import State
+from spatialdp.sampling.target import Target
 
 
 class Mixture(NamedTuple):

@@ -10,7 +10,8 @@ from spatialdp._types import Array, Generator
 from spatialdp.covariance.interface import Factor
 from spatialdp.families.normal import Normal
 from spatialdp.sampling.likelihood import Residual
-from spatialdp.sampling.target import State, Target, ThetaPosterior
+from spatialdp.sampling.state import State
+from spatialdp.sampling.target import Target, ThetaPosterior
 
 
 class NoisePosterior(ThetaPosterior):

@@ -22,7 +22,8 @@ from spatialdp.sampling.memory import Mixture
 from spatialdp.sampling.patches import Patches, patches_for, rows_given_effect, try_patches
 from spatialdp.sampling.regroup import regroup
 from spatialdp.sampling.rounds import Sticks, draw_weights, sticks_for
-from spatialdp.sampling.target import State, Target
+from spatialdp.sampling.state import State
+from spatialdp.sampling.target import Target
 
 _COSTLY_ROUNDS = 6
 """At most this many also regroup and draw the weights, which take longer than the rest."""

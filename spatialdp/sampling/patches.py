@@ -11,7 +11,8 @@ from spatialdp.sampling import evidence
 from spatialdp.sampling.evidence import Evidence, Trial, relabel_if_likely
 from spatialdp.sampling.following import Patch, follow, patch_for, propose_label, settle
 from spatialdp.sampling.likelihood import Rows
-from spatialdp.sampling.target import State, Target
+from spatialdp.sampling.state import State
+from spatialdp.sampling.target import Target
 
 
 class Patches(NamedTuple):

@@ -15,7 +15,8 @@ from spatialdp.sampling.clusters import ClusterMemory, cluster_memory, draw_clus
 from spatialdp.sampling.inflation import InflatedSds, draw_inflation, inflated_sds
 from spatialdp.sampling.labels import sweep_labels
 from spatialdp.sampling.memory import LabelMemory, Mixture, Model, unpack
-from spatialdp.sampling.target import State, Target
+from spatialdp.sampling.state import State
+from spatialdp.sampling.target import Target
 
 
 class Sticks(NamedTuple):

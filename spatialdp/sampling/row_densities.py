@@ -8,7 +8,8 @@ from spatialdp.sampling.drift.leave_one_out import predictor_under_drift
 from spatialdp.sampling.leave_one_out import predictor_given_others
 from spatialdp.sampling.linked.leave_one_out import log_chances_given_others
 from spatialdp.sampling.linked.target import LinkedTarget
-from spatialdp.sampling.target import State, Target
+from spatialdp.sampling.state import State
+from spatialdp.sampling.target import Target
 
 
 def log_densities_given_others(target: Target, state: State, draw: Draw, rng: Generator) -> Array:

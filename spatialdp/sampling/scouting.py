@@ -17,10 +17,14 @@ from spatialdp.priors.regions import RegionVoting
 from spatialdp.sampling.geometry import Geometry
 from spatialdp.sampling.row_densities import log_densities_given_others
 from spatialdp.sampling.schedule import Schedule, quietened, schedule_without_drift
-from spatialdp.sampling.target import State, Target
+from spatialdp.sampling.state import State
+from spatialdp.sampling.target import Target
 from spatialdp.sampling.transition import advance
 
 ANNEALING_DRAWS, _LEAST_POWER = 20, 0.1
+_SMALL_MAP = 1000
+"""Up to this many sites, the exact moves soon merge a false region. On a larger map one lasts, so
+the annealing starts from a lower power, and the scout must win by more."""
 _EAGER_DRAWS = 35
 """Until this one, a chain without a border still makes every move that could bring one."""
 _SEARCH_PATIENCE, _MOST_SEARCH = 16, 100
@@ -40,7 +44,8 @@ def begin_tuning_draw(
         return schedule
     if (left := ANNEALING_DRAWS - target.founders.draws) > 0:
         schedule = schedule if np.ptp(state.labels) else quietened(schedule)
-        return schedule.with_drifting(power=_LEAST_POWER ** (left / ANNEALING_DRAWS))
+        least = _LEAST_POWER * min(_SMALL_MAP / len(state.labels), 1) ** 2
+        return schedule.with_drifting(power=least ** (left / ANNEALING_DRAWS))
     if left == 0:
         _scout(geometry, state, schedule, rng)
     return tuned(target, schedule)
@@ -73,7 +78,7 @@ def _scout(geometry: Geometry, state: State, schedule: Schedule, rng: Generator)
         gains -= _log_densities(geometry, state, quietened(schedule), rng)
         doubt = _STANDARD_ERRORS * gains.std() * math.sqrt(len(gains))
         cost = _log_cost(target, scout) - _log_cost(target, state)
-        if gains.sum() > cost + doubt:
+        if gains.sum() > (cost + doubt) * (len(state.labels) > _SMALL_MAP):
             vars(state).update(vars(scout))
             target.anchor = None
     target.take_drift(state)

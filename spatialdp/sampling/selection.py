@@ -13,7 +13,8 @@ from scipy.linalg import blas, lapack
 from spatialdp._types import Array, Generator
 from spatialdp.priors.selection import ABSENT, CLUSTERED, SelectingBase
 from spatialdp.sampling.joint import NormalEquations
-from spatialdp.sampling.target import State, Target
+from spatialdp.sampling.state import State
+from spatialdp.sampling.target import Target
 
 
 class Evidence:

@@ -16,7 +16,8 @@ from scipy import linalg
 from spatialdp._types import Array, Generator
 from spatialdp.families.canonical import slopes_and_curvatures, total_log_likelihood
 from spatialdp.sampling.linked.target import LinkedTarget
-from spatialdp.sampling.target import State, Target
+from spatialdp.sampling.state import State
+from spatialdp.sampling.target import Target
 
 
 class Shear:

@@ -12,7 +12,8 @@ import numpy as np
 from spatialdp._types import Array, Generator
 from spatialdp.sampling.deal import Deal, Separate, deal_sites
 from spatialdp.sampling.joint import JointPosterior, NormalEquations
-from spatialdp.sampling.target import State, Target
+from spatialdp.sampling.state import State
+from spatialdp.sampling.target import Target
 
 
 def split_or_merge(target: Target, state: State, counts: Array, rng: Generator) -> Array:

@@ -16,7 +16,8 @@ from spatialdp.sampling.extension_step import ExtensionStep
 from spatialdp.sampling.geometry import Geometry
 from spatialdp.sampling.schedule import default_schedule
 from spatialdp.sampling.scouting import begin_tuning_draw, tuned
-from spatialdp.sampling.target import State, Target
+from spatialdp.sampling.state import State
+from spatialdp.sampling.target import Target
 from spatialdp.sampling.transition import advance, draw_discrete
 
 Report = Callable[[State, Generator], dict[str, Any]]

@@ -1,4 +1,4 @@
-"""The posterior that the updates sample, and a chain's place in it."""
+"""The posterior that the updates sample."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -19,7 +19,7 @@ from spatialdp.covariance.interface import (
 from spatialdp.extension import DeclaredExtension
 from spatialdp.families.interface import Family, WorkingRows
 from spatialdp.families.normal import Normal
-from spatialdp.priors.base_measure import BaseMeasure, BaseState, Coefficients
+from spatialdp.priors.base_measure import BaseMeasure
 from spatialdp.priors.drift import SITE_NORMALS, Drift, without_own_slopes
 from spatialdp.priors.hyperparameters import Hyperparameters
 from spatialdp.priors.partition import PartitionPrior, PartitionState
@@ -28,47 +28,11 @@ from spatialdp.priors.scalars import ScalarPrior
 from spatialdp.sampling.founders import Founders
 from spatialdp.sampling.likelihood import Likelihood, Residual
 from spatialdp.sampling.own_slopes import OwnSlopesLikelihood
+from spatialdp.sampling.state import State
 from spatialdp.sampling.templates import Templates
 
 _HEED = 0.15
 """The share of the anchor that each tuning draw replaces."""
-
-
-@dataclass
-class State:
-    """Every unknown, on the working scale. Without clusters, `beta` has no columns."""
-
-    labels: Array
-    """Sites."""
-    beta: Array
-    """Components × clustered terms."""
-    shared: Array
-    base: BaseState
-    partition: PartitionState
-    theta: Array
-    latent: Point
-    """The family's own variables."""
-    effect: Array = field(default_factory=lambda: np.empty(0))
-    """Sites: the spatial effect, if the family has a link. No update changes it in place."""
-    selection: Any = None
-    """Which terms are in use, if the base measure chooses. The coefficients are theirs alone."""
-    extension: Point = field(default_factory=dict)
-    """The variables of `extend=`, which only their own step moves."""
-    drift: Point = field(default_factory=dict)
-    """Those of `drift=`."""
-
-    @property
-    def coefficients(self) -> Coefficients:
-        return Coefficients(self.beta, self.shared, self.base, self.selection)
-
-    @coefficients.setter
-    def coefficients(self, coefficients: Coefficients) -> None:
-        self.beta, self.shared, self.base, self.selection = coefficients
-
-    def relabel(self, new_label: Array) -> None:
-        """Give each component a new label."""
-        self.labels = new_label[self.labels]
-        self.beta[new_label] = self.beta.copy()
 
 
 class WorkingDesign(NamedTuple):
@@ -259,11 +223,11 @@ class Target:
     def residual(self, state: State) -> Residual:
         return self.likelihood.residual(state.labels, state.beta, state.shared)
 
-    def fitted(self, state: State, effect: Array) -> Array:
-        """Each row's predictor, less the `offset`."""
-        x, p, site = self.design
-        clustered = np.einsum("ij,ij->i", x[:, :p], state.beta[state.labels[site]])
-        return clustered + x[:, p:] @ state.shared + effect[site]
+    def trend(self, state: State) -> Array:
+        """Each row's predictor, without the spatial effect and the `offset`."""
+        x, clustered, site_of_row = self.design
+        local = state.beta.take(state.labels.take(site_of_row), axis=0)
+        return np.einsum("ij,ij->i", x[:, :clustered], local) + x[:, clustered:] @ state.shared
 
     def draw_effect(self, state: State, rng: Generator) -> Array:
         """A joint draw of the spatial effect at the sites, given all else."""

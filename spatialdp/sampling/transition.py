@@ -26,7 +26,8 @@ from spatialdp.sampling.rounds import run_rounds, sweep_labels_alone
 from spatialdp.sampling.schedule import Drifting, Schedule
 from spatialdp.sampling.selection import draw_rates, draw_states
 from spatialdp.sampling.split_merge import split_or_merge
-from spatialdp.sampling.target import State, Target
+from spatialdp.sampling.state import State
+from spatialdp.sampling.target import Target
 
 
 class Moves(NamedTuple):

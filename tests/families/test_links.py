@@ -117,6 +117,7 @@ def test_integrals_under_a_vast_prior_reach_their_limits(logistic):
     [
         ("binomial", 12, {"clustering": sdp.Regions(6)}),
         ("negativebinomial", 12, {"approximation": "vecchia", "neighbors": 3}),
+        ("poisson", 12, {"drift": True}),
     ],
 )
 def test_leave_one_out_probabilities_match_refits(family, repeats, options):

@@ -12,6 +12,7 @@ from geweke import prior_points
 from spatialdp.covariance.knots import Knots
 from spatialdp.inputs.sites import sites_from_matrix, sites_from_points
 from spatialdp.sampling.collapsed_nugget import NuggetPosterior, integrate_own_slopes
+from spatialdp.sampling.drift import moves
 from spatialdp.sampling.drift.leave_one_out import predictor_under_drift
 from spatialdp.sampling.leave_one_out import odds_given_others
 from spatialdp.sampling.noise_posterior import NoisePosterior
@@ -105,7 +106,7 @@ def test_without_the_own_slopes_the_rows_have_their_marginal_precision(repeats):
     covariance = parameters.amplitude * target.covariance.correlation(parameters.phi)[site][:, site]
     covariance += (site[:, None] == site) * ((drift.z * [0.7**2, 0.4**2]) @ drift.z.T)
     covariance += np.diag(parameters.noise / target.rows.row_weights)
-    errors = target.rows.response - target.fitted(state, np.zeros(9))
+    errors = target.rows.response - target.trend(state)
     means, within = target.residual(state)
     squares = means @ target.factor(state.theta).solve(means) + within @ within / parameters.noise
     assert squares == pytest.approx(errors @ linalg.solve(covariance, errors))
@@ -244,6 +245,26 @@ def test_regional_regression_runs_until_it_converges_unless_told_how_long(monkey
     assert model.fit(until=None) == {"until": "converged", "max_seconds": 600}
     assert model.fit(max_seconds=5)["max_seconds"] == 5
     assert model.fit(50) == model.fit(chains=1) == {}
+
+
+def test_tuning_that_ends_before_the_search_for_borders_is_warned_of():
+    short, long = (str(brief(regional(), tune=tune, chains=1).summary()) for tune in (20, 21))
+    assert "search for borders" in " ".join(short.split())
+    assert "search for borders" not in " ".join(long.split())
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("layout", "clusters"), [("border", 2), ("none", 1)])
+def test_the_scout_brings_a_border_beside_a_gradient_and_no_other(layout, clusters, monkeypatch):
+    """From one region, and without the exchanges, which on a map this small would also do."""
+    monkeypatch.setattr(moves, "exchange", lambda *given: None)
+    data = sdp.simulation.simulate(layout, "two_slopes", "gradient", sites=1500, random_seed=0)
+    data["y"] += data["x1"] * 2.5 * (data["cluster"] == 2)
+    model = sdp.RegionalRegression("y ~ x1", data.assign(y=data["y"] - 2 * data["x2"]))
+    monkeypatch.setattr(model._sampler, "starting_labels", lambda *given: np.zeros(1500, int))
+    fit = brief(model, tune=22, draws=4, chains=1)
+    assert fit.partition().max() == clusters
+    assert sdp.rand_index(fit.partition(), data["cluster"]) > 0.97
 
 
 @pytest.mark.system

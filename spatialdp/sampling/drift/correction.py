@@ -13,7 +13,8 @@ import numpy as np
 from spatialdp._types import Array
 from spatialdp.covariance.interface import MarginalFactor, times
 from spatialdp.sampling.linked.target import LinkedTarget
-from spatialdp.sampling.target import State, Target
+from spatialdp.sampling.state import State
+from spatialdp.sampling.target import Target
 
 
 class Correction:

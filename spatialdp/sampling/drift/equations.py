@@ -14,7 +14,8 @@ from scipy.linalg import blas, lapack
 from spatialdp._types import Array
 from spatialdp.covariance.interface import Sparse
 from spatialdp.sampling.drift.units import gram, project, units_of, weigh
-from spatialdp.sampling.target import State, Target
+from spatialdp.sampling.state import State
+from spatialdp.sampling.target import Target
 
 
 class Equations:

@@ -12,10 +12,11 @@ import numpy as np
 from scipy import special
 
 from spatialdp._types import Array, Generator
-from spatialdp.priors.votes import copy_chances, tally_for
+from spatialdp.priors.voting import Voting
 from spatialdp.sampling.drift.equations import Equations
 from spatialdp.sampling.drift.spectra import log_evidences_of_labels
-from spatialdp.sampling.target import State, Target
+from spatialdp.sampling.state import State
+from spatialdp.sampling.target import Target
 from spatialdp.sampling.templates import Template
 
 _SPECTRA = 16
@@ -28,12 +29,13 @@ def exchange(
 ) -> tuple[Equations, Array] | None:
     """The new labels' equations and spectra, if accepted. It is reversible given the weights."""
     assert target.templates is not None
-    template = target.templates.choose(rng)
+    assert isinstance(target.partition, Voting)
+    template, prior = target.templates.choose(rng), target.partition
     old, log_weights = equations.labels, state.partition.log_weights
     labels, gain = (_split if rng.random() < 0.5 else _merge)(old, log_weights, template, rng)
     if gain == -math.inf:
         return None
-    gain += _log_prior(target, state, labels) - _log_prior(target, state, old)
+    gain += prior.log_chance(labels, state.partition) - prior.log_chance(old, state.partition)
 
     term, proposal = rng.choice(len(spectra), p=template.terms), equations.relabelled(labels)
     offers, log_weights = equations.drift.offer_spectra(spectra[term], _SPECTRA, rng)
@@ -87,11 +89,3 @@ def _log_chance(split: Array, merged: Array, log_weights: Array, template: Templ
     empty = np.bincount(merged, minlength=len(log_weights)) == 0
     log_child = log_weights[child] - np.logaddexp.reduce(log_weights[empty])
     return float(log_deal + log_child + math.log(np.count_nonzero(~empty)))
-
-
-def _log_prior(target: Target, state: State, labels: Array) -> float:
-    assert target.partition is not None
-    votes, tally = target.partition.votes(state.partition), tally_for(state.partition.log_weights)
-    copy_chances(labels, votes, tally, copied := np.empty(len(labels)))
-    chances = votes.fresh * tally.weights[labels] + (1 - votes.fresh) * copied
-    return float(np.log(chances).sum()) if chances.all() else -math.inf

@@ -13,7 +13,8 @@ from scipy import linalg
 from spatialdp._types import Array, Generator
 from spatialdp.priors.drift import Drift, sds_of
 from spatialdp.sampling.drift.spectra import log_evidence, walk
-from spatialdp.sampling.target import State, Target
+from spatialdp.sampling.state import State
+from spatialdp.sampling.target import Target
 
 _STRIDES = 0.3, 1.0, 3.0
 """Of the nugget's log. Each step is followed by a few of the spectrum."""

@@ -17,7 +17,8 @@ from spatialdp._types import Array, Generator
 from spatialdp.covariance.diagonal import DiagonalFactor
 from spatialdp.sampling.drift.equations import Equations, Solution
 from spatialdp.sampling.leave_one_out import Predictor, RowTerms, as_predictor, odds_given_others
-from spatialdp.sampling.target import State, Target
+from spatialdp.sampling.state import State
+from spatialdp.sampling.target import Target
 
 
 class _Rows(NamedTuple):

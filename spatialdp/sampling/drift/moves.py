@@ -19,7 +19,8 @@ from spatialdp.sampling.linked.corrected import copy
 from spatialdp.sampling.memory import mix
 from spatialdp.sampling.regroup import Proposals
 from spatialdp.sampling.schedule import Drifting
-from spatialdp.sampling.target import State, Target
+from spatialdp.sampling.state import State
+from spatialdp.sampling.target import Target
 
 _SLICES, _BATCHES = 2, 3
 """Where a `Correction` is needed: the slices, and the batches of tries that it judges apart."""

@@ -17,7 +17,8 @@ from spatialdp._types import Array, Generator
 from spatialdp.families.canonical import log_likelihoods
 from spatialdp.families.slices import draw_by_slice
 from spatialdp.sampling.linked.target import LinkedTarget
-from spatialdp.sampling.target import State, Target
+from spatialdp.sampling.state import State
+from spatialdp.sampling.target import Target
 
 _WIDTH = 8.0
 
@@ -25,7 +26,7 @@ _WIDTH = 8.0
 def move_nugget(target: Target, state: State, rng: Generator) -> None:
     assert target.drift is not None
     drift, site = target.drift, target.design.site_of_row
-    predictor = target.fitted(state, target.draw_effect(state, rng))
+    predictor = target.trend(state) + target.draw_effect(state, rng)[site]
     d = target.rows.row_weights / target.hyperparameters.noise(state.theta)
     logs, slopes = drift.read_nugget(state.drift)
     for j, z in enumerate(drift.z.T):

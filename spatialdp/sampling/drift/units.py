@@ -8,7 +8,8 @@ import numpy as np
 from spatialdp._jit import compiled
 from spatialdp._types import Array
 from spatialdp.covariance.interface import Sparse
-from spatialdp.sampling.target import State, Target
+from spatialdp.sampling.state import State
+from spatialdp.sampling.target import Target
 
 
 class Units(NamedTuple):

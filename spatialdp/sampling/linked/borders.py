@@ -11,7 +11,7 @@ from spatialdp.sampling.following import Patch, follow, patch_for, propose_label
 from spatialdp.sampling.linked.sites import SiteRows, log_fit, site_rows
 from spatialdp.sampling.linked.target import LinkedTarget
 from spatialdp.sampling.memory import Mixture, mix
-from spatialdp.sampling.target import State
+from spatialdp.sampling.state import State
 
 
 def move_borders(target: LinkedTarget, state: State, tries: Array, rng: Generator) -> None:

@@ -16,7 +16,7 @@ from spatialdp.sampling import patches, selection, split_merge
 from spatialdp.sampling.joint import JointPosterior, NormalEquations
 from spatialdp.sampling.linked.borders import move_borders
 from spatialdp.sampling.linked.target import LinkedTarget
-from spatialdp.sampling.target import State
+from spatialdp.sampling.state import State
 
 _COLLAPSED_SHARE = 0.3
 """Of the tries, those that the surrogate makes. The fewer they are, the likelier they all stand."""

@@ -9,7 +9,7 @@ from spatialdp.families.canonical import slopes_and_curvatures, total_log_likeli
 from spatialdp.families.slices import draw_by_slice
 from spatialdp.sampling.geometry import Geometry
 from spatialdp.sampling.linked.target import LinkedPosterior, LinkedTarget
-from spatialdp.sampling.target import State
+from spatialdp.sampling.state import State
 
 _MOST_STEPS, _FAMILY_MOVES = 12, 2
 

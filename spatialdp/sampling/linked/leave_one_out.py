@@ -12,7 +12,7 @@ from spatialdp.families.quadrature import integrate_sites
 from spatialdp.sampling.leave_one_out import odds_given_others
 from spatialdp.sampling.linked.sites import site_rows
 from spatialdp.sampling.linked.target import LinkedTarget
-from spatialdp.sampling.target import State
+from spatialdp.sampling.state import State
 
 
 def log_chances_given_others(target: LinkedTarget, state: State, rng: Generator) -> Array:

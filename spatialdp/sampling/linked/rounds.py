@@ -17,7 +17,7 @@ from spatialdp.sampling.linked.sites import SiteRows, inflate, site_rows
 from spatialdp.sampling.linked.target import LinkedTarget
 from spatialdp.sampling.memory import LabelMemory, Mixture, mix
 from spatialdp.sampling.rounds import Sticks, draw_weights, sticks_for
-from spatialdp.sampling.target import State
+from spatialdp.sampling.state import State
 
 
 class _Priors(NamedTuple):

@@ -18,7 +18,7 @@ from spatialdp.covariance.interface import Effect
 from spatialdp.families.canonical import Counts, log_likelihood
 from spatialdp.sampling.beliefs import dot
 from spatialdp.sampling.linked.target import LinkedTarget
-from spatialdp.sampling.target import State
+from spatialdp.sampling.state import State
 
 
 class SiteRows(NamedTuple):

@@ -5,7 +5,7 @@ import numpy as np
 from spatialdp._types import Array, Generator
 from spatialdp.sampling.joint import JointPosterior, NormalEquations
 from spatialdp.sampling.linked.target import LinkedTarget
-from spatialdp.sampling.target import State
+from spatialdp.sampling.state import State
 
 _NEWTON_STEPS = 6
 

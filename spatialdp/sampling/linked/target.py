@@ -11,7 +11,8 @@ from spatialdp.families.canonical import Counts, total_log_likelihood
 from spatialdp.families.interface import WorkingRows
 from spatialdp.families.link import LinkFamily
 from spatialdp.sampling.linked.surrogate import Surrogate
-from spatialdp.sampling.target import State, Target, ThetaPosterior
+from spatialdp.sampling.state import State
+from spatialdp.sampling.target import Target, ThetaPosterior
 
 EFFECT = "w_scaled"
 """The spatial effect's name in the PyMC model."""
@@ -49,12 +50,6 @@ class LinkedTarget(Target):
 
     def factor(self, theta: Array) -> ExplicitFactor:
         return cast(ExplicitFactor, super().factor(theta))
-
-    def trend(self, state: State) -> Array:
-        """Each row's predictor without the spatial effect."""
-        x, clustered, site_of_row = self.design
-        local = state.beta.take(state.labels.take(site_of_row), axis=0)
-        return np.einsum("ij,ij->i", x[:, :clustered], local) + x[:, clustered:] @ state.shared
 
     def predictor(self, state: State) -> Array:
         return self.trend(state) + state.effect.take(self.design.site_of_row)
