@@ -71,6 +71,9 @@ class Founders:
         """About how many sites have lain on a border in the later tuning draws."""
         return float(self._seen[0].sum())
 
+    def forget_borders(self) -> None:
+        self._seen = np.zeros_like(self._seen)
+
     def learn(self, labels: Array, beta: Array) -> None:
         """Later draws count for more."""
         used, own = np.unique(labels, return_inverse=True)

@@ -48,6 +48,7 @@ def begin_tuning_draw(
         return schedule.with_drifting(power=least ** (left / ANNEALING_DRAWS))
     if left == 0:
         _scout(geometry, state, schedule, rng)
+        target.founders.forget_borders()
     return tuned(target, schedule)
 
 
@@ -73,7 +74,7 @@ def _scout(geometry: Geometry, state: State, schedule: Schedule, rng: Generator)
         if draw >= _HELD_DRAWS / 2:
             target.learn_templates(scout)
     _prune(geometry, scout, pruning, rng)
-    if _regions(scout) > 1:
+    if max(_regions(scout), _regions(state)) > 1:
         gains = _log_densities(geometry, scout, pruning, rng)
         gains -= _log_densities(geometry, state, quietened(schedule), rng)
         doubt = _STANDARD_ERRORS * gains.std() * math.sqrt(len(gains))
