@@ -28,6 +28,8 @@ MOST_KNOTS_TOGETHER = 1000
 """Over all fields. A round of the drift's updates then takes about a fifth of a second."""
 LEAST_KNOTS, MOST_DRIFTING_TERMS = 25, 60
 """Fewer knots could follow little more than a gradient, and so many terms then take a second."""
+DRIFT_PATCHES_SITES = 2500
+"""Above this its patches get no more tries, as their correction would refuse most batches."""
 
 # The sampler.
 

@@ -87,8 +87,8 @@ def default_schedule(target: Target) -> Schedule:
     if old.rounds:
         schedule = replace(schedule, cycles=cycles, jumps=cycles)
     sites = target.covariance.size
-    effort = 30 if sites <= thresholds.FULL_SCHEDULE_SITES else 12
-    effort = effort * min(thresholds.MARGINAL_PATCHES_SITES / 2 / sites, 1.0)
+    effort = 30.0 if sites <= thresholds.FULL_SCHEDULE_SITES else 12.0
+    effort *= min(thresholds.DRIFT_PATCHES_SITES / sites, 1.0)
     return replace(schedule, patching=patching, drifting=Drifting(cycles, effort, exchanges=3))
 
 
