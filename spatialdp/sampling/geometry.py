@@ -37,11 +37,12 @@ class Geometry:
         both = noise is not None and "sigma_w" in priors and not target.family.has_latent_rows
         self._powers = tuple(prior.power for prior in priors.values())[:2] if both else None
         # Chains saved without a drift go on under a metric of `theta` alone.
-        self._noise_terms, self._nuggets = 0, len(target.whole.x) == target.covariance.size
+        self._variance_terms = 0
+        self._one_row_a_site = len(target.whole.x) == target.covariance.size
         if target.drift is not None and isinstance(target.family, Normal):
-            self._noise_terms = target.family.noise.z.shape[1]
-            self._noise_terms += len(target.drift.columns) * self._nuggets
-        self._ridge = np.append(target.hyperparameters.ridge, np.zeros(self._noise_terms))
+            self._variance_terms = target.family.noise.z.shape[1]
+            self._variance_terms += len(target.drift.columns) * self._one_row_a_site
+        self._ridge = np.append(target.hyperparameters.ridge, np.zeros(self._variance_terms))
         self.size = len(self._ridge)
         last = int(0.75 * tune)
         self._checkpoints = {last >> halvings for halvings in range(12) if last >> halvings >= 6}
@@ -58,9 +59,9 @@ class Geometry:
 
     def posterior(self, state: State, rng: Generator) -> ThetaPosterior:
         """That of `theta`, and under `drift=` of the rest of the rows' variances too."""
-        if self._noise_terms and self._nuggets:
+        if self._variance_terms and self._one_row_a_site:
             return NuggetPosterior(self.target, state, rng)
-        if self._noise_terms:
+        if self._variance_terms:
             return NoisePosterior(self.target, state, rng)
         return self.target.theta_posterior(state, rng)
 
@@ -142,7 +143,7 @@ class Geometry:
         gain -= posterior.log_density(posterior.start)
         if -rng.standard_exponential() < gain + posterior.log_density(theta):
             posterior.move(state, theta)
-        elif self._noise_terms:  # The target is left with the proposal's weights.
+        elif self._variance_terms:  # The target is left with the proposal's weights.
             self.target.take_drift(state)
 
     def _shear(self, theta: Array) -> tuple[float, float]:
