@@ -8,7 +8,7 @@ import pandas as pd
 import spatialdp as sdp
 from benchmarks import rivals
 from benchmarks.measure import DRAWS, cpu_seconds, show, sized
-from spatialdp.sampling.processes import local_executor
+from spatialdp.sampling.runtime.processes import local_executor
 from spatialdp.simulation import FORMULA
 from spatialdp.simulation.designs import PAPER_SIGNALS, TERMS
 from spatialdp.simulation.replicate import Replicate

@@ -14,7 +14,7 @@ from benchmarks import rivals
 from benchmarks.cases import CASES, COUNTS, available
 from benchmarks.measure import DRAWS, cpu_seconds, isolated, peak_megabytes, show, sized
 from benchmarks.prediction import FOLDS, our_scores
-from spatialdp.sampling.processes import local_executor
+from spatialdp.sampling.runtime.processes import local_executor
 
 
 def columns_of(case: str) -> tuple[np.ndarray, ...]:

@@ -20,7 +20,7 @@ import spatialdp as sdp
 from benchmarks import prediction, rivals
 from benchmarks.cases import CASES, RECOMMENDED, available, outside_path
 from benchmarks.measure import isolated, peak_megabytes, show, sized
-from spatialdp.sampling.processes import local_executor
+from spatialdp.sampling.runtime.processes import local_executor
 from spatialdp.simulation import simulate
 
 FOLDER, FORMULA = Path("output", sized("drift", "drift-quick")), "y ~ x1 + x2"

@@ -15,7 +15,7 @@ import spatialdp as sdp
 from benchmarks import rivals
 from benchmarks.cases import CASES, RECOMMENDED, Case, available
 from benchmarks.measure import show, sized
-from spatialdp.sampling.processes import local_executor
+from spatialdp.sampling.runtime.processes import local_executor
 from spatialdp.simulation import FORMULA, simulate
 
 FOLDS, BERLIN_SAMPLE = 5, 400

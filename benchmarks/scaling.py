@@ -12,8 +12,7 @@ from threadpoolctl import threadpool_limits
 import spatialdp as sdp
 from benchmarks.cases import RECOMMENDED
 from benchmarks.measure import isolated, peak_megabytes, show, sized
-from spatialdp.sampling import steps
-from spatialdp.sampling.schedule import schedule_of_regions
+from spatialdp.sampling import schedule
 from spatialdp.simulation import FORMULA, simulate
 
 LARGEST = 100_000
@@ -66,7 +65,7 @@ def gaps_between(exact: sdp.ClusteredFit, other: sdp.ClusteredFit) -> dict[str, 
 
 def whole_job(sites: int) -> dict[str, float]:
     """One short chain, with the same moves in a draw at every size, and all that follows it."""
-    steps.default_schedule = lambda target: schedule_of_regions(LARGEST, LARGEST)
+    schedule._effort = lambda target: schedule.effort_of_regions(LARGEST, LARGEST)
     model_of(100, approximation="vecchia", **RECOMMENDED).fit(5, 5, 1, progressbar=False).summary()
     data = simulate(sites=sites, random_seed=0)
     began = time.perf_counter()

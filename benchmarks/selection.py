@@ -15,7 +15,7 @@ import spatialdp as sdp
 from benchmarks.cases import CASES, RECOMMENDED, available
 from benchmarks.measure import cpu_seconds, isolated, show, sized
 from benchmarks.prediction import SHORT
-from spatialdp.sampling.processes import local_executor
+from spatialdp.sampling.runtime.processes import local_executor
 from spatialdp.simulation import simulate
 
 MAPS, SHARED, DUBLIN_SECONDS = sized(20, 2), (1.0, -0.75, 0.5), sized(300, 30)

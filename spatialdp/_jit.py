@@ -5,8 +5,9 @@ import pickle
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import suppress
-from functools import cache, cached_property
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from functools import cache, wraps
 from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any, TypeVar, cast
@@ -15,7 +16,7 @@ import numba
 import numpy as np
 import pooch
 from numba.core import caching, compiler, serialize, sigutils
-from numba.extending import is_jitted
+from numba.extending import is_jitted, overload_method
 
 from spatialdp._files import replacing
 from spatialdp._sources import ROOT
@@ -25,11 +26,13 @@ F = TypeVar("F", bound=Callable[..., Any])
 # No fast-math flag is set. With one, the last bits can differ from process to process, and a chain
 # could not go on exactly in another.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_METHODS: set[str] = set()
+_NOTIFY: ContextVar[list[Callable[[], None]]] = ContextVar("notify")
 
 
 def compiled(function: F) -> F:
     """Compile a function on its first call, and keep the result on disk."""
-    return _compile(function)
+    return _entry(function, _nrt=True)
 
 
 def compiled_in_place(function: F) -> F:
@@ -37,19 +40,88 @@ def compiled_in_place(function: F) -> F:
 
     In a function that runs once for each site, the counting would cost more than the arithmetic.
     """
-    return _compile(function, _nrt=False)
+    return _entry(function, _nrt=False)
+
+
+def inner(function: F) -> F:
+    """`compiled_in_place` for compiled callers alone. To others it stays a Python function.
+
+    The code that unpacks Python's arguments often takes longer to compile than the function.
+    """
+    return _inner(function, _nrt=False)
 
 
 def inlined(function: F) -> F:
-    """`compiled_in_place`, and copied into its callers, to save passing dozens of arrays a site."""
-    return _compile(function, _nrt=False, forceinline=True)
+    """`inner`, and copied into its callers, to save passing dozens of arrays a site."""
+    return _inner(function, _nrt=False, forceinline=True)
 
 
-def _compile(function: F, **options: Any) -> F:
-    dispatcher = numba.njit(**_OPTIONS, **options)(function)
+def allocating(function: F) -> F:
+    """`inner`, but free to make arrays. It may return none to a caller that is not."""
+    return _inner(function, _nrt=True)
+
+
+def method(function: F) -> F:
+    """An `inlined` method of a named tuple, so that one compiled loop serves many kinds of them."""
+    if (name := function.__name__) not in _METHODS:
+
+        @wraps(function)
+        def implementation(self: Any, *arguments: Any) -> Any:
+            return getattr(self.instance_class, name, None)
+
+        options = _OPTIONS | {"_nrt": False, "forceinline": True}
+        overload_method(numba.types.NamedTuple, name, jit_options=options, strict=False)(
+            implementation
+        )
+        _METHODS.add(name)
+    return inlined(function)
+
+
+@contextmanager
+def before_compiling(notify: Callable[[], None]) -> Iterator[None]:
+    """Call `notify` once, when the first of our functions that is not on disk is wanted within."""
+    token = _NOTIFY.set(_NOTIFY.get([notify]))
+    try:
+        yield
+    finally:
+        _NOTIFY.reset(token)
+
+
+def _entry(function: F, **options: Any) -> F:
+    dispatcher = _dispatcher(function, **options)
     if is_jitted(dispatcher):  # Not under NUMBA_DISABLE_JIT.
         dispatcher._cache = _Cache(dispatcher)
     return cast(F, dispatcher)
+
+
+def _inner(function: F, **options: Any) -> F:
+    if is_jitted(dispatcher := _dispatcher(function, no_cpython_wrapper=True, **options)):
+        vars(function).update(dispatcher=dispatcher, _numba_type_=numba.typeof(dispatcher))
+    return function
+
+
+def _dispatcher(function: Callable[..., Any], **options: Any) -> Any:
+    """One that compiles the function once for a number, and not again for each constant."""
+    dispatcher = numba.njit(**_OPTIONS, **options)(function)
+    if is_jitted(dispatcher):
+        usual, general = dispatcher.get_call_template, numba.types.unliteral
+        dispatcher.get_call_template = lambda types, named: usual(tuple(map(general, types)), named)
+    return dispatcher
+
+
+@cache
+def _source(dispatcher: Any) -> str:
+    """A digest of a function's options and bytecode, and of every global that it reads."""
+    function = dispatcher.py_func
+    parts = [sorted(dispatcher.targetoptions.items()), function.__defaults__]
+    parts += [_described(cell.cell_contents, ()) for cell in function.__closure__ or ()]
+    for code in _nested(function.__code__):
+        literals = [c for c in code.co_consts if not isinstance(c, CodeType)]
+        parts += [code.co_code, code.co_names, code.co_varnames]
+        parts += [None if literal is function.__doc__ else literal for literal in literals]
+        read = [function.__globals__.get(name) for name in code.co_names]
+        parts += [_described(g, code.co_names) for g in read if g is not dispatcher]
+    return _digest(parts)
 
 
 class _Cache(caching.NullCache):
@@ -62,27 +134,18 @@ class _Cache(caching.NullCache):
     def __init__(self, dispatcher: Any) -> None:
         self._dispatcher = dispatcher
 
-    @cached_property
-    def source(self) -> str:
-        """A digest of the function's options and bytecode, and of every global that it reads."""
-        function = self._dispatcher.py_func
-        parts = [sorted(self._dispatcher.targetoptions.items()), function.__defaults__]
-        parts += [_described(cell.cell_contents, ()) for cell in function.__closure__ or ()]
-        for code in _nested(function.__code__):
-            literals = [c for c in code.co_consts if not isinstance(c, CodeType)]
-            parts += [code.co_code, code.co_names, code.co_varnames]
-            parts += [None if literal is function.__doc__ else literal for literal in literals]
-            read = [function.__globals__.get(name) for name in code.co_names]
-            parts += [_described(g, code.co_names) for g in read if g is not self._dispatcher]
-        return _digest(parts)
-
     def load_overload(self, signature: Any, context: Any) -> Any:
+        if (result := self._load(signature, context)) is None and (waiting := _NOTIFY.get(None)):
+            waiting.pop()()
+        return result
+
+    def _load(self, signature: Any, context: Any) -> Any:
         context.refresh()
         if (path := self._path(signature, context.codegen())) is None:
             return None
         try:
             with path.open("rb") as file:
-                if pickle.load(file) != self.source:
+                if pickle.load(file) != _source(self._dispatcher):
                     return None
                 parts = pickle.load(file)
         except (OSError, EOFError, pickle.UnpicklingError):
@@ -93,7 +156,9 @@ class _Cache(caching.NullCache):
         path = self._path(signature, result.codegen)
         if path is not None and not result.library.has_dynamic_globals:
             with suppress(OSError), replacing(path) as file:  # A full disk costs only time.
-                file.write(pickle.dumps(self.source) + serialize.dumps(result._reduce()))
+                file.write(
+                    pickle.dumps(_source(self._dispatcher)) + serialize.dumps(result._reduce())
+                )
 
     def _path(self, signature: Any, codegen: Any) -> Path | None:
         """The name is short, as Windows limits the length of a path."""
@@ -113,8 +178,8 @@ def _nested(code: CodeType) -> Iterator[CodeType]:
 
 def _described(value: Any, attributes: tuple[str, ...]) -> Any:
     """What compiled code takes from a global. Of a module of ours, it may read the `attributes`."""
-    if is_jitted(value):
-        return value.py_func.__module__, value._cache.source
+    if is_jitted(dispatcher := getattr(value, "dispatcher", value)):
+        return dispatcher.py_func.__module__, _source(dispatcher)
     if isinstance(value, ModuleType) and value.__name__.startswith(__package__):
         return [_described(getattr(value, name, None), ()) for name in attributes]
     if isinstance(value, np.ndarray):
@@ -123,7 +188,9 @@ def _described(value: Any, attributes: tuple[str, ...]) -> Any:
         return [_described(part, ()) for part in (type(value), *value)]
     if hasattr(value, "__name__"):
         fields = getattr(value, "_fields", None), getattr(value, "_field_defaults", None)
-        return getattr(value, "__module__", None), value.__name__, fields
+        own = vars(value).values() if isinstance(value, type) else ()
+        methods = [_source(each.dispatcher) for each in own if hasattr(each, "dispatcher")]
+        return getattr(value, "__module__", None), value.__name__, fields, methods
     return value
 
 

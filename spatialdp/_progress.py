@@ -96,6 +96,12 @@ def showing_progress(shown: bool) -> Iterator[None]:
         _SHOWN.reset(token)
 
 
+def announce(text: str) -> None:
+    """Say something where a bar would be shown, unless bars are off."""
+    if _SHOWN.get():
+        Console(stderr=True).print(text, highlight=False, markup=False, soft_wrap=True)
+
+
 def tracked(parts: Sequence[T], text: str) -> Iterator[T]:
     """The parts of a summary. If it takes long, a terminal or a notebook shows a bar meanwhile."""
     began = time.monotonic()

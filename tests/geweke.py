@@ -6,13 +6,15 @@ Replicates are independent, which makes the standard errors exact.
 """
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pymc as pm
 
 from spatialdp.priors.calibration import Calibration
-from spatialdp.sampling.base import draw_empty_components
-from spatialdp.sampling.linked.target import LinkedTarget
+from spatialdp.sampling.moves.regression.coefficients import draw_empty_components
+from spatialdp.sampling.pymc.adapter import restore, snapshot
+from spatialdp.sampling.pymc.steps import compound_step
 
 LIMIT = 4.5  # For some 2,000 z-scores in all, a false alarm in about one run of seventy.
 
@@ -33,19 +35,33 @@ def prior_points(model, count, seed=0):
     ]
 
 
+@cache
+def chain_of(model):
+    """The model's one chain in these tests, with a snapshot of all its tuning but the geometry."""
+    start = model._sampler.starts(np.random.SeedSequence(0), 1)[0]
+    chain = model._sampler.chain(start, np.random.default_rng(0), tune=120)
+    untuned = snapshot(chain.tuning)
+    del untuned["geometry"]
+    return chain, untuned
+
+
 def observe(model, y):
-    """Give the sampler a new response."""
-    family = model.description.family
+    """Give the chain a new response. A surrogate then follows the data, and not the state."""
+    family, (chain, untuned) = model.description.family, chain_of(model)
     data = replace(family.data, design=replace(family.data.design, y=y.astype(float)))
-    target = model._sampler.target
-    target.family = type(family)(data, Calibration(family.scaling, family.priors))
-    target.reset()  # A surrogate then follows the data, and not the state.
+    family = type(family)(data, Calibration(family.scaling, family.priors))
+    chain.target, chain.point = replace(chain.target, family=family), None
+    restore(chain.tuning, untuned)
+    return chain
+
+
+def step_of(model):
+    return compound_step(chain_of(model)[0], conjugate=True, target_accept=0.8, report=None)
 
 
 def prepared(model, count=1500):
     """The model, draws from its prior, and its compound step after some tuning."""
-    points = prior_points(model, count)
-    step = model.step(tune=120)
+    points, step = prior_points(model, count), step_of(model)
     nuts, *added, gibbs = step.methods
     nuts.rng, gibbs.rng = np.random.default_rng(0).spawn(2)
     for each in added:
@@ -59,10 +75,11 @@ def prepared(model, count=1500):
     return model, points, step
 
 
-def features(target, state):
+def features(chain, point):
     """Functions of parameters and data. Those with heavy tails are squashed."""
-    residual = target.residual(state)
-    factor, noise = target.factor(state.theta), target.hyperparameters.noise(state.theta)
+    chain = chain.at(chain.target.read(point))
+    target, state, residual = chain.target, chain.state, chain.residual()
+    factor, noise = chain.factor, chain.noise
     misfit = (
         residual.sites @ factor.solve(residual.sites) + residual.within @ residual.within / noise
     )
@@ -82,8 +99,8 @@ def features(target, state):
     else:
         beta, shared, base, _ = state.coefficients
     found += [*shared, *shared**2]
-    if isinstance(target, LinkedTarget):
-        family, predictor = target.family, target.predictor(state)
+    if target.linked:
+        family, predictor = target.family, chain.predictor(state.effect)
         at = family.data.observations, family.scaling.y_shift + predictor
         left = family.residuals(*at, family.report(state.latent))
         misfit = 1 + left @ left
@@ -94,17 +111,14 @@ def features(target, state):
     for values in (state.latent | state.extension).values():
         found += [values.mean(), (values**2).mean(), values.flat[0], values.mean() * np.log(misfit)]
     if target.drift is not None:
-        spectra, modes = target.drift.read(state.drift)
-        normals, term = (
-            modes / target.drift.sds(spectra),
-            np.arcsinh(target.drift.term(state.drift)),
-        )
+        spectra, term = state.spectra, np.arcsinh(target.drift.term(state.fields))
+        normals = state.fields / target.drift.sds(spectra)
         found += [*spectra.ravel(), *np.exp(spectra[:, 0]), *(spectra[:, 1:] ** 2).ravel()]
         found += [*(normals**2).mean(axis=1), *normals[:, 0] ** 2, term[0], term @ term]
         left = np.tanh(residual.sites)[target.design.site_of_row]
         found += [term @ left, spectra[0, 0] * np.log(misfit), spectra[:, 0].prod()]
-        logs, own = target.drift.read_nugget(state.drift)
-        term = np.arcsinh(target.drift.nugget_term(state.drift))
+        logs, own = state.log_nuggets, state.own_slopes
+        term = np.arcsinh(target.drift.by_row(own))
         found += [*logs, *np.exp(logs), *((own * np.exp(-logs)) ** 2).mean(axis=0), term @ left]
     if target.partition is not None:
         labels, weights = state.labels, np.exp(state.partition.log_weights)
@@ -130,13 +144,13 @@ def features(target, state):
 
 def largest_z(model, points, update, repeats=3):
     """The largest z-score among the changes that `update(point) -> point` makes to `features`."""
-    target, changes = model._sampler.target, []
+    changes = []
     for point, y in points:
-        observe(model, y)
-        before = features(target, target.read(point))
+        chain = observe(model, y)
+        before = features(chain, point)
         for _ in range(repeats):
             point = update(point)
-        changes.append(features(target, target.read(point)) - before)
+        changes.append(features(chain, point) - before)
     changes = np.array(changes)
     moved = changes.std(axis=0) > 1e-9
     assert moved.any(), "the update changed nothing"
@@ -150,17 +164,19 @@ def z_of_the_step(case, repeats=1):
     return largest_z(model, points, lambda point: step.step(point)[0], repeats)
 
 
-def on_points(target, move, refresh=False):
-    """A move of a state as a move of a point. `refresh` redraws what the move integrated out."""
-    rng, law = np.random.default_rng(2), target.partition
+def z_of_a_move(case, move, repeats=3, refresh=True):
+    """Of `move(chain)`. With `refresh`, the weights and the empty components are drawn after it."""
+    model, points = case[:2]
+    chain, rng = chain_of(model)[0], np.random.default_rng(2)
 
     def update(point):
-        state = target.read(point)
-        counts = move(state, rng)
-        if refresh:
-            counts = law.counts(state.labels, state.partition, rng) if counts is None else counts
-            state.relabel(law.update(counts, state.partition, rng))
-            draw_empty_components(state, rng)
-        return target.write(state)
+        chain.enter(point, rng)
+        move(chain)
+        if refresh and chain.target.partition is not None:
+            state, prior = chain.state, chain.partition
+            counts = prior.counts(state.labels, state.partition, rng)
+            state.relabel(prior.update(counts, state.partition, rng))
+            draw_empty_components(chain)
+        return chain.target.write(chain.state)
 
-    return update
+    return largest_z(model, points, update, repeats)

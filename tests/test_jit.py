@@ -12,13 +12,17 @@ SOURCES = {
     "parts": """
 from typing import NamedTuple
 import numpy as np
-from spatialdp._jit import inlined
+from spatialdp._jit import inlined, method
 
 STEP, LIMIT, TABLE, UNUSED = 1, 100, np.array([10, 20]), 0
 
 class Pair(NamedTuple):
     a: int
-    b: int
+    b: float
+
+    @method
+    def nothing(self):
+        return 0 * self.b
 
 @inlined
 def helper(x):
@@ -35,7 +39,7 @@ from spatialdp.trial.parts import helper
 @compiled_in_place
 def kernel(pair):
     """Old words."""
-    return min(helper(pair.a), parts.LIMIT)
+    return min(helper(pair.a), parts.LIMIT) + int(pair.nothing())
 ''',
 }
 
@@ -55,7 +59,7 @@ def run(tmp_path, monkeypatch):
         try:
             module = importlib.import_module("spatialdp.trial.kernel")
             (pair,) = (kind for kind in vars(module.parts).values() if hasattr(kind, "_fields"))
-            return module.kernel(pair(1, 2)), bool(module.kernel.stats.cache_misses)
+            return module.kernel(pair(1, 2.0)), bool(module.kernel.stats.cache_misses)
         finally:
             for name in "", ".parts", ".kernel":
                 del sys.modules[f"spatialdp.trial{name}"]
@@ -71,7 +75,8 @@ def run(tmp_path, monkeypatch):
         ("= 1, 100", "= 2, 100", 13),
         ("= 1, 100", "= 1, 5", 5),
         ("[10, 20]", "[30, 20]", 32),
-        ("a: int\n    b: int", "b: int\n    a: int", 13),
+        ("a: int\n    b: float", "b: int\n    a: float", 13),
+        ("0 * self.b", "3 * self.b", 18),
         ("Pair", "Renamed", 12),
     ],
 )
@@ -86,6 +91,15 @@ def test_a_change_to_what_a_function_uses_compiles_it_again(run, old, new, expec
 )
 def test_no_other_change_does(run, old, new):
     assert run(old, new) == (12, False)
+
+
+def test_only_compiling_is_announced(run):
+    calls = []
+    with _jit.before_compiling(lambda: calls.append("told")):
+        run()
+        assert not calls
+        run("x + STEP", "x - STEP"), run()
+    assert calls == ["told"]
 
 
 def test_a_damaged_file_is_compiled_again(run, tmp_path):

@@ -10,7 +10,8 @@ from pymc.exceptions import SamplingError
 import spatialdp as sdp
 from cases import quick
 from spatialdp import _memory
-from spatialdp.sampling import processes, steps
+from spatialdp.sampling.runtime import processes
+from spatialdp.sampling.scores.theta import ThetaPosterior
 
 GB = 2**30
 
@@ -80,6 +81,6 @@ def test_workers_suit_the_system(grid, monkeypatch, system, workers):
 
 
 def test_a_failure_of_the_sampler_says_what_to_do(grid, monkeypatch):
-    monkeypatch.setattr(steps.CovarianceNUTS, "_density", lambda self, move: (-float("inf"), move))
+    monkeypatch.setattr(ThetaPosterior, "log_density", lambda self, position: -float("inf"))
     with pytest.raises(SamplingError, match=r"^The sampler failed \(Bad initial energy.*extreme"):
         quick(sdp.LinearRegression("y ~ x", grid))

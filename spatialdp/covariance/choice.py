@@ -56,7 +56,11 @@ def working_bytes(covariance: Covariance) -> float:
     """About how much memory one running chain needs for a covariance."""
     if isinstance(covariance, Vecchia):
         return vecchia_bytes(covariance.size, covariance.neighbors)
-    return dense_bytes(covariance.size, covariance.latent) if isinstance(covariance, Dense) else 0.0
+    return (
+        dense_bytes(covariance.size, covariance.draws_effect)
+        if isinstance(covariance, Dense)
+        else 0.0
+    )
 
 
 def dense_bytes(size: int, explicit: bool = False) -> float:

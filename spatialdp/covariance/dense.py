@@ -59,7 +59,7 @@ class DenseFactor(MarginalFactor):
         """The derivative of `H` in `log phi`."""
         return self._form.kernel.slope(self._form.distances, self._parameters.phi, self.correlation)
 
-    def gradient(self, residual: Array, probe: Array | None = None) -> Parameters:
+    def gradient(self, residual: Array, auxiliary: Array | None = None) -> Parameters:
         """Each derivative is `(g' dS g - tr(Q dS)) / 2`, with `g = Q residual`."""
         g = self.inverse @ residual
 

@@ -26,7 +26,7 @@ class DiagonalFactor(MarginalFactor):
     def solve(self, residual: Array) -> Array:
         return self._inverse * residual
 
-    def gradient(self, residual: Array, probe: Array | None = None) -> Parameters:
+    def gradient(self, residual: Array, auxiliary: Array | None = None) -> Parameters:
         noise = 0.5 * (self.solve(residual) ** 2 - self._inverse)
         return Parameters(noise, noise.sum(), 0.0)
 

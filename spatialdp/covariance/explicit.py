@@ -35,7 +35,7 @@ class RootedFactor(MarginalFactor, ExplicitFactor):
 
         w = L a + guide(r - L a - √noise b).
 
-    So the probe is `(a, b)`, which is independent of the parameters.
+    So the auxiliary variables are `(a, b)`, which are independent of the parameters.
     """
 
     _parameters: Parameters
@@ -54,20 +54,20 @@ class RootedFactor(MarginalFactor, ExplicitFactor):
     def guide(self, residual: Array) -> Array:
         return residual - self._parameters.noise * self.solve(residual)
 
-    def effect_at(self, residual: Array, probe: Array) -> Array:
-        prior = self._colour(probe[0])
-        return prior + self.guide(residual - prior - np.sqrt(self._parameters.noise) * probe[1])
+    def effect_at(self, residual: Array, auxiliary: Array) -> Array:
+        prior = self._colour(auxiliary[0])
+        return prior + self.guide(residual - prior - np.sqrt(self._parameters.noise) * auxiliary[1])
 
     def draw_effect(self, residual: Array, rng: Generator) -> Array:
         return self.effect_at(residual, rng.standard_normal((2, len(residual))))
 
-    def probe_for(self, residual: Array, effect: Array, rng: Generator) -> Array:
-        """Any probe, moved by the least that makes it give the effect."""
-        probe = rng.standard_normal((2, len(residual)))
-        gap = effect - self.effect_at(residual, probe)
-        probe[0] += self._whiten(gap)
-        probe[1] -= gap / np.sqrt(self._parameters.noise)
-        return probe
+    def auxiliary_for(self, residual: Array, effect: Array, rng: Generator) -> Array:
+        """Fresh ones, moved by the least that makes them give the effect."""
+        auxiliary = rng.standard_normal((2, len(residual)))
+        gap = effect - self.effect_at(residual, auxiliary)
+        auxiliary[0] += self._whiten(gap)
+        auxiliary[1] -= gap / np.sqrt(self._parameters.noise)
+        return auxiliary
 
     def prior_density(self, effect: Array) -> EffectDensity:
         prior = self._without_noise()
@@ -121,7 +121,7 @@ class ExplicitDenseFactor(DenseFactor, RootedFactor):
 
 
 class ExplicitDense(Dense):
-    latent = True
+    draws_effect = True
 
     def __init__(self, sites: Sites, kernel: Kernel) -> None:
         super().__init__(sites, kernel, JITTER)
@@ -183,7 +183,7 @@ class ExplicitDiagonalFactor(DiagonalFactor, RootedFactor):
 
 
 class ExplicitDiagonal(Diagonal):
-    latent = True
+    draws_effect = True
 
     def factor(self, parameters: Parameters) -> ExplicitDiagonalFactor:
         return ExplicitDiagonalFactor(parameters)

@@ -60,7 +60,7 @@ class Factor(ABC):
     """`S` at given parameters, ready for the sampler.
 
     Where `S⁻¹` is at hand, the spatial effect is integrated out. Where it is not, each update
-    draws the effect, or a `probe` that stands for it, and conditions on that.
+    draws the effect, or `auxiliary` variables that stand for it, and conditions on that.
     """
 
     @property
@@ -73,11 +73,11 @@ class Factor(ABC):
         """`S⁻¹ residual`."""
 
     @abstractmethod
-    def log_density(self, residual: Array, probe: Array | None = None) -> float:
-        """`log N(residual; 0, S)`; with a probe, the joint log density up to a constant."""
+    def log_density(self, residual: Array, auxiliary: Array | None = None) -> float:
+        """`log N(residual; 0, S)`; given `auxiliary`, the joint density up to a constant."""
 
     @abstractmethod
-    def gradient(self, residual: Array, probe: Array | None = None) -> Parameters:
+    def gradient(self, residual: Array, auxiliary: Array | None = None) -> Parameters:
         """The derivatives of `log_density` in the parameters."""
 
     @property
@@ -93,7 +93,7 @@ class Factor(ABC):
     def condition_on_effect(self, residual: Array, rng: Generator) -> Effect:
         return INTEGRATED_OUT
 
-    def draw_probe(self, rng: Generator) -> Array | None:
+    def draw_auxiliary(self, rng: Generator) -> Array | None:
         return None
 
 
@@ -113,7 +113,7 @@ class MarginalFactor(Factor):
         variance = np.maximum(noise - noise**2 * self.precision.diagonal, 0)
         return residual - noise * self.solve(residual), variance
 
-    def log_density(self, residual: Array, probe: Array | None = None) -> float:
+    def log_density(self, residual: Array, auxiliary: Array | None = None) -> float:
         constant = len(residual) * np.log(2 * np.pi)
         return -0.5 * float(constant + self.log_determinant + residual @ self.solve(residual))
 
@@ -121,13 +121,14 @@ class MarginalFactor(Factor):
 class ScaledFactor(MarginalFactor):
     """The factor of `c S`, which costs nothing once `S` is factorised."""
 
-    def __init__(self, factor: MarginalFactor, c: float, size: int) -> None:
+    def __init__(self, factor: Factor, c: float) -> None:
+        assert isinstance(factor, MarginalFactor)
         if isinstance(factor, ScaledFactor):
             c *= factor._c
             factor = factor._factor
         self._factor: MarginalFactor = factor
         self._c: float = c
-        self.log_determinant = factor.log_determinant + size * np.log(c)
+        self.log_determinant = factor.log_determinant + len(factor.precision.diagonal) * np.log(c)
 
     @cached_property
     def precision(self) -> Precision:
@@ -136,7 +137,7 @@ class ScaledFactor(MarginalFactor):
     def solve(self, residual: Array) -> Array:
         return self._factor.solve(residual) / self._c
 
-    def gradient(self, residual: Array, probe: Array | None = None) -> Parameters:
+    def gradient(self, residual: Array, auxiliary: Array | None = None) -> Parameters:
         noise, amplitude, phi = self._factor.gradient(residual / np.sqrt(self._c))
         return Parameters(noise / self._c, amplitude / self._c, phi)
 
@@ -153,7 +154,7 @@ class EffectDensity(NamedTuple):
 class ExplicitFactor(Factor):
     """A factor for a chain that holds the spatial effect, because it cannot be integrated out.
 
-    A *probe* stands for the effect, and has about the same law whatever the parameters.
+    *Auxiliary* variables stand for the effect, and have about the same law whatever the parameters.
     """
 
     @abstractmethod
@@ -165,11 +166,11 @@ class ExplicitFactor(Factor):
         """A linear function of the residuals that is close to the effect's mean given them."""
 
     @abstractmethod
-    def probe_for(self, residual: Array, effect: Array, rng: Generator) -> Array:
-        """A draw of the probe, given that `effect_at` is to give this effect."""
+    def auxiliary_for(self, residual: Array, effect: Array, rng: Generator) -> Array:
+        """A draw of the auxiliary variables, given that `effect_at` is to give this effect."""
 
     @abstractmethod
-    def effect_at(self, residual: Array, probe: Array) -> Array: ...
+    def effect_at(self, residual: Array, auxiliary: Array) -> Array: ...
 
     @abstractmethod
     def conditionals(self, effect: Array) -> Effect:
@@ -185,7 +186,7 @@ class Given(NamedTuple):
     parameters: Parameters
     residual: Array
     effect: Array | None = None
-    """A joint draw of it, which a `latent` covariance keeps."""
+    """A joint draw of it, which a covariance that `draws_effect` keeps."""
 
 
 Kriging = Callable[[Given], tuple[Array, Array]]
@@ -196,7 +197,7 @@ class Covariance(ABC):
     """A family of covariance matrices on fixed sites."""
 
     name = "exact covariance"
-    latent = False
+    draws_effect = False
     """Whether the sampler draws the spatial effect, and does not integrate it out."""
     threads = 1
     size: int

@@ -18,7 +18,7 @@ class VaryingFactor(DenseFactor):
         self._x, self._products = form.x, form.x @ parameters.amplitude @ form.x.T
         super().__init__(form, parameters._replace(amplitude=self._products))
 
-    def gradient(self, residual: Array, probe: Array | None = None) -> Parameters:
+    def gradient(self, residual: Array, auxiliary: Array | None = None) -> Parameters:
         g = self.inverse @ residual
         weight = 0.5 * (np.outer(g, g) - self.inverse)
         phi = np.vdot(weight * self._products, self.slope()) / self._parameters.phi

@@ -2,7 +2,7 @@
 
 It is a proper normal prior, `U w ~ N(0, amplitude I)` with `U` sparse and triangular, at a cost
 linear in the sites. With every earlier site as a neighbour it is exact. The noise is no part of it,
-so the effect exists in the model and has an exact posterior: see `latent.py`.
+so the effect exists in the model and has an exact posterior: see `vecchia_factor.py`.
 """
 
 from dataclasses import replace
@@ -16,8 +16,8 @@ from spatialdp._types import Array, Generator
 from spatialdp.covariance import conditionals, triangular
 from spatialdp.covariance.interface import Covariance, Factor, Given, Kriging, Parameters, Sparse
 from spatialdp.covariance.kernels import JITTER, Kernel
-from spatialdp.covariance.latent import LatentFactor, Layout, lay_out
 from spatialdp.covariance.recent import Recent
+from spatialdp.covariance.vecchia_factor import Layout, VecchiaFactor, lay_out
 from spatialdp.inputs.ordering import order_sites
 from spatialdp.inputs.sites import Sites
 
@@ -62,7 +62,7 @@ class Whitening:
 class Vecchia(Covariance):
     """`S = amplitude (U' U)⁻¹ + diag(noise)`, where `(U' U)⁻¹` is close to `H(phi)`."""
 
-    latent = True
+    draws_effect = True
 
     def __init__(self, sites: Sites, kernel: Kernel, neighbors: int) -> None:
         self.sites, self.kernel, self.size = sites, kernel, len(sites)
@@ -79,9 +79,9 @@ class Vecchia(Covariance):
         self._conditionals = Conditionals(in_order, kernel, members)
         self._priors = Recent[Whitening]()
 
-    def factor(self, parameters: Parameters) -> LatentFactor:
+    def factor(self, parameters: Parameters) -> VecchiaFactor:
         prior = self._prior(parameters.phi)
-        return LatentFactor(self.layout, prior, parameters, self._approximate_precision)
+        return VecchiaFactor(self.layout, prior, parameters, self._approximate_precision)
 
     def _prior(self, phi: float) -> Whitening:
         return self._priors.get(phi, partial(Whitening, self._conditionals, threads=self.threads))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spatialdp._jit import compiled, compiled_in_place
+from spatialdp._jit import compiled, inner
 from spatialdp._types import Array
 from spatialdp.families.canonical import Counts, derivatives, log_likelihood
 
@@ -63,7 +63,7 @@ def integrate_sites(
     return whole, without
 
 
-@compiled_in_place
+@inner
 def _find_mode(counts: Counts, predictor: Array, site: _Site) -> tuple[float, float]:
     """The mode, roughly, and the curvature there.
 
@@ -88,7 +88,7 @@ def _find_mode(counts: Counts, predictor: Array, site: _Site) -> tuple[float, fl
     return mode, curvature
 
 
-@compiled_in_place
+@inner
 def _integrate(counts: Counts, predictor: Array, site: _Site, memory: _Memory) -> float:
     """The log integral. For a whole site, it also fills in the sums of its minor rows.
 

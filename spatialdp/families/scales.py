@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spatialdp._jit import compiled_in_place
+from spatialdp._jit import compiled_in_place, inner
 from spatialdp._types import Array, Generator
 from spatialdp.priors.densities import CompiledPrior, log_density_of_log_quantity
 
@@ -70,7 +70,7 @@ def variance_of(values: Array) -> float:
     return (math.exp(values[0]) / (1 + 1 / (LEAST_NU + math.exp(values[1])))) ** 2
 
 
-@compiled_in_place
+@inner
 def _weigh(scales: Scales) -> float:
     """Make `precisions` the weights over `exp(2 z @ gamma)`. Returns the sum of `z @ gamma`."""
     total, last, factor = 0.0, 0.0, 1.0
@@ -85,7 +85,7 @@ def _weigh(scales: Scales) -> float:
     return total
 
 
-@compiled_in_place
+@inner
 def _log_density(scales: Scales, errors: Array, entry: int) -> float:
     """Up to a term that does not depend on this entry."""
     values, variance = scales.values, variance_of(scales.values)

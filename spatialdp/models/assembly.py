@@ -34,7 +34,6 @@ from spatialdp.priors.normal_base import NormalBase
 from spatialdp.priors.selection import SelectingBase, term_by_term, terms_of
 from spatialdp.priors.specification import Priors, overrides, restricted
 from spatialdp.priors.tabulated import TabulatedPrior
-from spatialdp.sampling.linked.target import LinkedTarget
 from spatialdp.sampling.target import Target, WorkingDesign
 from spatialdp.thresholds import MOST_VARYING_ROWS
 
@@ -127,7 +126,7 @@ def assemble(
         choices = replace(choices, approximation="exact", neighbors=None)
 
     design = WorkingDesign(
-        np.hstack([x[:, clustered], x[:, ~clustered]]), int(clustered.sum()), unit_of_row
+        x.take(np.argsort(~clustered, kind="stable"), 1), int(clustered.sum()), unit_of_row
     )
     parts = priors, clustered, 1 if partition is None else partition.size
     base = NormalBase(*parts)
@@ -153,10 +152,10 @@ def assemble(
         pymc_model=pymc_model,
     )
     declared = choices.extension if isinstance(choices.extension, DeclaredExtension) else None
-    rest = covariance, hyperparameters, base, partition, declared, drift
-    if isinstance(family, LinkFamily):
-        return description, LinkedTarget(design, family, *rest)
-    return description, Target(design, family, *rest)
+    reach = 1.0 if sites is None else 1.5 * sites.spacing
+    smoothness = 1.0 if choices.kernel == "exponential" else 2.0
+    rest = covariance, hyperparameters, base, partition, declared, drift, reach, smoothness
+    return description, Target(design, family, *rest, pymc_model)
 
 
 def varying_terms(choices: Choices, data: Dataset) -> Array:

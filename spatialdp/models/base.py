@@ -1,6 +1,8 @@
 """What all the models share: `fit`, the PyMC model and its compound step."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, cast
 
@@ -9,7 +11,8 @@ import pandas as pd
 import pymc as pm
 from pymc.step_methods.compound import CompoundStep
 
-from spatialdp._progress import showing_progress
+from spatialdp._jit import before_compiling
+from spatialdp._progress import announce, showing_progress
 from spatialdp._types import Generator
 from spatialdp.description import Choices, Description
 from spatialdp.errors import FitWarning, check_count, warn
@@ -17,7 +20,7 @@ from spatialdp.extension import DeclaredExtension
 from spatialdp.inputs.dataset import Arguments
 from spatialdp.inputs.table import as_frame
 from spatialdp.models.assembly import read_data
-from spatialdp.models.chains import Sampler, Tuning
+from spatialdp.models.chains import Sampler, StepOptions
 from spatialdp.models.checkpoints import Checkpoint
 from spatialdp.models.fitting import Fitting, begin, check_room
 from spatialdp.models.settings import (
@@ -32,7 +35,7 @@ from spatialdp.results.cautions import cautions
 from spatialdp.results.clustered import fit_of
 from spatialdp.results.fit import Fit, note_interruption, problems_of
 from spatialdp.results.resumable import Resumption, StillTuning
-from spatialdp.sampling.run import Plan, Position
+from spatialdp.sampling.runtime.run import Plan, Position
 
 
 class Regression:
@@ -91,7 +94,7 @@ class Regression:
         Pass the same `tune` to both: the step times its adaptation by it.
         """
         point = self._sampler.starts(np.random.SeedSequence(0), 1)[0]
-        return self._sampler.step(point, Tuning(conjugate, tune), reporting=False)
+        return self._sampler.step(point, StepOptions(conjugate, tune), reporting=False)
 
     def fit(
         self,
@@ -155,7 +158,8 @@ class Regression:
         check_room(sampler, chains, draws, settings.cores)
         file = self._checkpoint_of(settings)
         if file is None or not file.path.is_file():
-            return self._finish(None, begin(sampler, plan, chains), settings, file)
+            with _telling(settings):
+                return self._finish(None, begin(sampler, plan, chains), settings, file)
         earlier, position = file.take_up(plan, chains, left_out)
         if not (until and position.plan.until):  # Else it is part of the way through its rounds.
             position = position.aiming_for(max(draws, position.kept), until)
@@ -189,7 +193,7 @@ class Regression:
     def _finish(
         self, earlier: Any, position: Position, settings: Settings, file: Checkpoint | None
     ) -> Fit:
-        with showing_progress(settings.progressbar):
+        with _telling(settings):
             idata, position = Fitting(self._sampler, position, earlier, settings, file).finish()
             resumption = Resumption(position, self._carry_on)
             if position.kept:
@@ -205,3 +209,11 @@ class Regression:
         for problem in problems:
             warn(problem, FitWarning)
         return fit
+
+
+@contextmanager
+def _telling(settings: Settings) -> Iterator[None]:
+    """Show progress within, if that is asked for, and say why a first fit is slow to start."""
+    text = "Compiling the sampler for this kind of model. Later fits will find it on disk."
+    with showing_progress(settings.progressbar), before_compiling(lambda: announce(text)):
+        yield

@@ -17,14 +17,15 @@ from spatialdp.models.assembly import assemble
 from spatialdp.models.report import Reporter
 from spatialdp.models.statement import declare
 from spatialdp.priors.calibration import Calibration
-from spatialdp.sampling.geometry import Geometry
-from spatialdp.sampling.schedule import default_schedule
-from spatialdp.sampling.steps import compound_step
-from spatialdp.sampling.transition import advance, starting_state
+from spatialdp.sampling.chain import Chain
+from spatialdp.sampling.pymc.steps import compound_step
+from spatialdp.sampling.start import starting_state
+from spatialdp.sampling.transition import rehearse
+from spatialdp.sampling.tuning import Tuning
 
 
 @dataclass(frozen=True)
-class Tuning:
+class StepOptions:
     conjugate: bool
     tune: int
     target_accept: float | None = None
@@ -73,26 +74,22 @@ class Sampler:
         centres = rng.choice(len(sites), clusters, replace=False)
         return sites.between(np.arange(len(sites))[:, None], centres).argmin(axis=1)
 
-    def step(self, point: Point, tuning: Tuning, reporting: bool) -> CompoundStep:
+    def chain(self, point: Point, rng: Generator, tune: int = 0) -> Chain:
+        """One that has learned nothing yet, and is to tune for so many draws."""
+        return Chain(self.target, Tuning(self.target, tune), self.target.read(point), rng)
+
+    def step(self, point: Point, options: StepOptions, reporting: bool) -> CompoundStep:
         """`point` is any point of the model."""
         self.check_unchanged()
-        sites, target = self.description.sites, self.target
-        reach = 1.0 if sites is None else 1.5 * sites.spacing
-        smoothness = 1.0 if self.description.choices.kernel == "exponential" else 2.0
-        geometry = Geometry(target, reach, smoothness, tuning.tune)
         # One throwaway draw compiles the kernels here, rather than once in each worker.
-        state, rng = target.read(point), np.random.default_rng(0)
-        advance(geometry, state, default_schedule(target).briefly(), rng)
-        self.reporter(state, rng)
-        target.forget()  # Its factors may have been made on several threads.
-        return compound_step(
-            self.pymc_model(),
-            geometry,
-            point,
-            conjugate=tuning.conjugate,
-            target_accept=tuning.target_accept or (0.8 if tuning.conjugate else 0.9),
-            report=self.reporter if reporting else None,
-        )
+        chain = self.chain(point, np.random.default_rng(0), options.tune)
+        with threadpool_limits(1):
+            rehearse(chain, options.conjugate)
+            self.reporter(chain, self.target.write(chain.state))
+        chain = Chain(self.target, chain.tuning, self.target.read(point), chain.rng)
+        target_accept = options.target_accept or (0.8 if options.conjugate else 0.9)
+        report = self.reporter if reporting else None
+        return compound_step(chain, options.conjugate, target_accept, report)
 
     @cached_property
     def _declared(self) -> tuple[pm.Model, list[Any]]:

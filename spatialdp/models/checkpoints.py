@@ -10,7 +10,7 @@ from spatialdp._compat import container, groups
 from spatialdp._files import remove_partial_files
 from spatialdp.description import Description
 from spatialdp.errors import InputError
-from spatialdp.sampling.run import Plan, Position
+from spatialdp.sampling.runtime.run import Plan, Position
 from spatialdp.storage.file import Saved, read_fit, readable, write_fit
 from spatialdp.storage.records import same_model
 

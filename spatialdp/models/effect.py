@@ -8,7 +8,7 @@ import pymc as pm
 from spatialdp._density import Density
 from spatialdp._types import Array, Generator
 from spatialdp.covariance.interface import Covariance, ExplicitFactor, Parameters
-from spatialdp.sampling.linked.target import EFFECT
+from spatialdp.sampling.target import EFFECT
 
 
 class EffectPrior(Density):

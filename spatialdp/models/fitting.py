@@ -22,8 +22,8 @@ from spatialdp.models.settings import Settings
 from spatialdp.models.workers import workers_for
 from spatialdp.results import diagnostics
 from spatialdp.results.posterior import Posterior
-from spatialdp.sampling.chain import Bookmark
-from spatialdp.sampling.run import Clock, Plan, Position, Run, Workers
+from spatialdp.sampling.runtime.legs import Bookmark
+from spatialdp.sampling.runtime.run import Clock, Plan, Position, Run, Workers
 
 CHECKPOINT_SECONDS = 30.0
 _WRITING_SHARE, _LONGEST_GAP = 0.03, 180.0
@@ -151,7 +151,7 @@ class Fitting:
             "tuning_steps": position.tuned,
             "sampling_time": self._earlier_seconds + self._run.elapsed,
             "random_seed": str(position.plan.entropy),
-            "joint_effect": int(sampler.target.covariance.latent),
+            "joint_effect": int(sampler.target.covariance.draws_effect),
             "interrupted": int(ending == "interrupted"),
             "ran_out_of": ending * (ending != "interrupted"),
             "planned_tuning_steps": position.plan.tune,
@@ -190,4 +190,4 @@ def _explained(sampler: Sampler) -> Iterator[None]:
             "for extreme or repeated values."
         ) from error
     finally:
-        sampler.target.forget()
+        sampler.target.covariance.forget()

@@ -11,7 +11,9 @@ from spatialdp._types import Array
 from spatialdp._version import __version__
 from spatialdp.errors import InputError
 from spatialdp.inputs.dataset import Dataset
-from spatialdp.sampling.run import Position
+from spatialdp.sampling.pymc.steps import ACCEPT
+from spatialdp.sampling.runtime.legs import ACCEPTANCE
+from spatialdp.sampling.runtime.run import Position
 
 _SAMPLE_STATS = {
     "diverging": "diverging",
@@ -47,6 +49,8 @@ def arrange(
     if sampled := {n: (("chain", "draw", *dims.get(n, ())), a) for n, a in arrays.items()}:
         pointwise = {"y": sampled.pop("log_likelihood")}
         stats = {new: sampled.pop(old) for old, new in _SAMPLE_STATS.items()}
+        for name in [name for name in sampled if name.startswith(ACCEPTANCE)]:
+            stats[ACCEPT + name.removeprefix(ACCEPTANCE)] = sampled.pop(name)
         found = {"posterior": sampled, "sample_stats": stats, "log_likelihood": pointwise}
     constants = {"x": (("row", "term"), data.design.x), "site_of_row": (("row",), data.site_of_row)}
     if data.weights_column is not None:
@@ -79,6 +83,10 @@ def arrays_of(
         return {}, seconds
     sampled = {str(name): array for name, array in found["posterior"].items()}
     sampled |= {old: found["sample_stats"][new] for old, new in _SAMPLE_STATS.items()}
+    moves = [name for name in map(str, found["sample_stats"]) if name.startswith(ACCEPT)]
+    sampled |= {
+        ACCEPTANCE + name.removeprefix(ACCEPT): found["sample_stats"][name] for name in moves
+    }
     sampled["log_likelihood"] = found["log_likelihood"]["y"]
     if sampled["beta"].shape[:2] != (len(position.bookmarks), position.kept):
         raise InputError(

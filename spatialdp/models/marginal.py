@@ -15,16 +15,18 @@ from spatialdp.sampling.likelihood import Grouping
 class MarginalDensity(Density):
     """The inputs are the rows' residuals, their weights, and the covariance's `Parameters`."""
 
-    def __init__(self, covariance: Covariance, site_of_row: Array, weights_vary: bool) -> None:
-        self.covariance, self.site_of_row, self.weights_vary = covariance, site_of_row, weights_vary
+    def __init__(self, covariance: Covariance, site_of_row: Array) -> None:
+        self.covariance, self.site_of_row = covariance, site_of_row
 
     def evaluate(self, inputs: list[Any]) -> list[Any]:
         grouping = Grouping(self.site_of_row, inputs[1])
         parameters = Parameters(*(i[()] for i in inputs[2:]))
         factor = self.covariance.factor(grouping.at_sites(parameters))
         at = grouping.split(inputs[0]), factor, parameters.noise
-        by_weight = grouping.gradient_in_weights(*at) if self.weights_vary else 0 * inputs[1]
-        return [grouping.log_density(*at), -grouping.score(*at), by_weight, *grouping.gradient(*at)]
+        by_variance, *rest = grouping.gradient(*at)
+        by_noise = by_variance / inputs[1]
+        by_weight = -parameters.noise * by_noise / inputs[1]
+        return [grouping.log_density(*at), -grouping.solve(*at), by_weight, by_noise.sum(), *rest]
 
 
 def declare_marginal(
@@ -38,7 +40,7 @@ def declare_marginal(
     """Add the working response in the user's units, as data or else as a latent variable."""
     covariance, site_of_row = description.covariance, description.unit_of_row
     shift, scale = description.scaling.y_shift, description.scaling.y_scale
-    density = MarginalDensity(covariance, site_of_row, not isinstance(row_weights, np.ndarray))
+    density = MarginalDensity(covariance, site_of_row)
 
     def logp(value: Any, mean: Any, *rest: Any) -> Any:
         jacobian = len(site_of_row) * np.log(scale)

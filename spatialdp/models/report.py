@@ -6,23 +6,22 @@ from typing import Any
 import numpy as np
 
 from spatialdp import thresholds
-from spatialdp._types import Array, Generator, Point
+from spatialdp._types import Array, Point
 from spatialdp.covariance.interface import MarginalFactor
 from spatialdp.covariance.varying import Varying
 from spatialdp.description import Description
 from spatialdp.extension import TERM
 from spatialdp.models.assembly import component_bytes
 from spatialdp.priors.drift import SITE_NORMALS
-from spatialdp.sampling.linked.target import EFFECT, LinkedTarget
-from spatialdp.sampling.row_densities import log_densities_given_others
-from spatialdp.sampling.state import State
-from spatialdp.sampling.target import Target
+from spatialdp.sampling.chain import Chain
+from spatialdp.sampling.predictive.densities import log_densities_given_others
+from spatialdp.sampling.target import EFFECT, Target
 
 _SCALARS = "alpha", "sigma_beta", "sigma_w", "dispersion"
 
 
 class Reporter:
-    """Called with a chain's state, it gives that draw's arrays by name."""
+    """Called with a chain and its PyMC point, it gives that draw's arrays by name."""
 
     def __init__(self, description: Description, target: Target) -> None:
         self._description, self._target = description, target
@@ -46,7 +45,7 @@ class Reporter:
     @property
     def bytes_per_draw(self) -> int:
         """Numbers for each row, an effect and a label for each site, and coefficients."""
-        description, (rows, terms) = self._description, self._target.whole.x.shape
+        description, (rows, terms) = self._description, self._target.design.x.shape
         latent = sum(v.size for v in description.family.start(np.random.default_rng(0)).values())
         latent += description.linked * description.covariance.size
         if (extension := self._target.extension) is not None:
@@ -60,20 +59,19 @@ class Reporter:
             size += component_bytes(description.partition.size, terms)
         return size + 8 * rows * terms * (description.choices.kind == "varying")
 
-    def __call__(self, state: State, rng: Generator) -> dict[str, Any]:
+    def __call__(self, chain: Chain, point: Point) -> dict[str, Any]:
+        state = chain.state
         report = self._target.hyperparameters.report(state.theta)
-        point = self._target.write(state)
         report |= self._variables({k: v for k, v in point.items() if k not in state.extension})
         if (extension := self._target.extension) is not None:
             report |= extension.report(point)
             report[TERM] = report[TERM].astype(self._stored_float)
         if (drift := self._target.drift) is not None:
-            report |= drift.report(point)
+            report |= drift.report(state.spectra, state.fields, state.log_nuggets)
         report |= self._target.family.report(state.latent)
-        report["w_marginal"] = self._effect(state, rng).astype(self._effect_float)
-        densities = log_densities_given_others(self._target, state, report, rng)
-        report["log_likelihood"] = densities.astype(self._stored_float)
-        return report | self._coefficients(state, rng)
+        report["w_marginal"] = self._effect(chain).astype(self._effect_float)
+        report["log_likelihood"] = log_densities_given_others(chain).astype(self._stored_float)
+        return report | self._coefficients(chain)
 
     def _variables(self, point: Point) -> Point:
         """The PyMC model's free variables, from their unconstrained values."""
@@ -94,26 +92,21 @@ class Reporter:
             found[re.sub("_(interval|log|logodds)__$", "", key)] = value
         return found
 
-    def _effect(self, state: State, rng: Generator) -> Array:
-        """Right site by site and, under a latent covariance, jointly."""
-        target, description = self._target, self._description
-        if isinstance(target, LinkedTarget):
-            return state.effect
-        factor, residual = target.factor(state.theta), target.residual(state).sites
+    def _effect(self, chain: Chain) -> Array:
+        """Right site by site and, if the covariance `draws_effect`, jointly."""
+        if self._target.linked:
+            return chain.state.effect
+        description, factor, residual = self._description, chain.factor, chain.residual().sites
         if isinstance(factor, MarginalFactor):
-            noise = target.hyperparameters.noise(state.theta) / target.likelihood.site_weights
-            mean, variance = factor.effect(residual, noise)
-            effect = mean + np.sqrt(variance) * rng.standard_normal(len(mean))
+            mean, variance = factor.effect(residual, chain.parameters.noise)
+            effect = mean + np.sqrt(variance) * chain.rng.standard_normal(len(mean))
         else:
-            effect = factor.condition_on_effect(residual, rng).values
+            effect = factor.condition_on_effect(residual, chain.rng).values
         return description.scaling.y_scale * effect * (description.choices.kernel is not None)
 
-    def _coefficients(self, state: State, rng: Generator) -> dict[str, Any]:
-        target, scaling, clustered = (
-            self._target,
-            self._description.scaling,
-            self._description.clustered,
-        )
+    def _coefficients(self, chain: Chain) -> dict[str, Any]:
+        target, state = self._target, chain.state
+        scaling, clustered = self._description.scaling, self._description.clustered
         every = np.empty((len(state.beta), len(clustered)))
         every[:, np.argsort(~clustered, kind="stable")] = target.every_coefficient(state)
         if (prior := target.partition) is not None:
@@ -129,8 +122,7 @@ class Reporter:
             }
         report = {"beta": scaling.coefficients(every[0])}
         if isinstance(target.covariance, Varying):
-            parameters = target.likelihood.at_sites(target.hyperparameters.parameters(state.theta))
-            factor, residual = target.factor(state.theta), target.residual(state).sites
-            surface = target.covariance.draw_surface(parameters, factor, residual, rng)
+            given = chain.parameters, chain.factor, chain.residual().sites
+            surface = target.covariance.draw_surface(*given, chain.rng)
             report["beta_local"] = scaling.coefficients(state.shared + surface)
         return report

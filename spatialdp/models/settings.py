@@ -11,7 +11,7 @@ import numpy as np
 from spatialdp import thresholds
 from spatialdp._types import Generator
 from spatialdp.errors import InputError, check_choice, check_count, check_positive
-from spatialdp.sampling.processes import processors
+from spatialdp.sampling.runtime.processes import processors
 
 _FIRST_ROUND = 0.15
 """Under `until`, the share of the default draws that is made before the first test."""

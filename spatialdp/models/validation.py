@@ -31,7 +31,7 @@ from spatialdp.models.settings import entropy_of
 from spatialdp.results.comparison import check_comparable
 from spatialdp.results.export import distinct
 from spatialdp.results.fit import held_out_scores, problems_of, was_interrupted
-from spatialdp.sampling import processes
+from spatialdp.sampling.runtime import processes
 from spatialdp.summaries.scores import score_table
 
 _SAMPLING = "draws", "tune", "chains", "cores", "conjugate", "target_accept", "until", "max_seconds"

@@ -10,10 +10,10 @@ from typing import Any
 
 import cloudpickle
 
-from spatialdp.models.chains import Sampler, Tuning
-from spatialdp.sampling import processes
-from spatialdp.sampling.chain import Bookmark, Leg, Runner
-from spatialdp.sampling.run import Position, Workers
+from spatialdp.models.chains import Sampler, StepOptions
+from spatialdp.sampling.runtime import processes
+from spatialdp.sampling.runtime.legs import Bookmark, Leg, Runner
+from spatialdp.sampling.runtime.run import Position, Workers
 
 _NEAR_LEG, _FAR_LEG = 0.5, 4.0
 """Seconds. On an executor, each leg takes a copy of the model with it."""
@@ -35,8 +35,8 @@ class _Job:
     @cached_property
     def runner(self) -> Runner:
         plan = self._plan
-        tuning = Tuning(plan.conjugate, plan.tune, plan.target_accept)
-        return Runner(self._sampler.step(self._point, tuning, reporting=True), plan.entropy)
+        options = StepOptions(plan.conjugate, plan.tune, plan.target_accept)
+        return Runner(self._sampler.step(self._point, options, reporting=True), plan.entropy)
 
 
 @contextmanager

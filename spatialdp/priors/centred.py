@@ -5,7 +5,7 @@ normal with next to no spread. On the working scale, with `sd` that of a normal 
 
     (mu, shared) = centre + sd gap / 10,000,        gap ~ N(0, I).
 
-The usual updates therefore hold them all but still, and `sampling/centres.py` moves them.
+The usual updates therefore hold them all but still, and `move_centres` in the sampler moves them.
 """
 
 from typing import Any

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spatialdp._jit import compiled_in_place
+from spatialdp._jit import compiled_in_place, inner
 from spatialdp._types import Array
 
 DISTRIBUTIONS = "HalfNormal", "HalfCauchy", "Gamma", "InverseGamma", "LogNormal", "Uniform", "Table"
@@ -35,7 +35,7 @@ class CompiledPrior(NamedTuple):
     """Of a table: where each starts, then its four coefficients. The first runs backwards too."""
 
 
-@compiled_in_place
+@inner
 def log_density_of_log_quantity(prior: CompiledPrior, quantity: float) -> float:
     """The log density of a quantity's logarithm, up to a constant."""
     if not prior.least <= quantity <= prior.greatest:

@@ -20,7 +20,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import special
 
-from spatialdp._jit import compiled
+from spatialdp._jit import compiled, inner
 from spatialdp._types import Array, Generator, Point
 from spatialdp.covariance.knots import Knots
 from spatialdp.inputs.drifting import Drifting
@@ -66,7 +66,7 @@ def sds_of(law: Law, spectrum: Array) -> Array:
     return shares
 
 
-@compiled
+@inner
 def log_prior(law: Law, spectrum: Array) -> float:
     """Up to a constant."""
     log = law.parameters[0, 0] * spectrum[0] - law.parameters[0, 1] * math.exp(spectrum[0])
@@ -91,8 +91,13 @@ def with_drift(working: WorkingPriors, chosen: Priors, typical: float, sites: in
     )
 
 
-def without_own_slopes(point: Point) -> Point:
-    return {key: value for key, value in point.items() if key != SITE_NORMALS}
+class DriftState(NamedTuple):
+    spectra: Array
+    fields: Array
+    """Terms × modes: `c`."""
+    log_nuggets: Array
+    own_slopes: Array
+    """Sites × terms: `e`."""
 
 
 class Drift:
@@ -109,7 +114,7 @@ class Drift:
         extent: float,
     ) -> None:
         self.columns, self.knots, self._site_of_row = drifting.columns, knots, site_of_row
-        self.z = scaling.round(x @ drifting.loadings)
+        self.z = np.ascontiguousarray(scaling.round(x @ drifting.loadings))
         """Rows × drifting terms."""
         self.squares = self.z**2
         own = drifting.loadings[self.columns, np.arange(len(self.columns))]
@@ -174,64 +179,47 @@ class Drift:
         logs = shapes * (offers[:, :1] + math.log(rate)) - special.gammaln(shapes)
         return offers, logs[:, 0] - np.logaddexp(*logs.T)
 
-    def read(self, point: Point) -> tuple[Array, Array]:
-        """The spectra, and `c`."""
+    def read(self, point: Point) -> DriftState:
         spectra = np.column_stack([point[key] for key in self._spectrum_keys])
-        return spectra, self.sds(spectra) * point[_NORMALS]
-
-    def write(self, spectra: Array, coefficients: Array) -> Point:
-        """The inverse of `read`."""
-        values = *spectra.T.copy(), coefficients / self.sds(spectra)
-        return dict(zip([*self._spectrum_keys, _NORMALS], values, strict=True))
-
-    def read_nugget(self, point: Point) -> tuple[Array, Array]:
-        """The logs of its sds, and sites × terms of `e`."""
         logs = np.array(point[self.nugget_key])
-        return logs, np.exp(logs) * point[SITE_NORMALS]
+        fields, own_slopes = self.sds(spectra) * point[_NORMALS], np.exp(logs) * point[SITE_NORMALS]
+        return DriftState(spectra, fields, logs, own_slopes)
 
-    def write_nugget(self, logs: Array, slopes: Array) -> Point:
-        return {self.nugget_key: logs, SITE_NORMALS: slopes * np.exp(-logs)}
+    def write(self, spectra: Array, fields: Array, logs: Array, own_slopes: Array) -> Point:
+        """The inverse of `read`."""
+        values = *spectra.T.copy(), fields / self.sds(spectra), logs, own_slopes * np.exp(-logs)
+        return dict(zip(self.keys, values, strict=True))
 
-    def start(self, rng: Generator) -> Point:
+    def start(self, rng: Generator) -> DriftState:
         """Flat fields, under dispersed spectra."""
         shape, rate = self.priors[0].parameters
         centre = np.array([math.log(shape / rate), *(p.parameters[0] for p in self.priors[1:])])
-        spectra = centre + rng.uniform(-1, 1, (len(self.columns), 3))
-        return self._flat(spectra)
+        return self._flat(centre + rng.uniform(-1, 1, (len(self.columns), 3)))
 
-    def gradients(self) -> Point:
+    def gradients(self) -> DriftState:
         """Flat fields, under spectra that would let them be large but hardly curved."""
-        spectra = np.tile(
-            np.log([1 / self.priors[0].parameters[1], 2.0, 3.0]), (len(self.columns), 1)
-        )
-        return self._flat(spectra)
+        spectrum = np.log([1 / self.priors[0].parameters[1], 2.0, 3.0])
+        return self._flat(np.tile(spectrum, (len(self.columns), 1)))
 
-    def _flat(self, spectra: Array) -> Point:
-        point = self.write(spectra, np.zeros((len(spectra), len(self.knots) - 1)))
-        own = np.zeros((self.knots.to_sites.shape[0], len(spectra)))
-        return point | self.write_nugget(spectra[:, 0] - 2, own)
+    def _flat(self, spectra: Array) -> DriftState:
+        fields = np.zeros((len(spectra), len(self.knots) - 1))
+        return DriftState(spectra, fields, spectra[:, 0] - 2, self.at_sites(fields))
 
-    def term(self, point: Point) -> Array:
-        """What the fields add to each row's working predictor."""
-        return self._by_row(self.knots.to_sites @ self._at_knots(point))
+    def at_sites(self, fields: Array) -> Array:
+        """Sites × terms: the fields' values."""
+        return self.knots.to_sites @ (self.knots.modes @ fields.T)
 
-    def nugget_term(self, point: Point) -> Array:
-        """And what the sites' own slopes add."""
-        return self._by_row(self.read_nugget(point)[1])
+    def term(self, fields: Array, own_slopes: Array | None = None) -> Array:
+        """What the fields, and any own slopes, add to each row's working predictor."""
+        return self.by_row(self.at_sites(fields) + (0.0 if own_slopes is None else own_slopes))
 
-    def whole_term(self, point: Point) -> Array:
-        """Both, unless the sites' own slopes are integrated out, and the point lacks them."""
-        return self.term(point) + (self.nugget_term(point) if SITE_NORMALS in point else 0.0)
-
-    def _by_row(self, slopes: Array) -> Array:
+    def by_row(self, slopes: Array) -> Array:
+        """What slopes, sites × terms, add to each row's working predictor."""
         return np.einsum("ij,ij->i", self.z, slopes.take(self._site_of_row, axis=0))
 
-    def report(self, point: Point) -> dict[str, Array]:
+    def report(self, spectra: Array, fields: Array, logs: Array) -> dict[str, Array]:
         """As the PyMC model's deterministics name them, in the user's units."""
-        parts = zip(SCALARS, self._spectrum_keys, self._units, strict=True)
-        found = {name: np.exp(point[key]) * unit for name, key, unit in parts}
-        found[NUGGET] = np.exp(point[self.nugget_key]) * self.unit
-        return found | {"drift": self._at_knots(point) * self.unit}
-
-    def _at_knots(self, point: Point) -> Array:
-        return self.knots.modes @ self.read(point)[1].T
+        parts = zip(SCALARS, np.exp(spectra.T), self._units, strict=True)
+        found = {name: values * unit for name, values, unit in parts}
+        at_knots = self.knots.modes @ fields.T
+        return found | {NUGGET: np.exp(logs) * self.unit, "drift": at_knots * self.unit}

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from spatialdp._jit import compiled_in_place
+from spatialdp._jit import compiled_in_place, inner
 from spatialdp._types import Array, Generator, Point
 from spatialdp.errors import check_count
 from spatialdp.priors.votes import NO_VOTES, Votes
@@ -127,7 +127,7 @@ class Clustering:
         check_count("max_clusters", self.max_clusters, 2)
 
 
-@compiled_in_place
+@inner
 def _log_gamma_draw(shape: float, rng: Generator) -> float:
     """The log of a Gamma(shape) draw, which for a small shape would itself underflow."""
     if shape >= 1:

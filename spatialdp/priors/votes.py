@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spatialdp._jit import compiled_in_place, inlined
+from spatialdp._jit import compiled_in_place, inlined, inner
 from spatialdp._types import Array, Generator
 
 NEIGHBORS = 6
@@ -59,7 +59,7 @@ def tally_for(log_weights: Array) -> Tally:
     return Tally(np.ones(size), np.ones(size), np.zeros(size), np.exp(log_weights))
 
 
-@compiled_in_place
+@inner
 def _count_votes(labels: Array, votes: Votes, site: int, skip: int, product: Array) -> float:
     """Multiply all factors but that of neighbour `skip` into `product`. Returns `sum(vote)`."""
     total = 0.0
@@ -121,7 +121,7 @@ def draw_fresh_counts(
         counts[labels[site]] += rng.random() * (drawn + copied) <= drawn
 
 
-@compiled_in_place
+@inner
 def _multiply_odds(tally: Tally, label: int, factor: float) -> None:
     tally.odds[label] *= factor
     if not 1e-100 < tally.odds[label] < 1e100:
@@ -129,7 +129,7 @@ def _multiply_odds(tally: Tally, label: int, factor: float) -> None:
         tally.odds[label] = 1.0
 
 
-@compiled_in_place
+@inner
 def add_log_odds_of_votes(
     site: int, labels: Array, votes: Votes, tally: Tally, components: Array, log_odds: Array
 ) -> None:

@@ -86,7 +86,7 @@ class Posterior:
     @property
     def stale_effects(self) -> bool:
         """Format 1 stored wrong draws of the effect under Vecchia's approximation."""
-        return self.description.covariance.latent and "joint_effect" not in self.attributes
+        return self.description.covariance.draws_effect and "joint_effect" not in self.attributes
 
     @cached_property
     def _effects(self) -> Array:

@@ -68,7 +68,7 @@ def mixtures(posterior: Posterior, new: NewRows, draws: Array) -> Iterator[Predi
     drifts = None if description.drift is None else _drifts(posterior, new, draws)
     for place, draw in enumerate(draws):
         given = posterior.given(
-            draw, with_effect=covariance.latent and (len(sites) > 0 or not stale)
+            draw, with_effect=covariance.draws_effect and (len(sites) > 0 or not stale)
         )
         beta = np.atleast_2d(posterior["beta"][draw])
         means, weights = new.x @ beta.T, np.ones((len(new.x), len(beta)))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from spatialdp.errors import InputError
-from spatialdp.sampling.run import Position
+from spatialdp.sampling.runtime.run import Position
 
 
 @dataclass(frozen=True)

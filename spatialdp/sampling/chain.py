@@ -1,68 +1,194 @@
-"""Run a chain for a *leg* of some draws, from one bookmark to the next.
+"""One chain: its target, its tuning, its state, and a cache of what follows from those."""
 
-A bookmark holds all that later draws depend on. So the draws are the same wherever a chain is
-broken, and in whichever process each leg runs.
-"""
-
-import time
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable
+from copy import copy
+from operator import attrgetter, is_
+from typing import Any, TypeVar, cast
 
 import numpy as np
-from pymc.step_methods.compound import CompoundStep
-from threadpoolctl import ThreadpoolController
 
-from spatialdp._compat import begin_chain
-from spatialdp._types import Array, Point
-from spatialdp.sampling.snapshots import restore, snapshot
-from spatialdp.sampling.steps import REPORT
+from spatialdp._types import Array, Generator, Point
+from spatialdp.covariance.interface import ExplicitFactor, Factor, Given, Parameters, ScaledFactor
+from spatialdp.families.canonical import Counts, total_log_likelihood
+from spatialdp.families.interface import WorkingRows
+from spatialdp.families.link import LinkFamily
+from spatialdp.priors.drift import Drift
+from spatialdp.priors.partition import PartitionPrior
+from spatialdp.sampling.kalman import Filter, filter_rows
+from spatialdp.sampling.likelihood import FilteredLikelihood, Likelihood, Residual
+from spatialdp.sampling.mixture import Hyperpriors, Mixture, mixture_of
+from spatialdp.sampling.state import State
+from spatialdp.sampling.target import Target, WorkingDesign
+from spatialdp.sampling.tuning import Tuning
 
-_STATS = ("diverging", "energy", "step_size_bar", "tree_size", "mean_tree_accept")
-
-
-@dataclass(frozen=True)
-class Bookmark:
-    chain: int
-    done: int
-    """How many draws it has made, those of tuning included."""
-    point: Point
-    steps: list[Any] | None = None
-    """A snapshot of each step, once the chain has begun."""
+T = TypeVar("T")
 
 
-@dataclass(frozen=True)
-class Leg:
-    end: Bookmark
-    reports: dict[str, Array]
-    """Draws × ..., for the draws after tuning."""
-    seconds: float
+def _derived(*paths: str) -> Callable[[Callable[["Chain"], T]], T]:
+    """A property that is worked out again once any of these attributes has been replaced."""
+    sources_of = attrgetter("target", *paths)
+
+    def decorate(make: Callable[["Chain"], T]) -> T:
+        def get(chain: "Chain") -> T:
+            sources, kept = sources_of(chain), chain._cache.get(make.__name__)
+            if kept is None or not all(map(is_, sources, kept[0])):
+                kept = chain._cache[make.__name__] = sources, make(chain)
+            return kept[1]
+
+        return cast(T, property(get, doc=make.__doc__))
+
+    return decorate
 
 
-class Runner:
-    """One compound step, which runs legs of any chain of a fit."""
+class Chain:
+    """Under a link, its normal `rows` are the surrogate's, and `counts` the true likelihood."""
 
-    def __init__(self, step: CompoundStep, entropy: int) -> None:
-        self._step, self._entropy = step, entropy
-        self._unused, self._threads = snapshot(step.methods), ThreadpoolController()
+    def __init__(self, target: Target, tuning: Tuning, state: State, rng: Generator) -> None:
+        self.target, self.tuning, self.state, self.rng = target, tuning, state, rng
+        # Only the moves of a model that has these parts read them.
+        self.partition, self.drift = (
+            cast(PartitionPrior, target.partition),
+            cast(Drift, target.drift),
+        )
+        self.point: Point | None = None
+        """One that holds the state, if a step has left it for the next step of the same draw."""
+        self._cache: dict[str, Any] = {}
 
-    def run(self, start: Bookmark, stop: int, tune: int) -> Leg:
-        """Go on until the chain has made `stop` draws, of which the first `tune` are tuning."""
-        began, step, kept = time.perf_counter(), self._step, []
-        # A step of PyMC's that has every variable reads them in the order of the point.
-        point = {variable.name: start.point[variable.name] for variable in step.vars} | start.point
-        restore(step.methods, start.steps or self._unused)
-        if start.steps is None:
-            begin_chain(step, np.random.default_rng([self._entropy, 1, start.chain]), tune)
-        # Small factorisations are fastest on one thread, and their bits depend on the threads.
-        with self._threads.limit(limits=1):
-            for draw in range(start.done, stop):
-                if draw == tune:
-                    step.stop_tuning()
-                point, stats = step.step(point)
-                if draw >= tune:
-                    own = {name: stats[0].get(name, np.nan) for name in _STATS}
-                    own["diverging"] = any(each.get("diverging", False) for each in stats)
-                    kept.append(stats[-1][REPORT] | own)
-        reports = {name: np.array([each[name] for each in kept]) for name in (kept or [{}])[0]}
-        end = Bookmark(start.chain, stop, point, snapshot(step.methods))
-        return Leg(end, reports, time.perf_counter() - began)
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_cache": {}}
+
+    def at(self, state: State) -> "Chain":
+        """The chain as it would be at another state."""
+        other = copy(self)
+        other.state, other._cache = state, self._cache.copy()
+        return other
+
+    def enter(self, point: Point, rng: Generator) -> None:
+        """Take the state from a PyMC point. No cache may then change a draw's last bit."""
+        self.state = self.state if point is self.point else self.target.read(point)
+        self.rng, self.point = rng, None
+        if isinstance(self._cache.get("factor", [None])[-1], ScaledFactor):
+            del self._cache["factor"]
+
+    def adopt(self, other: "Chain") -> None:
+        self.state, self._cache = other.state, other._cache
+
+    def accepts(self, log_ratio: float) -> bool:
+        """Metropolis's test."""
+        return bool(-self.rng.standard_exponential() < log_ratio)
+
+    @_derived("state.selection")
+    def design(self) -> WorkingDesign:
+        """The columns that are in use."""
+        x, _, site_of_row = whole = self.target.design
+        if self.state.selection is None:
+            return whole
+        clustered, shared = self.target.base.columns(self.state.selection)
+        return WorkingDesign(x.take(np.append(clustered, shared), 1), len(clustered), site_of_row)
+
+    @_derived("state.extension", "state.fields", "state.own_slopes")
+    def offset(self) -> Any:
+        """What the extension and the drift add to each row's working predictor."""
+        state, extension = self.state, self.target.extension
+        offset: Any = 0.0
+        if extension is not None:
+            offset = extension.term(state.extension) / self.target.family.scaling.y_scale
+        if state.fields is not None:
+            offset = offset + self.drift.term(state.fields, state.own_slopes)
+        return offset
+
+    @_derived("state.latent", "tuning.surrogate.learned", "offset")
+    def rows(self) -> WorkingRows:
+        """The normal model given the latent variables, with the `offset` taken off."""
+        response, row_weights = self.tuning.surrogate.rows(self.target.family, self.state.latent)
+        return WorkingRows(response - self.offset, row_weights)
+
+    @_derived("state.latent", "offset")
+    def counts(self) -> Counts:
+        counts = cast(LinkFamily, self.target.family).working_counts(self.state.latent)
+        return counts._replace(shift=counts.shift + self.offset)
+
+    @_derived("state.theta")
+    def noise(self) -> float:
+        return self.target.hyperparameters.noise(self.state.theta)
+
+    @_derived("noise", "state.log_nuggets", "state.own_slopes")
+    def _own_variances(self) -> Array | None:
+        """Those of the sites' own slopes over `noise`, while the slopes are integrated out."""
+        if self.state.fields is None or self.state.own_slopes is not None:
+            return None
+        return np.exp(2 * self.state.log_nuggets) / self.noise
+
+    @_derived("rows", "design", "_own_variances")
+    def likelihood(self) -> Likelihood:
+        (response, weights), grouping = self.rows, self.target.grouping
+        columns = np.column_stack([self.design.x, response])
+        if self._own_variances is not None and grouping.spare_rows:
+            return FilteredLikelihood(columns, self.own_slopes_filter(), grouping)
+        if self._own_variances is not None:
+            weights = 1 / (1 / weights + self.drift.squares @ self._own_variances)
+        return Likelihood(columns, weights, grouping)
+
+    def own_slopes_filter(self) -> Filter:
+        """Its variances are in units of `noise`."""
+        grouping, variances = self.target.grouping, cast(Array, self._own_variances)
+        rows = self.drift.z, 1 / self.rows.row_weights
+        return filter_rows(grouping.order, grouping.first, *rows, variances)
+
+    @_derived("state.theta", "likelihood")
+    def parameters(self) -> Parameters:
+        """Those of the covariance of the sites' means."""
+        return self.likelihood.at_sites(self.target.hyperparameters.parameters(self.state.theta))
+
+    @property
+    def factor(self) -> Factor:
+        """That covariance, factorised again only if its parameters have other values."""
+        parameters, kept = self.parameters, self._cache.get("factor")
+        if kept is None or kept[0] is not parameters:
+            same = kept is not None and all(map(np.array_equal, parameters, kept[0]))
+            kept = (
+                parameters,
+                kept[1] if kept and same else self.target.covariance.factor(parameters),
+            )
+            self._cache["factor"] = kept
+        return kept[1]
+
+    @property
+    def explicit_factor(self) -> ExplicitFactor:
+        """The `factor` of a covariance that `draws_effect`."""
+        return cast(ExplicitFactor, self.factor)
+
+    def rescale(self, theta: Array, scale: float) -> None:
+        """Go to a `theta` at which `Q⁻¹` is `scale` times as large."""
+        factor, self.state.theta = self.factor, theta
+        if not self.target.covariance.draws_effect:
+            self._cache["factor"] = self.parameters, ScaledFactor(factor, scale)
+
+    def residual(self) -> Residual:
+        return self.likelihood.residual(self.state.labels, self.state.beta, self.state.shared)
+
+    def predictor(self, effect: Array) -> Array:
+        """Each row's, with a spatial `effect` but without the `offset`."""
+        (x, p, site_of_row), state = self.design, self.state
+        local = state.beta.take(state.labels.take(site_of_row), axis=0)
+        common = x[:, p:] @ state.shared + effect.take(site_of_row)
+        return np.einsum("ij,ij->i", x[:, :p], local) + common
+
+    def remainder(self, predictor: Array | None = None) -> float:
+        """The log likelihood less the surrogate's, up to a constant; by default, at the state."""
+        predictor = self.predictor(self.state.effect) if predictor is None else predictor
+        misfit = self.rows.row_weights @ (self.rows.response - predictor) ** 2 / 2
+        return total_log_likelihood(self.counts, predictor) + misfit
+
+    def draw_effect(self) -> Array:
+        """A joint draw of the spatial effect given all else: under a link, the state's own."""
+        if self.target.linked:
+            return self.state.effect
+        given = Given(self.parameters, self.residual().sites)
+        return self.target.covariance.draw_posterior(given, self.factor, self.rng)
+
+    def mixture(self) -> Mixture:
+        return mixture_of(self.state, self.partition.votes(self.state.partition))
+
+    def hyperpriors(self) -> Hyperpriors:
+        return Hyperpriors(self.target.base.groups, *self.partition.sticks(self.state.partition))

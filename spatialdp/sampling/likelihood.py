@@ -10,22 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spatialdp._jit import compiled
+from spatialdp._jit import compiled_in_place
 from spatialdp._types import Array
 from spatialdp.covariance.interface import Factor, Parameters
-
-
-class Rows(NamedTuple):
-    """A regression's data, as the compiled updates take them."""
-
-    x: Array
-    y: Array
-    """The weighted means of each site's rows: `x` is sites × terms."""
-    within_x: Array
-    within_y: Array
-    """The rows' deviations from those means, each divided by the sd of its noise."""
-    start: Array
-    """Site `s` has the deviations `start[s]:start[s + 1]`; none if every site has one row."""
+from spatialdp.sampling.kalman import Filter, filter_columns
 
 
 class Residual(NamedTuple):
@@ -37,7 +25,7 @@ class Residual(NamedTuple):
 
 
 class Grouping:
-    """Weighted rows, gathered by site. `order` lists the rows site by site."""
+    """Weighted rows, gathered by site. Site `s` has the rows `order[first[s]:first[s + 1]]`."""
 
     def __init__(
         self, site_of_row: Array, row_weights: Array, like: "Grouping | None" = None
@@ -45,35 +33,47 @@ class Grouping:
         """One of the same rows, if it is given as `like`, saves sorting them again."""
         self.site_of_row, self.row_weights = site_of_row, row_weights
         self.site_weights = np.bincount(site_of_row, row_weights)
-        self.shares = row_weights / self.site_weights.take(site_of_row)
         self.spare_rows = len(site_of_row) - len(self.site_weights)
         self.order: Array = like.order if like else np.argsort(site_of_row, kind="stable")
         self.first: Array = like.first if like else np.append(0, np.bincount(site_of_row).cumsum())
-        """Site `s` has the rows `order[first[s]:first[s + 1]]`."""
         self.start: Array = like.start if like else self.first * bool(self.spare_rows)
+        """Site `s` has the deviations `start[s]:start[s + 1]`; none if every site has one row."""
         self.deviating = self.order[: self.start[-1]]
-        """The rows of `Rows.within_y`."""
+        """The row of each deviation."""
+
+    @property
+    def shares(self) -> Array:
+        """Each row's part of its site's weight."""
+        return self.row_weights / self.site_weights.take(self.site_of_row)
 
     def split(self, values: Array) -> Residual:
         """Values by row as means by site, and deviations."""
-        means, deviations = self.split_columns(
-            np.empty((len(values), 0)), np.array(values, dtype=float)
-        )
+        means, deviations = self.split_columns(np.array(values, dtype=float)[:, None])
         return Residual(means[:, 0], deviations[:, 0])
 
-    def split_columns(self, x: Array, y: Array) -> tuple[Array, Array]:
-        """The same of the columns `[x y]`."""
-        return _split(x, y, self.order, self.first, self.shares, self.row_weights)
+    def split_columns(self, columns: Array) -> tuple[Array, Array]:
+        """Rows × columns as means by site, and deviations."""
+        if not self.spare_rows:  # Sites are numbered in the order of their first rows.
+            return columns, columns[:0]
+        whitened, ones = self._whiten(columns)
+        means, within = np.zeros((len(self.first) - 1, columns.shape[1])), whitened[self.order]
+        _centre(within, ones[self.order], self.first, self.site_weights, means)
+        return means, within
+
+    def _whiten(self, columns: Array) -> tuple[Array, Array]:
+        """The columns, and a column of ones, as rows of independent noise with a weight of 1."""
+        roots = np.sqrt(self.row_weights)
+        return columns * roots[:, None], roots
 
     def at_sites(self, parameters: Parameters) -> Parameters:
         """The parameters of the covariance of the sites' means."""
         return parameters._replace(noise=parameters.noise / self.site_weights)
 
     def log_density(
-        self, residual: Residual, factor: Factor, noise: float, probe: Array | None = None
+        self, residual: Residual, factor: Factor, noise: float, auxiliary: Array | None = None
     ) -> float:
         """The joint log density of all rows."""
-        density = factor.log_density(residual.sites, probe)
+        density = factor.log_density(residual.sites, auxiliary)
         if self.spare_rows:
             constant = np.log(self.site_weights).sum() - np.log(self.row_weights).sum()
             constant += self.spare_rows * np.log(2 * np.pi * noise)
@@ -81,133 +81,89 @@ class Grouping:
         return density
 
     def gradient(
-        self,
-        residual: Residual,
-        factor: Factor,
-        noise: float,
-        probe: Array | None = None,
-        by_sites: Parameters | None = None,
+        self, residual: Residual, factor: Factor, noise: float, auxiliary: Array | None = None
     ) -> Parameters:
-        """The derivatives of `log_density` in `noise`, the amplitude and the range.
+        """The derivatives of `log_density` in each row's variance, the amplitude and the range.
 
-        `by_sites` is the factor's gradient, if that is already known.
+        A row's variance moves that of its site's mean, that mean itself, and its own deviation.
         """
-        by_site, amplitude, phi = by_sites or factor.gradient(residual.sites, probe)
-        within = (residual.within @ residual.within / noise - self.spare_rows) / (2 * noise)
-        return Parameters(float((by_site / self.site_weights).sum() + within), amplitude, phi)
+        by_site = factor.gradient(residual.sites, auxiliary)
+        if not self.spare_rows:
+            return by_site
+        site, shares, own = self.site_of_row, self.shares, self._own_part(residual, noise)
+        by_row = shares * (shares * by_site.noise[site] + own * factor.solve(residual.sites)[site])
+        by_row += (own**2 - (1 - shares) * self.row_weights / noise) / 2
+        return by_site._replace(noise=by_row)
 
-    def score(self, residual: Residual, factor: Factor, noise: float) -> Array:
+    def solve(self, residual: Residual, factor: Factor, noise: float) -> Array:
         """The rows' precision matrix times their residuals, in the user's order."""
-        score, rows = factor.solve(residual.sites)[self.site_of_row] * self.shares, self.deviating
-        score[rows] += residual.within * np.sqrt(self.row_weights[rows]) / noise
-        return score
+        by_site = factor.solve(residual.sites)[self.site_of_row]
+        return by_site * self.shares + self._own_part(residual, noise)
 
-    def gradient_in_weights(
-        self, residual: Residual, factor: Factor, noise: float, by_sites: Parameters | None = None
-    ) -> Array:
-        """The derivatives of `log_density` in the rows' weights.
-
-        A row's weight moves its site's noise variance, its site's mean, and its own deviation.
-        """
-        site, total = self.site_of_row, self.site_weights[self.site_of_row]
-        deviation = np.zeros(len(site))
-        deviation[self.deviating] = residual.within / np.sqrt(self.row_weights[self.deviating])
-        through_site = (by_sites or factor.gradient(residual.sites)).noise[site] * noise / total
-        through_site += factor.solve(residual.sites)[site] * deviation
-        return (1 / self.row_weights - 1 / total - deviation**2 / noise) / 2 - through_site / total
+    def _own_part(self, residual: Residual, noise: float) -> Array:
+        """Each row's deviation times the precision of its noise."""
+        part = np.zeros(len(self.order))
+        part[self.deviating] = residual.within
+        return part * np.sqrt(self.row_weights) / noise
 
 
 class Likelihood(Grouping):
-    """`y = x beta[labels] + x_shared shared + w + noise`.
+    """`y = x beta[labels] + x_shared shared + w + noise`, for the `columns` `[x x_shared y]`."""
 
-    `x` is rows × terms, with the `clustered` terms first and then the shared ones.
-    """
+    def __init__(self, columns: Array, row_weights: Array, like: Grouping) -> None:
+        super().__init__(like.site_of_row, row_weights, like)
+        self.means, self.within = self.split_columns(columns)
 
-    variances: Array = np.empty(0)
-    """Those of the sites' own slopes, if any are integrated out."""
+    def units(self, noise: float) -> Array:
+        """The sites' means and then the deviations, each of which has a variance of 1."""
+        return np.concatenate([self.means, self.within / math.sqrt(noise)])
 
-    def __init__(
-        self,
-        x: Array,
-        y: Array,
-        site_of_row: Array,
-        row_weights: Array,
-        clustered: int,
-        like: Grouping | None = None,
-    ) -> None:
-        super().__init__(site_of_row, row_weights, like)
-        self.clustered = clustered
-        self.means, self.within = self.split_columns(
-            np.ascontiguousarray(x), np.array(y, dtype=float)
-        )
-        """All terms, with the response as a last column."""
-
-    def rows(self, shared: Array, noise: float) -> Rows:
-        """The clustered terms, and in new arrays the response less the shared terms."""
-        p, root = self.clustered, 1 / math.sqrt(noise)
-        y, within_y = _less(self.means, p, shared), root * _less(self.within, p, shared)
-        return Rows(self.means[:, :p].copy(), y, root * self.within[:, :p], within_y, self.start)
-
-    def columns(self, noise: float, held: Array | None = None) -> Rows:
-        """All terms, with the response as a last column of `x` too.
-
-        `held` is sites × clustered terms. Where it is not NaN, those terms move into the response.
-        """
-        means, within, p = self.means, self.within / math.sqrt(noise), self.clustered
-        if held is not None:
-            means = means.copy()
-            for array, beta in (means, held), (within, held[self.site_of_row[self.deviating]]):
-                fixed = ~np.isnan(beta).any(axis=1)
-                array[fixed, -1] -= np.einsum("ij,ij->i", array[fixed, :p], beta[fixed])
-                array[fixed, :p] = 0
-        return Rows(means, means[:, -1].copy(), within, within[:, -1].copy(), self.start)
+    @property
+    def site_of_unit(self) -> Array:
+        return np.append(np.arange(len(self.means)), self.site_of_row[self.deviating])
 
     def residual(self, labels: Array, beta: Array, shared: Array) -> Residual:
-        return Residual(*_residual(self.means, self.within, self.start, labels, beta, shared))
+        found = np.empty(len(labels)), np.empty(len(self.within))
+        _subtract(self.means, labels, beta, shared, found[0])
+        if self.spare_rows:
+            _subtract(self.within, labels[self.site_of_row[self.order]], beta, shared, found[1])
+        return Residual(*found)
 
 
-@compiled
-def _split(
-    x: Array, y: Array, order: Array, first: Array, shares: Array, weights: Array
-) -> tuple[Array, Array]:
-    """The columns `[x y]` as means by site and, if any site has several rows, deviations."""
-    sites, last = first.size - 1, x.shape[1]
-    means = np.zeros((sites, last + 1))
-    within = np.empty((y.size if y.size > sites else 0, last + 1))
-    for site in range(sites):
-        for row in order[first[site] : first[site + 1]]:
-            for a in range(last):
-                means[site, a] += shares[row] * x[row, a]
-            means[site, last] += shares[row] * y[row]
-        for place in range(first[site], first[site + 1] if len(within) else 0):
-            row = order[place]
-            root = math.sqrt(weights[row])
-            for a in range(last):
-                within[place, a] = root * (x[row, a] - means[site, a])
-            within[place, last] = root * (y[row] - means[site, last])
-    return means, within
+class FilteredLikelihood(Likelihood):
+    """That of rows which are correlated within a site. A Kalman filter whitens them.
+
+    It serves for `split_columns` and what follows from that, and not for the rows' own density.
+    """
+
+    def __init__(self, columns: Array, kalman: Filter, like: Grouping) -> None:
+        self._kalman, self._roots = kalman, kalman.variances**-0.5
+        ones = filter_columns(kalman, np.ones((len(columns), 1))).innovations[:, 0]
+        self._ones = self._roots * ones
+        super().__init__(columns, self._ones**2, like)
+
+    def _whiten(self, columns: Array) -> tuple[Array, Array]:
+        return filter_columns(self._kalman, columns).innovations * self._roots[:, None], self._ones
 
 
-@compiled
-def _less(columns: Array, clustered: int, shared: Array) -> Array:
-    """The last column less the shared terms."""
-    left = np.empty(len(columns))
-    for i in range(left.size):
-        left[i] = columns[i, -1]
+@compiled_in_place
+def _centre(rows: Array, ones: Array, first: Array, weights: Array, means: Array) -> None:
+    """Regress each site's `rows` on its `ones`. Leaves the residuals, and adds to the `means`."""
+    for site in range(len(means)):
+        for row in range(first[site], first[site + 1]):
+            for a in range(rows.shape[1]):
+                means[site, a] += ones[row] / weights[site] * rows[row, a]
+        for row in range(first[site], first[site + 1]):
+            for a in range(rows.shape[1]):
+                rows[row, a] -= ones[row] * means[site, a]
+
+
+@compiled_in_place
+def _subtract(columns: Array, labels: Array, beta: Array, shared: Array, out: Array) -> None:
+    """The last column less the regression on the others."""
+    for i in range(out.size):
+        out[i] = columns[i, -1]
+        for a in range(beta.shape[1]):
+            out[i] -= columns[i, a] * beta[labels[i], a]
         for a in range(shared.size):
-            left[i] -= columns[i, clustered + a] * shared[a]
-    return left
-
-
-@compiled
-def _residual(
-    means: Array, within: Array, start: Array, labels: Array, beta: Array, shared: Array
-) -> tuple[Array, Array]:
-    p = beta.shape[1]
-    sites, deviations = _less(means, p, shared), _less(within, p, shared)
-    for site in range(sites.size):
-        for a in range(p):
-            sites[site] -= means[site, a] * beta[labels[site], a]
-            for row in range(start[site], start[site + 1]):
-                deviations[row] -= within[row, a] * beta[labels[site], a]
-    return sites, deviations
+            out[i] -= columns[i, beta.shape[1] + a] * shared[a]

@@ -1,149 +1,194 @@
-"""How often each move runs in a draw."""
+"""The moves of one draw, and how often each is made."""
 
-from dataclasses import dataclass, field, replace
-from typing import Any
+import math
+from typing import NamedTuple
 
 from spatialdp import thresholds
+from spatialdp._types import Generator
 from spatialdp.families.normal import Normal
-from spatialdp.priors.partition import PartitionPrior
-from spatialdp.sampling.linked.target import LinkedTarget
+from spatialdp.priors.centred import CentredBase
+from spatialdp.priors.selection import SelectingBase
+from spatialdp.sampling.chain import Chain
+from spatialdp.sampling.move import DECLARED, Use, make
+from spatialdp.sampling.moves.field import drift, effect, nugget, theta
+from spatialdp.sampling.moves.partition import patches, split_merge, sweeps, weights
+from spatialdp.sampling.moves.regression import coefficients, latent, selection
 from spatialdp.sampling.target import Target
 
 
-@dataclass(frozen=True)
-class Patching:
-    """Moves of patches. An effort is about how many times they may move each site."""
+class Phase(NamedTuple):
+    """What tuning changes in a schedule."""
 
-    batches: int = 0
-    effort: float = 0.0
-    """How many cycles have a batch with the spatial effect integrated out, and its effort."""
-    rounds: int = 0
-    effort_of_rounds: float = 0.0
-    """In each cycle: the rounds of `patch_rounds.py`, and the effort that they share."""
-
-
-@dataclass(frozen=True)
-class Drifting:
-    rounds: int = 0
-    effort: float = 0.0
-    """How many cycles begin with the drift's updates, and the effort of their patches."""
-    exchanges: int = 0
-    """The tries in each of a border for a drift."""
-    regroupings: int = 12
-    """The tries in each of a split or a merge."""
-    chance_of_patches: float = 1.0
-    holds_spectra: bool = False
-    power: float = 1.0
-    """Of the evidence in a split or a merge. Below 1 they are not exact, so only tuning may."""
+    walks: int = 0
+    """Under a link, the random steps of `theta`."""
+    quiet: bool = False
+    """Whether no border has been found beside a drift, so that one is looked for less often."""
+    holds_drift: bool = False
+    settings: drift.DriftSettings = drift.DriftSettings()
 
 
-@dataclass(frozen=True)
-class Schedule:
+class Effort(NamedTuple):
+    """How many times a draw makes each kind of move. `Founders.attempts` defines an effort."""
+
     cycles: int
-    """Each cycle has `rounds` Gibbs rounds, then an update of the prior on partitions."""
-    rounds: int
     jumps: int
-    split_merges: float
-    """The mean number of attempts, which is at most one a cycle."""
-    latent_draws: int = 1
-    """Each is given the spatial effect, and so moves less far than the other updates."""
+    latent_draws: int = 0
+    split_merges: float = 0.0
     selections: int = 2
-    patching: Patching = field(default_factory=Patching)
-    drifting: Drifting = field(default_factory=Drifting)
-
-    def is_due(self, cycle: int, times: int) -> bool:
-        """Spreads a move evenly over the cycles, starting with the first."""
-        return cycle * times % self.cycles < times
-
-    def with_drifting(self, **changes: Any) -> "Schedule":
-        return replace(self, drifting=replace(self.drifting, **changes))
-
-    def briefly(self) -> "Schedule":
-        """One that is sure to run each of its moves, and does little else."""
-        patching = replace(
-            self.patching, effort=1, effort_of_rounds=1, rounds=min(self.patching.rounds, 1)
-        )
-        return replace(
-            self,
-            cycles=1,
-            rounds=1,
-            split_merges=99 * self.split_merges,
-            patching=patching,
-        )
+    marginal_batches: int = 0
+    marginal_effort: float = 0.0
+    sweeps: int = 1
+    patch_rounds: int = 0
+    patch_effort: float = 0.0
+    """These three are for each cycle."""
 
 
-def default_schedule(target: Target) -> Schedule:
-    """About as much time on the labels as on the covariance."""
-    schedule = schedule_without_drift(target)
-    if target.drift is None:
-        return schedule
-    if schedule.cycles == 0:
-        return replace(schedule, latent_draws=2, drifting=Drifting(1))
-    # Its patches take the place of most of those that hold the drift.
-    old, cycles = schedule.patching, min(schedule.cycles, 2)
-    patching = Patching(
-        old.batches * (not old.rounds), old.effort, old.rounds, old.effort_of_rounds / 2
+class Schedule(NamedTuple):
+    """The moves are spread evenly over the cycles, from the first. The `last` ones follow."""
+
+    cycles: int
+    moves: list[Use]
+    last: list[Use]
+
+    def one_draw(self, rng: Generator) -> list[Use]:
+        times = [int(use.times + (rng.random() if use.times % 1 else 0)) for use in self.moves]
+        return [
+            use
+            for cycle in range(self.cycles)
+            for use, n in zip(self.moves, times, strict=True)
+            for _ in range(
+                math.ceil(n * cycle / self.cycles), math.ceil(n * (cycle + 1) / self.cycles)
+            )
+        ] + [use for use in self.last if use.times]
+
+    def each_once(self) -> list[Use]:
+        return [use for use in self.moves + self.last if use.times]
+
+    def reports(self) -> list[str]:
+        return sorted({name for use in self.each_once() for name in DECLARED[use.function].reports})
+
+
+def advance(chain: Chain, phase: Phase) -> dict[str, float]:
+    """Move all that NUTS does not. Returns the acceptance of the moves."""
+    return make(chain, schedule_for(chain.target, phase).one_draw(chain.rng))
+
+
+def schedule_for(target: Target, phase: Phase) -> Schedule:
+    """About as much time goes to the labels as to the covariance."""
+    drifts = target.drift is not None and not phase.holds_drift
+    n = _beside_a_drift(_effort(target), phase.quiet) if drifts else _effort(target)
+    family, linked, clusters = target.family, target.linked, target.partition is not None
+    each, outliers = n.cycles * clusters, clusters and family.has_latent_rows
+    drift_rounds = drifts * (
+        min(n.cycles, 2) if clusters and not phase.settings.holds_spectra else 1
     )
-    if old.rounds:
-        schedule = replace(schedule, cycles=cycles, jumps=cycles)
-    sites = target.covariance.size
-    effort = 30.0 if sites <= thresholds.FULL_SCHEDULE_SITES else 12.0
-    effort *= min(thresholds.DRIFT_PATCHES_SITES / sites, 1.0)
-    return replace(schedule, patching=patching, drifting=Drifting(cycles, effort, exchanges=3))
+    collapsing = drift_rounds * target.integrates_own_slopes
+    nuggets = drift_rounds * (not phase.settings.holds_spectra)
+    shares_terms = target.design.clustered < target.design.x.shape[1]
+    selections = min(n.selections, n.cycles) * isinstance(target.base, SelectingBase)
+    moves = [
+        Use(nugget.integrate_own_slopes, collapsing),
+        Use(drift.move_drift, drift_rounds, settings=phase.settings, quiet=phase.quiet),
+        Use(nugget.draw_own_slopes, collapsing),
+        Use(nugget.move_nuggets, nuggets),
+        Use(nugget.interweave, nuggets * bool(target.grouping.spare_rows)),
+        Use(effect.move_effect, n.latent_draws * (linked and target.has_effect)),
+        Use(effect.walk_theta, phase.walks * (linked and target.has_effect)),
+        Use(effect.move_family, 2 * (linked and bool(family.keys))),
+        Use(coefficients.draw_empty_components, n.latent_draws * outliers),
+        Use(latent.sweep_outliers, n.latent_draws * outliers),
+        Use(latent.draw_latent, n.latent_draws * bool(family.keys and not (linked or outliers))),
+        Use(theta.jump_theta, n.jumps),
+        Use(sweeps.run_sweeps, each, rounds=n.sweeps),
+        Use(patches.move_link_patches, n.marginal_batches * linked, effort=n.marginal_effort),
+        Use(
+            patches.move_marginal_patches,
+            n.marginal_batches * (not linked),
+            effort=n.marginal_effort,
+        ),
+        Use(
+            patches.run_patch_rounds,
+            each * bool(n.patch_rounds),
+            rounds=n.patch_rounds,
+            effort=n.patch_effort,
+        ),
+        Use(split_merge.split_or_merge, n.split_merges),
+        Use(coefficients.draw_jointly, each if each and (shares_terms or selections) else 1),
+        Use(coefficients.move_centres, max(each, 1) * isinstance(target.base, CentredBase)),
+        Use(weights.update_partition_prior, each),
+        Use(selection.select_terms, selections),
+    ]
+    last = [
+        Use(coefficients.update_base_measure, clusters),
+        Use(coefficients.draw_empty_components),
+    ]
+    return Schedule(n.cycles, moves, last)
 
 
-def quietened(schedule: Schedule) -> Schedule:
-    """For a drift beside which tuning has found no border: it looks for one less often."""
-    exchanges = min(schedule.drifting.exchanges, 2)
-    schedule = schedule.with_drifting(rounds=1, exchanges=exchanges, chance_of_patches=1 / 3)
-    return replace(schedule, cycles=1, jumps=1, latent_draws=1, patching=Patching())
+def discrete_schedule(target: Target) -> Schedule:
+    """What NUTS cannot move, for when it has every continuous variable."""
+    clusters, selects = target.partition is not None, isinstance(target.base, SelectingBase)
+    moves = [
+        Use(sweeps.sweep_labels, clusters),
+        Use(weights.update_discrete_parameters, clusters),
+        Use(selection.select_terms, selects),
+    ]
+    return Schedule(1, moves, [Use(coefficients.draw_empty_components, selects)])
 
 
-def schedule_without_drift(target: Target) -> Schedule:
-    prior, sites = target.partition, target.covariance.size
+def _effort(target: Target) -> Effort:
+    prior, sites, rows = target.partition, target.covariance.size, len(target.design.x)
+    small = sites <= thresholds.FULL_SCHEDULE_SITES
     if prior is None:
-        return Schedule(0, 0, 1, 0, latent_draws=1 + 2 * (sites <= thresholds.FULL_SCHEDULE_SITES))
-    if prior.scattered:
-        return _by_sweeps(target, prior)
-    if isinstance(target.family, Normal) and target.family.scale is not None:
-        return schedule_of_regions(sites, len(target.whole.x))
-    schedule, small = _by_sweeps(target, prior), sites <= thresholds.FULL_SCHEDULE_SITES
-    return replace(schedule, patching=Patching(schedule.cycles, 50 if small else 20))
+        draws = 2 if target.drift else 3 if small else 1
+        return Effort(cycles=draws, jumps=1, latent_draws=draws, selections=1, sweeps=0)
+    if not prior.scattered and isinstance(target.family, Normal) and target.family.scale:
+        return effort_of_regions(sites, rows)
+    rounds, splits = prior.rounds // prior.cycles, prior.split_merges
+    if small and target.linked:  # The effect is in the state, so it moves in every cycle.
+        rounds = prior.rounds * (1 if rows > 2 * sites else 2) // prior.cycles * 3 // 4
+        cycles = prior.cycles + 1
+        n = Effort(cycles, jumps=cycles, latent_draws=cycles, split_merges=splits, sweeps=rounds)
+    elif small:
+        n = Effort(prior.cycles, jumps=3, latent_draws=3, split_merges=splits, sweeps=rounds)
+    elif sites <= thresholds.SHORT_SCHEDULE_SITES:  # Large clusters seldom dissolve site by site.
+        n = Effort(cycles=3, jumps=2, latent_draws=2, split_merges=2, sweeps=7 * prior.rounds // 32)
+    else:
+        n = Effort(cycles=1, jumps=0, latent_draws=1, split_merges=1, sweeps=2)
+    batches = n.cycles * (not prior.scattered)
+    return n._replace(marginal_batches=batches, marginal_effort=50 if small else 20)
 
 
-def _by_sweeps(target: Target, prior: PartitionPrior) -> Schedule:
-    sites = target.covariance.size
-    if sites <= thresholds.FULL_SCHEDULE_SITES and isinstance(target, LinkedTarget):
-        # The effect is in the state, so it moves in every cycle. A round's cost is by the row.
-        cycles, crowded = prior.cycles + 1, len(target.design.x) > 2 * sites
-        rounds = prior.rounds * (1 if crowded else 2) // prior.cycles * 3 // 4
-        return Schedule(cycles, rounds, cycles, prior.split_merges, latent_draws=cycles)
-    if sites <= thresholds.FULL_SCHEDULE_SITES:
-        rounds = prior.rounds // prior.cycles
-        return Schedule(prior.cycles, rounds, 3, prior.split_merges, latent_draws=3)
-    # Clusters of many sites seldom dissolve one site at a time.
-    if sites <= thresholds.SHORT_SCHEDULE_SITES:
-        return Schedule(3, 7 * prior.rounds // 32, jumps=2, split_merges=2, latent_draws=2)
-    return Schedule(cycles=1, rounds=2, jumps=0, split_merges=1)
-
-
-def schedule_of_regions(sites: int, rows: int) -> Schedule:
+def effort_of_regions(sites: int, rows: int) -> Effort:
     """Mostly patches, as sweeps move borders slowly. Their rounds draw the latent variables too.
 
     Every size keeps a sweep. A patch takes an early site's followers along, so where their rows
-    forbid that, only a sweep can move the site alone. A round's cost is by the row, and a patch's
-    by the site.
+    forbid that, only a sweep can move the site alone.
     """
-
-    def rounds(usual: int) -> int:
-        return max(usual * sites // rows, 3)
-
     if sites <= thresholds.FEW_SITES:
-        return Schedule(3, 2, 2, 0, 0, selections=3, patching=Patching(0, 0, rounds(20), 100))
-    if sites <= thresholds.FULL_SCHEDULE_SITES:
-        return Schedule(3, 1, 3, 0, 0, selections=3, patching=Patching(2, 45, rounds(40), 330))
-    if sites <= thresholds.MARGINAL_PATCHES_SITES:
-        return Schedule(3, 1, 2, 0, 0, patching=Patching(2, 30, rounds(10), 120))
-    if sites <= thresholds.ONE_CYCLE_SITES:
-        return Schedule(2, 1, 2, 0, 0, patching=Patching(0, 0, rounds(4), 80))
-    return Schedule(1, 1, 1, 0, 0, patching=Patching(0, 0, rounds(4), 40))
+        n = Effort(cycles=3, jumps=2, selections=3, sweeps=2, patch_rounds=20, patch_effort=100)
+    elif sites <= thresholds.FULL_SCHEDULE_SITES:
+        n = Effort(cycles=3, jumps=3, selections=3, patch_rounds=40, patch_effort=330)
+        n = n._replace(marginal_batches=2, marginal_effort=45)
+    elif sites <= thresholds.MARGINAL_PATCHES_SITES:
+        n = Effort(cycles=3, jumps=2, patch_rounds=10, patch_effort=120)
+        n = n._replace(marginal_batches=2, marginal_effort=30)
+    elif sites <= thresholds.ONE_CYCLE_SITES:
+        n = Effort(cycles=2, jumps=2, patch_rounds=4, patch_effort=80)
+    else:
+        n = Effort(cycles=1, jumps=1, patch_rounds=4, patch_effort=40)
+    # A round's cost is by the row, and a patch's by the site.
+    return n._replace(patch_rounds=max(n.patch_rounds * sites // rows, 3))
+
+
+def _beside_a_drift(n: Effort, quiet: bool) -> Effort:
+    """The drift's own patches take the place of most of those that hold it."""
+    if quiet:
+        n = n._replace(cycles=1, jumps=1, latent_draws=1, marginal_batches=0, patch_rounds=0)
+        return n._replace(split_merges=min(n.split_merges, 1))
+    if not n.patch_rounds:
+        return n
+    cycles = min(n.cycles, 2)
+    return n._replace(
+        cycles=cycles, jumps=cycles, marginal_batches=0, patch_effort=n.patch_effort / 2
+    )

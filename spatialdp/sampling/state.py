@@ -1,9 +1,7 @@
 """A chain's place in the posterior."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import Any
-
-import numpy as np
 
 from spatialdp._types import Array, Point
 from spatialdp.priors.base_measure import BaseState, Coefficients
@@ -12,34 +10,39 @@ from spatialdp.priors.partition import PartitionState
 
 @dataclass
 class State:
-    """Every unknown, on the working scale. Without clusters, `beta` has no columns."""
+    """Every unknown, on the working scale. What the model lacks is None.
+
+    Moves may change `labels`, `beta`, `base` and `partition` in place. They replace all else.
+    """
 
     labels: Array
-    """Sites."""
     beta: Array
-    """Components × clustered terms."""
+    """Components × clustered terms. Without clusters it has no columns."""
     shared: Array
     base: BaseState
+    selection: Any
+    """Which terms are in use, if the base measure chooses. The coefficients are theirs alone."""
     partition: PartitionState
     theta: Array
     latent: Point
-    """The family's own variables."""
-    effect: Array = field(default_factory=lambda: np.empty(0))
-    """Sites: the spatial effect, if the family has a link. No update changes it in place."""
-    selection: Any = None
-    """Which terms are in use, if the base measure chooses. The coefficients are theirs alone."""
-    extension: Point = field(default_factory=dict)
+    extension: Point
     """The variables of `extend=`, which only their own step moves."""
-    drift: Point = field(default_factory=dict)
-    """Those of `drift=`."""
+    effect: Any = None
+    """Sites: the spatial effect, if the family has a link."""
+    spectra: Any = None
+    fields: Any = None
+    """Drifting terms × 3; and × modes."""
+    log_nuggets: Any = None
+    own_slopes: Any = None
+    """Drifting terms; and sites × those, or None while they are integrated out."""
 
     @property
     def coefficients(self) -> Coefficients:
         return Coefficients(self.beta, self.shared, self.base, self.selection)
 
-    @coefficients.setter
-    def coefficients(self, coefficients: Coefficients) -> None:
-        self.beta, self.shared, self.base, self.selection = coefficients
+    def copy(self) -> "State":
+        """One whose labels and clusters' coefficients can be changed in place."""
+        return replace(self, labels=self.labels.copy(), beta=self.beta.copy())
 
     def relabel(self, new_label: Array) -> None:
         """Give each component a new label."""

@@ -13,7 +13,7 @@ from spatialdp._sources import fingerprint
 from spatialdp.errors import FitWarning
 from spatialdp.models.clustered import ClusteredRegression
 from spatialdp.results.fit import was_interrupted
-from spatialdp.sampling.processes import ONE_FIT_AT_A_TIME
+from spatialdp.sampling.runtime.processes import ONE_FIT_AT_A_TIME
 from spatialdp.simulation.designs import FORMULA, TERMS, simulate
 from spatialdp.summaries.agreement import rand_index
 

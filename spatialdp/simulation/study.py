@@ -18,7 +18,7 @@ from spatialdp.families import FAMILIES
 from spatialdp.models.clustered import ClusteredRegression
 from spatialdp.priors.partition import Clustering
 from spatialdp.priors.specification import Priors, in_words
-from spatialdp.sampling.processes import local_executor, submitted
+from spatialdp.sampling.runtime.processes import local_executor, submitted
 from spatialdp.simulation.designs import (
     FORMULA,
     PAPER_LAYOUTS,

@@ -14,13 +14,12 @@ from spatialdp._compat import groups
 from spatialdp._files import replacing, uninterrupted
 from spatialdp.description import Description
 from spatialdp.errors import InputError, check_destination
-from spatialdp.sampling.run import Position
+from spatialdp.sampling.runtime.run import Position
+from spatialdp.storage.positions import read_position, write_position
 from spatialdp.storage.records import (
     FORMAT_VERSION,
     Record,
-    read_position,
     read_record,
-    write_position,
     write_record,
 )
 
@@ -117,5 +116,7 @@ def read_fit(path: Path) -> Saved:
             f"It has format {own.attrs['format_version']}, from spatialdp "
             f"{own.attrs.get('written_by')}, which is newer than this one. Upgrade spatialdp."
         )
-    position = read_position(own["position"].to_numpy()) if "position" in own else None
+    position = None
+    if "position" in own:
+        position = read_position(own["position"].to_numpy(), own.attrs["format_version"])
     return Saved(read_record(own, datasets), datasets, position)

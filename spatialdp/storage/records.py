@@ -32,12 +32,9 @@ from spatialdp.priors.catalogue import CLUSTERINGS, name_of
 from spatialdp.priors.scalars import ScalarPrior
 from spatialdp.priors.specification import Priors
 from spatialdp.priors.tabulated import TabulatedPrior
-from spatialdp.sampling.chain import Bookmark
-from spatialdp.sampling.run import Plan, Position
-from spatialdp.sampling.snapshots import from_json, to_json
 from spatialdp.storage import table as stored_table
 
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 _CHOICES = (
     *("kernel", "shared", "approximation", "neighbors", "family"),
     *("select", "keep", "drift", "knots"),
@@ -124,16 +121,6 @@ def _alike(first: Any, second: Any) -> bool:
         same_shape = np.shape(first) == np.shape(second)
         return same_shape and bool(np.allclose(first, second, rtol=1e-7, atol=1e-8))
     return bool(np.all(first == second))
-
-
-def write_position(position: Position) -> xr.Variable:
-    return xr.Variable("position_byte", np.frombuffer(to_json(asdict(position)).encode(), np.uint8))
-
-
-def read_position(stream: Array) -> Position:
-    saved = from_json(stream.tobytes())
-    bookmarks = [Bookmark(**entry) for entry in saved["bookmarks"]]
-    return Position(Plan(**saved["plan"]), saved["tuned"], bookmarks)
 
 
 def read_record(own: xr.Dataset, groups: dict[str, xr.Dataset]) -> Record:

@@ -11,14 +11,14 @@ import spatialdp as sdp
 from cases import PLANAR, brief, make_tiny, working_x, working_y
 from spatialdp import _memory
 from spatialdp._compat import groups
-from spatialdp.covariance import latent, triangular
+from spatialdp.covariance import triangular, vecchia_factor
 from spatialdp.covariance.interface import Given, Parameters
 from spatialdp.covariance.kernels import JITTER, KERNELS
 from spatialdp.covariance.vecchia import Vecchia
 from spatialdp.inputs.ordering import order_sites
 from spatialdp.inputs.sites import sites_from_matrix, sites_from_points
-from spatialdp.sampling.joint import JointPosterior, NormalEquations
-from spatialdp.sampling.row_densities import log_densities_given_others
+from spatialdp.sampling.predictive.densities import log_densities_given_others
+from spatialdp.sampling.scores.equations import Equations, Solution, regression_of
 
 
 def scattered(size, repeated=0, spherical=False):
@@ -79,30 +79,34 @@ def test_the_factor_is_the_product_of_conditionals_and_exact_with_all_neighbours
 
 @pytest.mark.parametrize("neighbors", [3, 100])
 @pytest.mark.parametrize("kernel", KERNELS)
-def test_the_gradient_given_a_probe_matches_finite_differences(kernel, neighbors, monkeypatch):
-    monkeypatch.setattr(latent, "_TOLERANCE", 1e-10)
+def test_the_gradient_given_auxiliary_variables_matches_finite_differences(
+    kernel, neighbors, monkeypatch
+):
+    monkeypatch.setattr(vecchia_factor, "_TOLERANCE", 1e-10)
     form, at, _, residual = small_case(kernel, neighbors)
     rng = np.random.default_rng(1)
-    probe = form.factor(at).draw_probe(rng)
-    for name, gradient in form.factor(at).gradient(residual, probe)._asdict().items():
+    auxiliary = form.factor(at).draw_auxiliary(rng)
+    for name, gradient in form.factor(at).gradient(residual, auxiliary)._asdict().items():
         value = getattr(at, name)
         step = 1e-4 * rng.uniform(0.5, 1, np.shape(value))
         up, down = (
-            form.factor(at._replace(**{name: value + s})).log_density(residual, probe)
+            form.factor(at._replace(**{name: value + s})).log_density(residual, auxiliary)
             for s in (step, -step)
         )
         assert np.sum(gradient * step) == pytest.approx((up - down) / 2, rel=1e-3)
 
 
 @pytest.mark.parametrize("kernel", ["exponential", "gaussian"])
-def test_a_probe_gives_an_unbiased_ratio_of_densities_and_the_effect_its_posterior(kernel):
+def test_auxiliary_variables_give_an_unbiased_ratio_of_densities_and_the_effect_its_posterior(
+    kernel,
+):
     """With two neighbours the incomplete factor is at its worst."""
     form, at, prior, residual = small_case(kernel, 2)
     rng, here = np.random.default_rng(2), form.factor(at)
     there = form.factor(Parameters(0.7 * at.noise, 2.0, 0.2))
-    probes = [here.draw_probe(rng) for _ in range(3000)]
+    draws_of_auxiliary = [here.draw_auxiliary(rng) for _ in range(3000)]
     gains = np.array(
-        [there.log_density(residual, p) - here.log_density(residual, p) for p in probes]
+        [there.log_density(residual, p) - here.log_density(residual, p) for p in draws_of_auxiliary]
     )
     ratios = np.exp(gains - there.log_density(residual) + here.log_density(residual))
     assert ratios.std() > 0.01
@@ -132,7 +136,7 @@ def test_a_row_that_forgets_still_leaves_a_factor_and_its_derivative():
 
 def test_threads_change_no_bit():
     form, rng = Vecchia(scattered(7000), KERNELS["matern32"], 5), np.random.default_rng(0)
-    at, (residual, probe), results = (
+    at, (residual, auxiliary), results = (
         Parameters(np.ones(7000), 1.0, 0.1),
         rng.normal(size=(2, 7000)),
         [],
@@ -140,7 +144,9 @@ def test_threads_change_no_bit():
     for form.threads in 1, 3:
         factor = form.factor(at)
         results.append(
-            np.hstack([factor.log_density(residual, probe), *factor.gradient(residual, probe)])
+            np.hstack(
+                [factor.log_density(residual, auxiliary), *factor.gradient(residual, auxiliary)]
+            )
         )
     np.testing.assert_array_equal(*results)
 
@@ -160,10 +166,9 @@ def test_with_all_neighbours_the_normal_equations_are_the_dense_ones(repeats):
     for form in "exact", "vecchia":
         model = sdp.ClusteredRegression("y ~ x + z", data, approximation=form, **options)
         point = results[0][0] if results else model._sampler.starts(np.random.SeedSequence(0), 1)[0]
-        target, rng = model._sampler.target, np.random.default_rng(0)
-        state = target.read(point)
-        joint = JointPosterior(state, state.labels, NormalEquations(target, state, rng))
-        joint.place(state, rng=None)
+        chain = model._sampler.chain(point, np.random.default_rng(0))
+        joint = Solution(Equations(regression_of(chain), chain.state.labels))
+        state = joint.at(chain.state)
         results.append((point, np.hstack([state.beta.ravel(), state.shared, joint.log_evidence])))
     np.testing.assert_allclose(results[0][1], results[1][1], atol=1e-3)
 
@@ -175,18 +180,17 @@ def test_leave_one_out_given_the_other_effects_follows_its_formula(repeats):
         "y ~ x", data, site="site", approximation="vecchia", neighbors=2, weights="weight", **PLANAR
     )
     target, site = model._sampler.target, model.description.data.site_of_row
-    state = target.read(model._sampler.starts(np.random.SeedSequence(0), 1)[0])
-    at, factor = target.hyperparameters.parameters(state.theta), target.factor(state.theta)
-    effect = factor.draw_effect(target.residual(state).sites, np.random.default_rng(0))
-    draw, scale = target.hyperparameters.report(state.theta), model.description.scaling.y_scale
-    found = log_densities_given_others(target, state, draw, np.random.default_rng(0))
-    found += np.log(scale)
+    start = model._sampler.starts(np.random.SeedSequence(0), 1)[0]
+    chain = model._sampler.chain(start, np.random.default_rng(0))
+    at = target.hyperparameters.parameters(chain.state.theta)
+    effect = chain.factor.draw_effect(chain.residual().sites, np.random.default_rng(0))
+    found = log_densities_given_others(chain) + np.log(model.description.scaling.y_scale)
     precision = np.linalg.inv(plain_prior(model.description.sites, KERNELS["exponential"], 2, at))
     x = working_x(model) * model.description.working_priors.common_sd
     for row, s in enumerate(site):
         mean = effect[site] - (site == s) * (precision[s] @ effect) / precision[s, s]
         own = np.outer(site == s, site == s) / precision[s, s]
-        q = np.linalg.inv(x @ x.T + own + np.diag(at.noise / target.likelihood.row_weights))[row]
+        q = np.linalg.inv(x @ x.T + own + np.diag(at.noise / chain.rows.row_weights))[row]
         expected = stats.norm.logpdf(q @ (working_y(model) - mean) / q[row], scale=q[row] ** -0.5)
         assert found[row] == pytest.approx(expected, abs=1e-5)
 

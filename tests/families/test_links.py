@@ -44,11 +44,11 @@ def test_the_pymc_model_has_the_samplers_density_and_its_own_gradient(family, op
     logp, dlogp = pymc.compile_logp(mode="FAST_COMPILE"), pymc.compile_dlogp(mode="FAST_COMPILE")
 
     def ours(point):
-        state = target.read(point)
-        at = target.family.scaling.y_shift + target.predictor(state) + data["z"].to_numpy()
+        state = (chain := model._sampler.chain(point, None)).state
+        at = target.family.scaling.y_shift + chain.predictor(state.effect) + data["z"].to_numpy()
         law = law_of(family, data["n"], at, target.family.report(state.latent).get("dispersion"))
         total = law.logpmf(data["y"]).sum() + target.family.log_prior(state.latent)
-        total += target.factor(state.theta).prior_density(state.effect).value
+        total += chain.factor.prior_density(state.effect).value
         total -= state.base.common_precision @ state.shared**2 / 2
         return total + target.hyperparameters.log_prior(state.theta)[0]
 

@@ -7,11 +7,11 @@ from scipy import integrate, optimize, stats
 
 import spatialdp as sdp
 from cases import PLANAR, brief, make_grid, make_tiny, mcse, quick
-from geweke import LIMIT, largest_z, on_points, prepared, prior_points, z_of_the_step
+from geweke import LIMIT, prepared, prior_points, z_of_a_move, z_of_the_step
 from spatialdp.cli import main
 from spatialdp.families import normal, student
 from spatialdp.families.interface import Forecast
-from spatialdp.sampling.latent_rows import draw_latent_variables
+from spatialdp.sampling.moves.regression.latent import sweep_outliers
 
 KINDS = ["Clustered", "Spatial", "Varying", "Linear"]
 DATA = make_tiny(7, repeats=4).iloc[::-1].assign(kind=[*"ab" * 5, "a"])
@@ -75,12 +75,11 @@ def test_only_the_right_update_of_the_scales_passes(linear, fault, monkeypatch):
 @pytest.mark.parametrize("clustering", [sdp.DirichletProcess(4), sdp.Regions(4)])
 def test_labels_drawn_without_the_tails_keep_the_joint_distribution(clustering, monkeypatch):
     model = sdp.ClusteredRegression("y ~ x", DATA, site="site", clustering=clustering, **OPTIONS)
-    points, target = prior_points(model, 3000), model._sampler.target
-    update = on_points(target, lambda state, rng: draw_latent_variables(target, state, rng))
-    assert largest_z(model, points, update) < LIMIT
+    points = prior_points(model, 3000)
+    assert z_of_a_move((model, points), sweep_outliers, refresh=False) < LIMIT
     right = student.StudentT.log_kernel
     monkeypatch.setattr(student.StudentT, "log_kernel", lambda *given: right(*given) / 2)
-    assert largest_z(model, points[:1000], update) > LIMIT
+    assert z_of_a_move((model, points[:1000]), sweep_outliers, refresh=False) > LIMIT
 
 
 @pytest.mark.long
@@ -150,7 +149,7 @@ def test_the_pymc_model_states_the_noise():
         outputs, inputs=pymc.value_vars, on_unused_input="ignore", mode="FAST_COMPILE"
     )
     for point, _ in prior_points(model, 2):
-        draw = sampler.reporter(sampler.target.read(point), np.random.default_rng(0))
+        draw = sampler.reporter(sampler.chain(point, np.random.default_rng(0)), point)
         mean, sd = draw["beta"][0] + draw["beta"][1] * DATA["x"], scale_of(DATA, draw)
         expected = stats.norm.logpdf(DATA["y"], mean, sd / np.sqrt(draw["tails"])).sum()
         found = np.hstack(compiled(point))

@@ -11,11 +11,10 @@ from cases import LINKED, PLANAR, brief, make_grid, make_tiny, mcse, quick, with
 from geweke import prior_points
 from spatialdp.covariance.knots import Knots
 from spatialdp.inputs.sites import sites_from_matrix, sites_from_points
-from spatialdp.sampling.collapsed_nugget import NuggetPosterior, integrate_own_slopes
-from spatialdp.sampling.drift import moves
-from spatialdp.sampling.drift.leave_one_out import predictor_under_drift
-from spatialdp.sampling.leave_one_out import odds_given_others
-from spatialdp.sampling.noise_posterior import NoisePosterior
+from spatialdp.sampling.moves.field import drift as drift_moves
+from spatialdp.sampling.moves.field.nugget import integrate_own_slopes
+from spatialdp.sampling.predictive.local import errors_by_label, odds_given_others
+from spatialdp.sampling.scores.theta import ThetaPosterior
 
 
 def regional(repeats=0, formula="y ~ x + z", **options):
@@ -26,7 +25,7 @@ def regional(repeats=0, formula="y ~ x + z", **options):
 
 def test_the_sampler_and_the_report_have_the_pymc_models_drift():
     model = regional(3, shared="z", drift="x + z")
-    pymc, target = model.pymc_model, model._sampler.target
+    pymc = model.pymc_model
     names = ["drift", "drift_sd", "drift_range", "drift_smoothness", "drift_nugget"]
     outputs = pymc.replace_rvs_by_values([pymc[name] for name in names])
     of_point = pymc.compile_fn(
@@ -34,11 +33,11 @@ def test_the_sampler_and_the_report_have_the_pymc_models_drift():
     )
     for point, _ in prior_points(model, 3):
         *declared, density = of_point(point)
-        state, report = target.read(point), target.drift.report(point)
+        chain = model._sampler.chain(point, np.random.default_rng(0))
+        report = model._sampler.reporter(chain, point)
         for name, values in zip(names, declared, strict=True):
             np.testing.assert_allclose(report[name], values, rtol=1e-8, atol=1e-12)
-        at = target.residual(state), target.factor(state.theta)
-        ours = target.likelihood.log_density(*at, target.hyperparameters.noise(state.theta))
+        ours = chain.likelihood.log_density(chain.residual(), chain.factor, chain.noise)
         assert ours - 12 * np.log(model.description.scaling.y_scale) == pytest.approx(density)
 
 
@@ -48,18 +47,20 @@ def test_leaving_a_row_out_matches_the_conditional_of_one_large_normal(repeats):
     model = regional(repeats, weights="weight", shared="z", drift="x + z")
     target, drift = model._sampler.target, model.description.drift
     point = prior_points(model, 2)[0][0] | {"labels": np.array([0, 0, 1, 1, 0, 1, 0, 1, 1])}
-    state = target.read(point | {key: np.log([0.7, 0.4]) for key in drift.keys[::4]})
-    effect = target.draw_effect(state, np.random.default_rng(0))
-    found = predictor_under_drift(target, state, np.random.default_rng(0))
+    point |= {key: np.log([0.7, 0.4]) for key in drift.keys[::4]}
+    chain, again = (model._sampler.chain(point, np.random.default_rng(0)) for _ in range(2))
+    state, effect, (log_weights, errors, variances) = (
+        chain.state,
+        chain.draw_effect(),
+        errors_by_label(again),
+    )
 
     (x, p, site), parameters = target.design, target.hyperparameters.parameters(state.theta)
     modes = (drift.knots.to_sites @ drift.knots.modes)[site]
-    design = np.hstack(
-        drift.z.T[:, :, None] * modes * drift.sds(drift.read(state.drift)[0])[:, None]
-    )
+    design = np.hstack(drift.z.T[:, :, None] * modes * drift.sds(state.spectra)[:, None])
     inverse = np.linalg.inv(parameters.amplitude * target.covariance.correlation(parameters.phi))
-    noise, y = parameters.noise / target.rows.row_weights, target.family.working_rows({}).response
-    occupied, log_odds = odds_given_others(target, state)
+    noise, y = parameters.noise / chain.rows.row_weights, target.family.working_rows({}).response
+    occupied, log_odds = odds_given_others(chain)
     for i, s in enumerate(site):
         own, rest, weights = site == s, np.arange(len(y)) != i, []
         w = np.where(own, effect[s] - (inverse @ effect)[s] / inverse[s, s], effect[site])
@@ -67,20 +68,20 @@ def test_leaving_a_row_out_matches_the_conditional_of_one_large_normal(repeats):
         for k, beta in enumerate([*state.beta[occupied], state.base.mu]):
             local = np.where(own[:, None], beta, state.beta[state.labels[site]])
             mean = (x[:, :p] * local).sum(axis=1) + x[:, p:] @ state.shared + w
-            mean += ~own * drift.nugget_term(state.drift)
+            mean += ~own * drift.by_row(state.own_slopes)
             new = (k == len(occupied)) * (x[:, :p] / state.base.precision) @ x[:, :p].T
             covariance = design @ design.T + np.outer(own, own) * (freed + new)
             among = (covariance + np.diag(noise))[np.ix_(rest, rest)]
             gain = linalg.solve(among, covariance[rest, i])
-            assert found.mean[k, i] == pytest.approx(mean[i] + gain @ (y - mean)[rest])
-            assert found.variance[k, i] == pytest.approx(
+            assert y[i] - errors[k, i] == pytest.approx(mean[i] + gain @ (y - mean)[rest])
+            assert variances[k, i] - noise[i] == pytest.approx(
                 covariance[i, i] - gain @ covariance[rest, i]
             )
             weights.append(
                 log_odds[s, k] + stats.multivariate_normal.logpdf(y[rest], mean[rest], among)
             )
         np.testing.assert_allclose(
-            special.log_softmax(found.log_weights[:, i]), special.log_softmax(weights), atol=1e-6
+            special.log_softmax(log_weights[:, i]), special.log_softmax(weights), atol=1e-6
         )
 
 
@@ -88,9 +89,8 @@ def test_leaving_a_row_out_matches_the_conditional_of_one_large_normal(repeats):
 @pytest.mark.parametrize("options", [{}, {"approximation": "vecchia", "neighbors": 2}])
 def test_the_gradient_in_the_rows_variances_is_that_of_their_density(options, repeats):
     sampler = regional(repeats, noise="z + x", family="t", **options)._sampler
-    state = sampler.target.read(sampler.starts(np.random.SeedSequence(0), 1)[0])
-    kind = NoisePosterior if repeats else NuggetPosterior
-    posterior = kind(sampler.target, state, np.random.default_rng(0))
+    start = sampler.starts(np.random.SeedSequence(0), 1)[0]
+    posterior = ThetaPosterior(sampler.chain(start, np.random.default_rng(0)))
     steps, at = 1e-4 * np.eye(5 if repeats else 7), posterior.start
     slopes = [(posterior.log_density(at + h) - posterior.log_density(at - h)) / 2e-4 for h in steps]
     np.testing.assert_allclose(posterior.gradient(at), slopes, rtol=1e-3, atol=1e-3)
@@ -100,15 +100,16 @@ def test_the_gradient_in_the_rows_variances_is_that_of_their_density(options, re
 def test_without_the_own_slopes_the_rows_have_their_marginal_precision(repeats):
     model = regional(repeats, weights="weight")
     target, drift = model._sampler.target, model.description.drift
-    state = target.read(prior_points(model, 2)[0][0] | {drift.nugget_key: np.log([0.7, 0.4])})
-    integrate_own_slopes(target, state)
+    point = prior_points(model, 2)[0][0] | {drift.nugget_key: np.log([0.7, 0.4])}
+    integrate_own_slopes(chain := model._sampler.chain(point, None))
+    state = chain.state
     site, parameters = target.design.site_of_row, target.hyperparameters.parameters(state.theta)
     covariance = parameters.amplitude * target.covariance.correlation(parameters.phi)[site][:, site]
     covariance += (site[:, None] == site) * ((drift.z * [0.7**2, 0.4**2]) @ drift.z.T)
-    covariance += np.diag(parameters.noise / target.rows.row_weights)
-    errors = target.rows.response - target.trend(state)
-    means, within = target.residual(state)
-    squares = means @ target.factor(state.theta).solve(means) + within @ within / parameters.noise
+    covariance += np.diag(parameters.noise / chain.rows.row_weights)
+    errors = chain.rows.response - chain.predictor(np.zeros(9))
+    means, within = chain.residual()
+    squares = means @ chain.factor.solve(means) + within @ within / parameters.noise
     assert squares == pytest.approx(errors @ linalg.solve(covariance, errors))
 
 
@@ -200,10 +201,10 @@ def test_too_many_drifting_terms_are_refused():
 def test_the_predictor_under_a_link_is_the_one_that_was_sampled(family):
     data, options = with_counts(make_grid(5), family)
     model = sdp.RegionalRegression("y ~ x", data, **options)
-    fit, target = brief(model, chains=1, tune=22), model._sampler.target
-    state = target.read(fit._resumption.position.bookmarks[0].point)
+    fit = brief(model, chains=1, tune=22)
+    chain = model._sampler.chain(fit._resumption.position.bookmarks[0].point, None)
     reported = fit._posterior.trend(slice(None))[-1] + fit._posterior.effect(slice(None))[-1]
-    sampled = target.predictor(state) + target.offset + model.description.scaling.y_shift
+    sampled = chain.predictor(chain.state.effect) + chain.offset + model.description.scaling.y_shift
     np.testing.assert_allclose(reported, sampled, atol=1e-4)
     assert np.isfinite(fit.lpml())
 
@@ -216,7 +217,7 @@ def test_a_fit_resumes_exactly_and_is_saved_whole(tmp_path):
     with pytest.warns(sdp.FitWarning):
         resumed = sdp.load(tmp_path / "fit.nc").resume(4, cores=1, progressbar=False)
     assert isinstance(resumed.model, sdp.RegionalRegression)
-    assert len(whole._resumption.position.bookmarks[0].steps[-1]["target"]["templates"]["_sums"])
+    assert len(whole._resumption.position.bookmarks[0].steps[-1]["tuning"]["templates"]["_sums"])
     pd.testing.assert_frame_equal(
         resumed.local_coefficients(), whole.local_coefficients(), check_exact=True
     )
@@ -257,7 +258,7 @@ def test_tuning_that_ends_before_the_search_for_borders_is_warned_of():
 @pytest.mark.parametrize(("layout", "clusters"), [("border", 2), ("none", 1)])
 def test_the_scout_brings_a_border_beside_a_gradient_and_no_other(layout, clusters, monkeypatch):
     """From one region, and without the exchanges, which on a map this small would also do."""
-    monkeypatch.setattr(moves, "exchange", lambda *given: None)
+    monkeypatch.setattr(drift_moves, "exchange", lambda *given: None)
     data = sdp.simulation.simulate(layout, "two_slopes", "gradient", sites=1500, random_seed=0)
     data["y"] += data["x1"] * 2.5 * (data["cluster"] == 2)
     model = sdp.RegionalRegression("y ~ x1", data.assign(y=data["y"] - 2 * data["x2"]))
@@ -274,14 +275,9 @@ def test_a_drift_goes_with_extend_and_with_cross_validation():
 
     data = make_grid(5)
     model = sdp.SpatialRegression("y ~ x", data, drift=True, extend=extend)
-    fit, target = brief(model, chains=1), model._sampler.target
-    state, scaling = (
-        target.read(fit._resumption.position.bookmarks[0].point),
-        model.description.scaling,
-    )
-    np.testing.assert_allclose(
-        fit._posterior.given(9).residual, target.residual(state).sites, atol=1e-6
-    )
+    fit, scaling = brief(model, chains=1), model.description.scaling
+    chain = model._sampler.chain(fit._resumption.position.bookmarks[0].point, None)
+    np.testing.assert_allclose(fit._posterior.given(9).residual, chain.residual().sites, atol=1e-6)
     assert scaling.y_scale != 1
     models = {str(d): sdp.SpatialRegression("y ~ x", data, drift=d) for d in (False, True)}
     options = {"draws": 60, "tune": 30, "chains": 1, "random_seed": 0, "progressbar": False}

@@ -14,7 +14,7 @@ import spatialdp as sdp
 from cases import PLANAR, make_grid, make_tiny, mcse, quick, with_counts
 from enumeration import assert_partitions_match, scale_draws, stick_breaking_law
 from geweke import LIMIT, largest_z, prepared, prior_points, z_of_the_step
-from spatialdp.sampling.shear import Shear
+from spatialdp.sampling.scores.extension import TermPosterior
 
 pytestmark = pytest.mark.filterwarnings("ignore::spatialdp.FitWarning")
 TRUE_EFFECTS = np.array([3.0, -4.0, 1.0])
@@ -64,7 +64,7 @@ def panel_fit(panel):
 
 
 @pytest.mark.parametrize("name", ["paper", "counts"])
-def test_the_shear_has_the_density_of_the_pymc_model(name):
+def test_the_terms_posterior_has_the_density_of_the_pymc_model(name):
     model, rng = tiny_model(name), np.random.default_rng(0)
     pymc, target = model.pymc_model, model._sampler.target
     rest = [v for v in pymc.basic_RVs if v.name not in ("effect", "sigma_year")]
@@ -73,14 +73,15 @@ def test_the_shear_has_the_density_of_the_pymc_model(name):
     )
     point = next(p for p, _ in prior_points(model, 20) if len(set(p["labels"])) > 1)
     moved = point | {"effect": point["effect"] + rng.normal(size=3)}
-    state = target.read(point)
-    shear, start, end = Shear(target, state, rng), target.offset, target.offset_of(moved)
-    density, gradient = shear.log_density(end)
-    gain = density - shear.log_density(start)[0]
+    start, end = (model._sampler.chain(at, rng).offset for at in (point, moved))
+    posterior = TermPosterior(model._sampler.chain(point, rng), start)
+    density, gradient = posterior.log_density(end)
+    gain = density - posterior.log_density(start)[0]
     nudge = 1e-6 * rng.normal(size=len(end))
-    assert shear.log_density(end + nudge)[0] - density == pytest.approx(gradient @ nudge, rel=1e-3)
-    shear.move(end)
-    moved |= target.base.write(state.coefficients)
+    assert posterior.log_density(end + nudge)[0] - density == pytest.approx(
+        gradient @ nudge, rel=1e-3
+    )
+    moved |= target.base.write(posterior.state_at(end).coefficients)
     assert gain == pytest.approx(logp(moved) - logp(point), rel=1e-6, abs=1e-6)
     assert not np.allclose(moved["beta_scaled"], point["beta_scaled"])
 
@@ -91,7 +92,7 @@ def test_geweke(name, monkeypatch):
     model, points, step = case = prepared(tiny_model(name), 800)
     assert z_of_the_step(case) < LIMIT
     if name == "paper":
-        monkeypatch.setattr(Shear, "move", lambda *_: None)
+        monkeypatch.setattr(TermPosterior, "state_at", lambda self, term: self._chain.state)
         assert largest_z(model, points, lambda point: step.methods[1].step(point)[0]) > LIMIT
 
 

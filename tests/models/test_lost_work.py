@@ -15,7 +15,7 @@ from cases import brief, make_tiny, with_counts
 from spatialdp._compat import groups
 from spatialdp.cli import main
 from spatialdp.results.export import write_csv, write_geopackage
-from spatialdp.sampling.run import Run
+from spatialdp.sampling.runtime.run import Run
 from spatialdp.storage import file as fit_file
 
 pytestmark = [

@@ -1,5 +1,7 @@
 """The PyMC model is the posterior: the formula equals it, and the sampler's parts equal it."""
 
+from dataclasses import replace
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -10,9 +12,8 @@ import spatialdp as sdp
 from cases import PLANAR, make_tiny, quick, working_x, working_y
 from geweke import prior_points
 from spatialdp._compat import container
-from spatialdp.sampling.geometry import Geometry
-from spatialdp.sampling.joint import JointPosterior, NormalEquations
-from spatialdp.sampling.target import ThetaPosterior
+from spatialdp.sampling.scores.equations import Equations, Solution, regression_of
+from spatialdp.sampling.scores.theta import ThetaPosterior
 
 FAST = {"mode": "FAST_COMPILE"}
 DATA = make_tiny(6, repeats=4)
@@ -57,7 +58,7 @@ def test_the_likelihood_is_the_papers_in_the_users_units(model, points):
 
 def test_reported_draws_are_the_models_deterministics(model, points):
     report = model._sampler.reporter(
-        model._sampler.target.read(points[0]), np.random.default_rng(0)
+        model._sampler.chain(points[0], np.random.default_rng(0)), points[0]
     )
     names = [v.name for v in model.pymc_model.deterministics + model.pymc_model.free_RVs]
     assert {"beta", "weights", "alpha", "n_clusters", "sigma_y", "sigma_w", "phi"} <= set(names)
@@ -85,13 +86,12 @@ def test_the_models_gradient_matches_finite_differences(model, points):
 
 
 def test_nuts_sees_the_models_density_and_its_gradient(model, points):
-    target, logp = model._sampler.target, model.pymc_model.compile_logp(**FAST)
-    geometry = Geometry(target, 0.3, 1.0, 100)
-    posterior = ThetaPosterior(target, target.read(points[0]), np.random.default_rng(0))
+    chain = model._sampler.chain(points[0], np.random.default_rng(0))
+    target, geometry, posterior = chain.target, chain.tuning.geometry, ThetaPosterior(chain)
     gaps = []
     for point in points:
         values = target.hyperparameters.read(point)
-        whole = logp(points[0] | target.hyperparameters.write(values))
+        whole = target.log_density(replace(chain.state, theta=values))
         gaps.append(whole - posterior.log_density(values))
         straight = geometry.straighten(values)
         np.testing.assert_allclose(geometry.bend(straight), values, atol=1e-12)
@@ -101,21 +101,25 @@ def test_nuts_sees_the_models_density_and_its_gradient(model, points):
             for step in 1e-6 * np.eye(3)
         ]
         np.testing.assert_allclose(
-            geometry.gradient(values, posterior), np.array(numeric) / 2e-6, rtol=1e-4, atol=1e-5
+            geometry.pull_back(values, posterior.gradient(values)),
+            np.array(numeric) / 2e-6,
+            rtol=1e-4,
+            atol=1e-5,
         )
     assert np.ptp(gaps) < 1e-5
 
 
 def test_the_evidence_of_labels_matches_the_gaussian_formula(model, points):
-    target, state = model._sampler.target, model._sampler.target.read(points[0])
+    chain = model._sampler.chain(points[0], np.random.default_rng(0))
+    target, state = chain.target, chain.state
     noise, amplitude, phi = target.hyperparameters.parameters(state.theta)
     site, x = DATA["site"].to_numpy(), working_x(model)
     common = amplitude * np.exp(-target.covariance.distances / phi)[np.ix_(site, site)]
     common += (
-        np.diag(noise / target.likelihood.row_weights)
+        np.diag(noise / chain.rows.row_weights)
         + (x * model.description.working_priors.common_sd**2) @ x.T
     )
-    gaps, equations = [], NormalEquations(target, state, np.random.default_rng(0))
+    gaps, regression = [], regression_of(chain)
     for labels in np.random.default_rng(0).integers(4, size=(6, 6)):
         own = (
             (x[:, [0, 2]] @ x[:, [0, 2]].T)
@@ -123,7 +127,7 @@ def test_the_evidence_of_labels_matches_the_gaussian_formula(model, points):
             / state.base.precision[0]
         )
         plain = stats.multivariate_normal(cov=common + own).logpdf(working_y(model))
-        gaps.append(plain - JointPosterior(state, labels, equations).log_evidence)
+        gaps.append(plain - Solution(Equations(regression, labels)).log_evidence)
     assert np.ptp(gaps) < 1e-7
 
 

@@ -19,8 +19,9 @@ from cases import PLANAR, brief, make_grid, make_tiny, quick, with_counts
 from spatialdp._compat import groups
 from spatialdp.covariance.interface import ScaledFactor
 from spatialdp.models import checkpoints, fitting, workers
-from spatialdp.models.chains import Tuning
-from spatialdp.sampling import chain, geometry, run
+from spatialdp.sampling.moves.partition.sweeps import run_sweeps
+from spatialdp.sampling.runtime import legs, run
+from spatialdp.sampling.tuning import geometry
 
 pytestmark = pytest.mark.filterwarnings("ignore::spatialdp.FitWarning")
 HERE = {"cores": 1, "progressbar": False}
@@ -115,7 +116,7 @@ def test_a_killed_fit_leaves_a_checkpoint_and_no_worker(tmp_path):
 
 
 def fail_after(monkeypatch, draws, error):
-    original = chain.Runner.run
+    original = legs.Runner.run
 
     def failing(self, start, stop, tune):
         if start.done >= draws:
@@ -123,7 +124,7 @@ def fail_after(monkeypatch, draws, error):
         return original(self, start, stop, tune)
 
     monkeypatch.setattr(run.Run, "_leg", lambda *arguments: 10)
-    monkeypatch.setattr(chain.Runner, "run", failing)
+    monkeypatch.setattr(legs.Runner, "run", failing)
 
 
 @pytest.mark.parametrize("error", [MemoryError, KeyboardInterrupt])
@@ -206,7 +207,7 @@ def test_until_stops_at_the_first_round_that_passes_the_summarys_test(grid, monk
     assert_same_draws(fit, quick(model, draws=draws))
     assert_same_draws(fit, quick(model, draws=20).resume(until="converged", **HERE))
 
-    original = chain.Runner.run
+    original = legs.Runner.run
 
     def interrupted(self, start, stop, tune):
         if start.done >= tune + 40:
@@ -214,7 +215,7 @@ def test_until_stops_at_the_first_round_that_passes_the_summarys_test(grid, monk
         return original(self, start, stop, tune)
 
     with monkeypatch.context() as patched:
-        patched.setattr(chain.Runner, "run", interrupted)
+        patched.setattr(legs.Runner, "run", interrupted)
         quick(model, draws=20, until="converged", checkpoint=tmp_path / "fit.nc")
     assert_same_draws(fit, sdp.load(tmp_path / "fit.nc").resume(**HERE))
 
@@ -222,16 +223,16 @@ def test_until_stops_at_the_first_round_that_passes_the_summarys_test(grid, monk
 @pytest.fixture
 def a_second_a_draw(monkeypatch):
     """A clock that only draws move, so that nothing here depends on the machine's speed."""
-    clock, original = type("Clock", (), {"now": 0.0}), chain.Runner.run
+    clock, original = type("Clock", (), {"now": 0.0}), legs.Runner.run
     clock.perf_counter = lambda: clock.now
 
     def timed(self, start, stop, tune):
         leg = original(self, start, stop, tune)
         clock.now += stop - start.done
-        return chain.Leg(leg.end, leg.reports, stop - start.done)
+        return legs.Leg(leg.end, leg.reports, stop - start.done)
 
-    monkeypatch.setattr(chain.Runner, "run", timed)
-    for module in "sampling.run", "models.settings":
+    monkeypatch.setattr(legs.Runner, "run", timed)
+    for module in "sampling.runtime.run", "models.settings":
         monkeypatch.setattr(f"spatialdp.{module}.time", clock)
     return clock
 
@@ -320,20 +321,24 @@ def test_variables_that_a_user_adds_are_left_behind_and_those_removed_are_missed
         fit.resume(5, progressbar=False)
 
 
-def test_a_rescaled_factor_is_kept_between_draws_and_can_be_made_again():
-    """To drop it would cost each draw a factorisation and an inverse."""
-    step = (sampler := model_of("paper")._sampler).step(
-        start := sampler.starts(np.random.SeedSequence(1), 1)[0], Tuning(True, 0), reporting=False
-    )
-    step.methods[-1].set_rng(np.random.default_rng(0))
-    target = sampler.target
-    theta = target.read(step.methods[-1].step(start)[0]).theta
-    kept = target.factor(theta)
+def test_a_rescaled_factor_serves_its_own_draw_and_no_later_one():
+    """Its last bits are not those that another process would get."""
+    sampler, rng = model_of("paper")._sampler, np.random.default_rng(0)
+    run_sweeps(chain := sampler.chain(sampler.starts(np.random.SeedSequence(1), 1)[0], rng), 5)
+    kept = chain.factor
     assert isinstance(kept, ScaledFactor)
-    target.forget()
-    np.testing.assert_array_equal(target.factor(theta).precision.full, kept.precision.full)
-    target.forget()
-    target.reset()
-    plain = target.factor(theta)
-    assert not isinstance(plain, ScaledFactor)
-    np.testing.assert_allclose(plain.precision.full, kept.precision.full, atol=1e-9)
+    chain.enter(sampler.target.write(chain.state), rng)
+    assert not isinstance(chain.factor, ScaledFactor)
+    np.testing.assert_allclose(chain.factor.precision.full, kept.precision.full, atol=1e-9)
+
+
+@pytest.mark.stack
+def test_a_saved_position_has_none_of_pymcs_names(tmp_path):
+    step = (model := model_of("paper")).step()
+    theirs = set(vars(step.methods[0])) | set(vars(step.methods[0].step_adapt))
+    assert {"_log_step", "potential"} <= theirs
+    brief(model, chains=1).save(tmp_path / "fit.nc")
+    with xr.open_dataset(tmp_path / "fit.nc", group="spatialdp") as group:
+        text = group["position"].to_numpy().tobytes().decode().partition('"steps"')[2]
+    assert '"log_step"' in text
+    assert not [name for name in theirs if f'"{name}"' in text]

@@ -10,9 +10,9 @@ import spatialdp as sdp
 from cases import PLANAR, brief, make_tiny, mcse, quick
 from enumeration import assert_cpo_matches, evidence, scale_draws
 from factors import assert_is_factor_of
-from geweke import largest_z, prior_points
+from geweke import largest_z, prior_points, step_of
 from spatialdp.covariance.interface import Parameters
-from spatialdp.sampling.target import ThetaPosterior
+from spatialdp.sampling.scores.theta import ThetaPosterior
 
 PAPER = {"priors": sdp.Priors.paper(), **PLANAR}
 DATA = make_tiny(6, repeats=2)
@@ -96,7 +96,7 @@ def test_the_varying_covariance_is_the_kronecker_model_integrated():
 @pytest.mark.long
 def test_the_step_keeps_the_pymc_models_joint_distribution(name):
     model = MODELS[name]()
-    step = model.step(tune=0)
+    step = step_of(model)
     step.stop_tuning()
     step.methods[0].rng, step.methods[1].rng = np.random.default_rng(0).spawn(2)
     step.methods[0].potential.set_rng(np.random.default_rng(1))
@@ -113,7 +113,10 @@ def test_the_varying_models_gradient_is_pymcs(formula):
     variables = [by_key[key] for key in target.hyperparameters.keys]
     expected = pymc.compile_dlogp(variables, mode="FAST_COMPILE")(point)
     np.testing.assert_allclose(
-        ThetaPosterior(target, state, None).gradient(state.theta), expected, rtol=1e-5, atol=1e-6
+        ThetaPosterior(model._sampler.chain(point, None)).gradient(state.theta),
+        expected,
+        rtol=1e-5,
+        atol=1e-6,
     )
     again = target.hyperparameters.recall(target.hyperparameters.report(state.theta))
     np.testing.assert_allclose(

@@ -45,7 +45,7 @@ def test_the_pymc_model_divides_the_noise_variance_by_the_weight(kind):
         pymc.datalogp, inputs=pymc.value_vars, on_unused_input="ignore", mode="FAST_COMPILE"
     )
     for point, _ in prior_points(model, 2):
-        draw = sampler.reporter(sampler.target.read(point), np.random.default_rng(0))
+        draw = sampler.reporter(sampler.chain(point, np.random.default_rng(0)), point)
         x, covariance = covariance_of(DATA, draw)
         beta = (
             draw["beta"][draw["labels"][model.description.data.site_of_row]]
@@ -60,9 +60,8 @@ def test_the_pymc_model_divides_the_noise_variance_by_the_weight(kind):
 def test_leave_one_out_densities_follow_the_formula(kind):
     model = model_of(kind)
     sampler, description = model._sampler, model.description
-    draw = sampler.reporter(
-        sampler.target.read(prior_points(model, 2)[0][0]), np.random.default_rng(0)
-    )
+    point = prior_points(model, 2)[0][0]
+    draw = sampler.reporter(sampler.chain(point, np.random.default_rng(0)), point)
     scale, root = (
         description.scaling.y_scale,
         working_x(model) * description.working_priors.common_sd,
@@ -214,4 +213,5 @@ def test_the_gradient_in_the_weights_matches_finite_differences():
         grouping.log_density(*rest) for grouping, rest in map(at, (weights + step, weights - step))
     )
     grouping, rest = at(weights)
-    assert grouping.gradient_in_weights(*rest) @ step == pytest.approx((up - down) / 2, rel=1e-5)
+    by_weight = -0.7 / weights**2 * grouping.gradient(*rest).noise
+    assert by_weight @ step == pytest.approx((up - down) / 2, rel=1e-5)

@@ -12,13 +12,12 @@ from scipy import special
 import enumeration
 import spatialdp as sdp
 from cases import PLANAR, make_grid, make_tiny, mcse, quick, with_counts
-from geweke import LIMIT, largest_z, on_points, prepared, z_of_the_step
+from geweke import LIMIT, prepared, z_of_a_move, z_of_the_step
 from spatialdp._compat import container, groups
 from spatialdp.cli import main
 from spatialdp.priors.selection import SelectingBase
-from spatialdp.sampling import selection
-from spatialdp.sampling.linked.target import LinkedTarget
-from spatialdp.sampling.transition import select_terms
+from spatialdp.sampling.chain import Chain
+from spatialdp.sampling.moves.regression import selection
 
 VECCHIA = {"approximation": "vecchia", "neighbors": 2}
 CASES = {
@@ -48,9 +47,7 @@ def case_of(name):
 
 
 def z_of_the_move(case):
-    model, points, _ = case
-    target = model._sampler.target
-    return largest_z(model, points, on_points(target, lambda *at: select_terms(target, *at)))
+    return z_of_a_move(case, selection.select_terms, refresh=False)
 
 
 @pytest.mark.long
@@ -63,9 +60,9 @@ def test_the_step_keeps_the_joint_distribution(case):
 @pytest.mark.parametrize("case", ["gaussian"], indirect=True)
 @pytest.mark.parametrize("fault", ["evidence", "rates"])
 def test_a_wrong_move_fails(case, fault, monkeypatch):
-    right, chances = selection.Evidence.log_evidence, SelectingBase.log_chances
+    right, chances = selection._Everything.log_evidence, SelectingBase.log_chances
     if fault == "evidence":
-        monkeypatch.setattr(selection.Evidence, "log_evidence", lambda *given: right(*given) / 2)
+        monkeypatch.setattr(selection._Everything, "log_evidence", lambda *given: right(*given) / 2)
     else:
         monkeypatch.setattr(SelectingBase, "log_chances", lambda *given: chances(*given) / 2)
     assert z_of_the_move(case) > LIMIT
@@ -74,7 +71,7 @@ def test_a_wrong_move_fails(case, fault, monkeypatch):
 @pytest.mark.long
 @pytest.mark.parametrize("case", ["poisson"], indirect=True)
 def test_a_move_that_trusts_the_surrogate_fails(case, monkeypatch):
-    monkeypatch.setattr(LinkedTarget, "remainder", lambda self, predictor: 0.0)
+    monkeypatch.setattr(Chain, "remainder", lambda *given: 0.0)
     assert z_of_the_move(case) > LIMIT
 
 

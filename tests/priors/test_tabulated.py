@@ -13,7 +13,7 @@ from geweke import LIMIT, prepared, z_of_the_step
 from spatialdp.priors.centred import CentredBase
 from spatialdp.priors.densities import log_density_by_table, log_density_of_log_quantity
 from spatialdp.priors.distributions import as_scalar_prior
-from spatialdp.sampling.joint import JointPosterior, NormalEquations
+from spatialdp.sampling.scores.equations import Equations, Solution, regression_of
 
 FAST = {"mode": "FAST_COMPILE"}
 POSITIVE = {
@@ -159,13 +159,14 @@ def test_the_evidence_for_labels_keeps_its_digits_far_from_a_narrow_prior():
     model = sdp.ClusteredRegression("y ~ x + z", data, shared="1", priors=priors, **PLANAR)
     target, rng = model._sampler.target, np.random.default_rng(0)
     point = model._sampler.starts(np.random.SeedSequence(0), 1)[0]
-    state = target.read(point | {"centre_scaled": np.array([3e4, 1.0, 0.5])})
+    chain = model._sampler.chain(point | {"centre_scaled": np.array([3e4, 1.0, 0.5])}, rng)
+    state = chain.state
     parameters = target.hyperparameters.parameters(state.theta)
     noise = parameters.amplitude * target.covariance.correlation(parameters.phi)
     noise += parameters.noise * np.eye(8)
     x, left = data[["x", "z"]].to_numpy(), data["y"] - 3e4 - data["x"] - 0.5 * data["z"]
     for labels in np.zeros(8, dtype=int), np.arange(8) % 2:
         covariance = noise + (labels == labels[:, None]) * (x @ x.T) / state.base.precision[0]
-        evidence = JointPosterior(state, labels, NormalEquations(target, state, rng)).log_evidence
+        evidence = Solution(Equations(regression_of(chain), labels)).log_evidence
         found.append(evidence - stats.multivariate_normal(cov=covariance).logpdf(left))
     assert found[0] == pytest.approx(found[1], abs=1e-3)

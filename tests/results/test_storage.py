@@ -153,7 +153,9 @@ def test_a_failed_save_leaves_the_old_file(saved, grid_fit, monkeypatch):
 
 @pytest.mark.system
 @pytest.mark.parametrize("stack", ["pymc5", "pymc6"])
-@pytest.mark.parametrize("name", ["4-regions", "4-counts", "5-tables", "6-declared"])
+@pytest.mark.parametrize(
+    "name", ["4-regions", "4-counts", "5-tables", "6-declared", "7-drift", "8-drift"]
+)
 def test_a_fit_of_format_4_or_later_resumes_as_its_own_checkpoint(stack, name, tmp_path):
     old = Path(__file__).with_name("saved") / f"format{name.replace('-', f'-{stack}-')}.nc"
     fit = sdp.load(path := shutil.copy(old, tmp_path))

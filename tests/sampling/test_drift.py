@@ -9,16 +9,13 @@ import pytest
 
 import spatialdp as sdp
 from cases import PLANAR, make_tiny, with_counts
-from geweke import LIMIT, largest_z, on_points, prepared, z_of_the_step
+from geweke import LIMIT, chain_of, largest_z, prepared, z_of_a_move, z_of_the_step
 from spatialdp.models import assembly, drifting
 from spatialdp.priors.scalars import ScalarPrior
-from spatialdp.sampling import collapsed_nugget, own_slopes, transition
-from spatialdp.sampling.drift import correction, exchange, interweave, moves, nugget, spectra
-from spatialdp.sampling.linked.surrogate import Surrogate
-from spatialdp.sampling.linked.target import LinkedTarget
-from spatialdp.sampling.noise_posterior import NoisePosterior
-from spatialdp.sampling.schedule import Drifting
-from spatialdp.sampling.target import ThetaPosterior
+from spatialdp.sampling.moves.field import drift, exchange, nugget, spectra
+from spatialdp.sampling.scores.correction import Correction
+from spatialdp.sampling.scores.theta import ThetaPosterior
+from spatialdp.sampling.tuning.surrogate import Surrogate
 
 pytestmark = pytest.mark.long
 
@@ -55,25 +52,24 @@ def case_of(name):
 
 
 def z_of(name, move, repeats=1):
-    model, points, _ = case_of(name)
-    target = model._sampler.target
-    update = on_points(target, lambda *given: move(target, *given), target.partition is not None)
-    return largest_z(model, points, update, repeats)
+    return z_of_a_move(case_of(name), move, repeats)
 
 
-def a_round(effort=20, exchanges=0, move_drift=moves.move_drift, **options):
+def a_round(monkeypatch, effort=20, exchanges=0, **options):
     """With templates, and an anchor and a surrogate that are poor, so that corrections matter."""
+    monkeypatch.setattr(drift, "_SMALL_EFFORT", effort)
+    settings = drift.DriftSettings(exchanges=exchanges, regroupings=4 * bool(effort), **options)
 
-    def move(target, state, rng):
-        target.anchor = 4 * np.cos(np.arange(8.0))
-        if isinstance(target, LinkedTarget):
-            target.surrogate = Surrogate()
-            target.surrogate.learn(target.family, state.latent, np.cos(np.arange(11.0)))
-            target.condition_on(state.latent)
+    def move(chain):
+        tuning, usual = chain.tuning, chain.tuning.surrogate
+        tuning.anchor = 4 * np.cos(np.arange(8.0))
+        if chain.target.linked:
+            tuning.surrogate = Surrogate()
+            tuning.surrogate.learn(chain.target.family, chain.state.latent, np.cos(np.arange(11.0)))
         for labels in [[0, 0, 1, 1, 0, 1, 0, 1], [0, 0, 1, 1, 1, 1, 0, 1]] * bool(exchanges):
-            target.templates.learn(np.array(labels), np.array([[0.0, 0.0], [1.0, 0.7]]))
-        move_drift(target, state, Drifting(1, effort, exchanges, 4, **options), rng)
-        target.reset()  # The test's features go by the surrogate too.
+            tuning.templates.learn(np.array(labels), np.array([[0.0, 0.0], [1.0, 0.7]]))
+        drift.move_drift(chain, settings)
+        tuning.surrogate = usual  # The test's features go by the surrogate too.
 
     return move
 
@@ -84,14 +80,14 @@ def test_the_whole_step(name):
 
 
 def test_spectra_and_ones_that_ignore_the_other_terms(monkeypatch):
-    assert z_of("no clusters", a_round()) < LIMIT
+    assert z_of("no clusters", a_round(monkeypatch)) < LIMIT
     right = spectra._eliminate
     monkeypatch.setattr(spectra, "_eliminate", lambda s, at, prior: right(s, at, 1e6 * prior))
-    assert z_of("no clusters", a_round()) > LIMIT
+    assert z_of("no clusters", a_round(monkeypatch)) > LIMIT
 
 
 def test_patches_and_ones_that_the_fields_do_not_follow(monkeypatch):
-    move = a_round(effort=60, holds_spectra=True)
+    move = a_round(monkeypatch, effort=60, holds_spectra=True)
     assert z_of("normal", move) < LIMIT
     knots = case_of("normal")[0].description.drift.knots
     monkeypatch.setattr(knots, "projection", np.zeros_like(knots.projection))
@@ -99,7 +95,7 @@ def test_patches_and_ones_that_the_fields_do_not_follow(monkeypatch):
 
 
 def test_exchanges_and_ones_that_ignore_the_chance_of_their_split(monkeypatch):
-    move = a_round(effort=0, exchanges=12, holds_spectra=True)
+    move = a_round(monkeypatch, effort=0, exchanges=12, holds_spectra=True)
     assert z_of("normal", move) < LIMIT
     right = exchange._log_chance
     monkeypatch.setattr(exchange, "_log_chance", lambda *given: right(*given) / 2)
@@ -108,42 +104,51 @@ def test_exchanges_and_ones_that_ignore_the_chance_of_their_split(monkeypatch):
 
 @pytest.mark.parametrize("name", ["t", "poisson"])
 def test_a_corrected_round_and_one_that_omits_the_correction(name, monkeypatch):
-    move = a_round(effort=10, exchanges=1)
+    move = a_round(monkeypatch, effort=10, exchanges=1)
     assert z_of(name, move, repeats=2) < LIMIT
-    right = correction.Correction.__call__
-    monkeypatch.setattr(correction.Correction, "__call__", lambda *given: (right(*given)[0], 0.0))
+    monkeypatch.setattr(Correction, "_level", lambda self: -np.inf)
     assert z_of(name, move, repeats=2) > LIMIT
 
 
 def test_a_round_without_the_own_slopes_and_one_that_draws_them_from_their_prior(monkeypatch):
-    move = a_round(10, 1, transition._move_drift, holds_spectra=True)
+    between, right = a_round(monkeypatch, 10, 1, holds_spectra=True), nugget.filter_columns
+
+    def move(chain):
+        nugget.integrate_own_slopes(chain)
+        between(chain)
+        nugget.draw_own_slopes(chain)
+
     assert z_of("t", move) < LIMIT
-    monkeypatch.setattr(own_slopes, "_condition", lambda *given: None)
+    monkeypatch.setattr(nugget, "filter_columns", lambda kalman, errors: right(kalman, 0 * errors))
     assert z_of("t", move) > LIMIT
 
 
 def test_the_nugget_and_one_that_ignores_the_remainder(monkeypatch):
     for name in "normal", "poisson":
-        assert z_of(name, nugget.move_nugget, repeats=2) < LIMIT, name
-    monkeypatch.setattr(nugget, "LinkedTarget", type(None))
-    assert z_of("poisson", nugget.move_nugget, repeats=2) > LIMIT
+        assert z_of(name, nugget.move_nuggets, repeats=2) < LIMIT, name
+    chain = chain_of(case_of("poisson")[0])[0]
+
+    def surrogate(counts, predictor):
+        return -chain.rows.row_weights * (chain.rows.response - predictor) ** 2 / 2
+
+    monkeypatch.setattr(nugget, "log_likelihoods", surrogate)
+    assert z_of("poisson", nugget.move_nuggets, repeats=2) > LIMIT
 
 
 def test_interweaving_and_one_that_ignores_the_modes_evidence(monkeypatch):
-    assert z_of("normal", interweave.interweave, repeats=2) < LIMIT
-    monkeypatch.setattr(interweave, "log_evidence", lambda *given: 0.0)
-    assert z_of("normal", interweave.interweave, repeats=2) > LIMIT
+    assert z_of("normal", nugget.interweave, repeats=2) < LIMIT
+    monkeypatch.setattr(nugget, "log_evidence", lambda *given: 0.0)
+    assert z_of("normal", nugget.interweave, repeats=2) > LIMIT
 
 
-@pytest.mark.parametrize(
-    ("name", "posterior"), [("t", NoisePosterior), ("one row", collapsed_nugget.NuggetPosterior)]
-)
-def test_nuts_on_the_rows_variances_and_one_without_their_prior(name, posterior, monkeypatch):
+@pytest.mark.parametrize("name", ["t", "one row"])
+def test_nuts_on_the_rows_variances_and_one_without_their_prior(name, monkeypatch):
     model, points, step = case_of(name)
 
     def move(point):
         return step.methods[0].step(point)[0]
 
     assert largest_z(model, points[:400], move, repeats=1) < LIMIT
-    monkeypatch.setattr(posterior, "log_density", ThetaPosterior.log_density)
+    log_prior = model.description.hyperparameters.log_prior
+    monkeypatch.setattr(ThetaPosterior, "_log_prior", lambda self, at: log_prior(at[:3])[0])
     assert largest_z(model, points[:400], move, repeats=2) > LIMIT

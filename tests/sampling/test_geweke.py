@@ -8,10 +8,11 @@ import pytest
 
 import spatialdp as sdp
 from cases import PLANAR, make_tiny
-from geweke import LIMIT, largest_z, on_points, prepared, prior_points, z_of_the_step
-from spatialdp.covariance.latent import LatentFactor
+from geweke import LIMIT, largest_z, prepared, prior_points, z_of_a_move, z_of_the_step
+from spatialdp.covariance.vecchia_factor import VecchiaFactor
 from spatialdp.priors import spatial
-from spatialdp.sampling import rounds, split_merge
+from spatialdp.sampling.moves.field.theta import jump_theta
+from spatialdp.sampling.moves.partition import split_merge, sweeps, weights
 
 pytestmark = pytest.mark.long
 
@@ -43,11 +44,8 @@ def case_of(name):
         return prepared(sdp.ClusteredRegression("y ~ x + z", data, **options, **PLANAR))
 
 
-def z_of_a_move(name, move, repeats=6, refresh=True):
-    model, points, _ = case_of(name)
-    target = model._sampler.target
-    update = on_points(target, lambda state, rng: move(target, state, rng), refresh)
-    return largest_z(model, points, update, repeats)
+def z_of(name, move, repeats=6, refresh=True):
+    return z_of_a_move(case_of(name), move, repeats, refresh)
 
 
 @pytest.mark.stack
@@ -61,65 +59,63 @@ def test_nuts_and_the_jump(name):
     model, points, step = case_of(name)
     nuts = step.methods[0]
     assert largest_z(model, points, lambda point: nuts.step(point)[0], repeats=2) < LIMIT
-    assert z_of_a_move(name, lambda _, *given: nuts.geometry.jump(*given), 3, False) < LIMIT
+    assert z_of(name, jump_theta, 3, False) < LIMIT
 
 
 def test_split_merge_and_one_without_its_selection_term(monkeypatch):
-    def move(target, state, rng):
-        counts = target.partition.counts(state.labels, state.partition, rng)
-        return split_merge.split_or_merge(target, state, counts, rng)
-
+    move = split_merge.split_or_merge
     for name in "dp", "spatial", "vecchia":
-        assert z_of_a_move(name, move, 4) < LIMIT, name
+        assert z_of(name, move, 4) < LIMIT, name
     monkeypatch.setattr(split_merge, "_log_pair", lambda *arguments: 0.0)
-    assert z_of_a_move("dp", move, 4) > LIMIT
+    assert z_of("dp", move, 4) > LIMIT
 
 
 def test_the_votes_and_their_parameters_and_an_update_that_sees_one_cluster():
-    def move(target, state, rng, order):
-        target.partition.update_given_labels(order(state.labels), state.partition, rng)
+    def move(chain, order):
+        state = chain.state
+        chain.partition.update_given_labels(order(state.labels), state.partition, chain.rng)
 
-    assert z_of_a_move("spatial", lambda t, s, rng: rounds.run_rounds(t, s, 5, rng), 3) < LIMIT
-    assert z_of_a_move("spatial", lambda *given: move(*given, np.copy)) < LIMIT
-    assert z_of_a_move("spatial", lambda *given: move(*given, np.zeros_like)) > LIMIT
+    assert z_of("spatial", lambda chain: sweeps.run_sweeps(chain, 5), 3) < LIMIT
+    assert z_of("spatial", lambda chain: move(chain, np.copy)) < LIMIT
+    assert z_of("spatial", lambda chain: move(chain, np.zeros_like)) > LIMIT
 
 
 def test_rounds_and_ones_with_too_little_noise():
-    def move(target, state, rng, error):
-        state.theta = state.theta - np.array([error, 0, 0])
-        rounds.run_rounds(target, state, 2, rng)
-        state.theta = state.theta + np.array([error, 0, 0])
+    def move(chain, error):
+        chain.state.theta = chain.state.theta - np.array([error, 0, 0])
+        sweeps.run_sweeps(chain, 2)
+        chain.state.theta = chain.state.theta + np.array([error, 0, 0])
 
-    assert z_of_a_move("dp", lambda *given: move(*given, 0.0), 3) < LIMIT
-    assert z_of_a_move("dp", lambda *given: move(*given, 0.2), 3) > LIMIT
+    assert z_of("dp", lambda chain: move(chain, 0.0), 3) < LIMIT
+    assert z_of("dp", lambda chain: move(chain, 0.2), 3) > LIMIT
 
 
 @pytest.mark.parametrize("name", ["spatial", "mfm", "priors", "vecchia"])
 def test_the_step_and_the_plain_sweep(name):
     """That sweep is all that `conjugate=False` adds to PyMC's own NUTS."""
 
-    def sweep(target, state, rng):
-        rounds.sweep_labels_alone(target, state, rng)
-        target.partition.update_discrete(state.labels, state.partition, rng)
+    def sweep(chain):
+        sweeps.sweep_labels(chain)
+        weights.update_discrete_parameters(chain)
 
     assert z_of_the_step(case_of(name), repeats=1 + (name == "vecchia")) < LIMIT
-    assert z_of_a_move(name, sweep, 3, refresh=False) < LIMIT
+    assert z_of(name, sweep, 3, refresh=False) < LIMIT
     assert name != "priors" or case_of(name)[0].description.working_priors.sigma_y.floor > 0.5
 
 
 def test_rounds_and_ones_in_which_the_effect_ignores_its_neighbours(monkeypatch):
-    right = LatentFactor.condition_on_effect
+    right = VecchiaFactor.condition_on_effect
 
     def wrong(self, residual, rng):
         effect = right(self, residual, rng)
         return effect._replace(innovations=0 * effect.innovations)
 
-    def move(target, state, rng):
-        rounds.run_rounds(target, state, 1, rng)
+    def move(chain):
+        sweeps.run_sweeps(chain, 1)
 
-    assert z_of_a_move("vecchia", move) < LIMIT
-    monkeypatch.setattr(LatentFactor, "condition_on_effect", wrong)
-    assert z_of_a_move("vecchia", move) > LIMIT
+    assert z_of("vecchia", move) < LIMIT
+    monkeypatch.setattr(VecchiaFactor, "condition_on_effect", wrong)
+    assert z_of("vecchia", move) > LIMIT
 
 
 def test_a_step_that_ignores_the_weights_fails():

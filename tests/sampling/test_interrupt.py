@@ -7,8 +7,8 @@ import pytest
 
 import spatialdp as sdp
 from cases import quick
-from spatialdp.sampling.run import Run
-from spatialdp.sampling.steps import Gibbs
+from spatialdp.sampling.pymc.steps import Gibbs
+from spatialdp.sampling.runtime.run import Run
 
 
 @pytest.fixture(autouse=True)

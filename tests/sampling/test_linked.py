@@ -1,6 +1,5 @@
 """The updates for families with a link leave the PyMC model's joint distribution alone."""
 
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -9,11 +8,17 @@ import pytest
 
 import spatialdp as sdp
 from cases import PLANAR, make_tiny, with_counts
-from geweke import LIMIT, largest_z, on_points, prepared, z_of_the_step
+from geweke import LIMIT, prepared, z_of_a_move, z_of_the_step
 from spatialdp.families.negative_binomial import NegativeBinomial
-from spatialdp.sampling.linked import borders, corrected, effect, rounds
-from spatialdp.sampling.linked.surrogate import Surrogate
-from spatialdp.sampling.linked.target import LinkedTarget
+from spatialdp.sampling import schedule
+from spatialdp.sampling.chain import Chain
+from spatialdp.sampling.moves.field import effect, theta
+from spatialdp.sampling.moves.partition import patches, split_merge, sweeps
+from spatialdp.sampling.moves.regression.coefficients import draw_jointly
+from spatialdp.sampling.proposals.following import patch_for
+from spatialdp.sampling.proposals.patches import try_patches
+from spatialdp.sampling.scores.link import link_score
+from spatialdp.sampling.tuning.surrogate import Surrogate
 
 pytestmark = pytest.mark.long
 VECCHIA = {"approximation": "vecchia", "neighbors": 2}
@@ -42,38 +47,40 @@ def case(request):
     return case_of(request.param)
 
 
+def move_borders(chain):
+    attempts, mixture = chain.tuning.founders.attempts(100, chain.rng), chain.mixture()
+    try_patches(link_score(chain), mixture, patch_for(mixture), attempts, 1.0, chain.rng)
+
+
+MOVES = {
+    "effect": effect.move_effect,
+    "jump": theta.jump_theta,
+    "walk": effect.walk,
+    "stretch": effect.stretch,
+    "family": effect.move_family,
+    "sweep": sweeps.sweep_labels,
+    "rounds": lambda chain: sweeps.run_sweeps(chain, 3),
+    "joint": draw_jointly,
+    "borders": move_borders,
+    "patches": lambda chain: patches.move_link_patches(chain, 100),
+    "split-merge": split_merge.split_or_merge,
+}
+
+
 def z_of(case, name, repeats=3):
-    model, points, step = case
-    target, geometry = model._sampler.target, step.methods[0].geometry
-    prior = target.partition
-    moves = {
-        "effect": lambda s, rng: effect.turn_effect(target, s, rng),
-        "jump": geometry.jump,
-        "walk": lambda s, rng: effect.walk(geometry, s, rng),
-        "stretch": lambda s, rng: effect.stretch(target, s, rng),
-        "family": lambda s, rng: effect.move_family(target, s, *target.family.keys, rng),
-        "sweep": lambda s, rng: rounds.sweep_labels_alone(target, s, rng),
-        "rounds": lambda s, rng: rounds.run_rounds(target, s, 3, rng),
-        "joint": lambda s, rng: corrected.draw_jointly(target, s, rng),
-        "borders": lambda s, rng: borders.move_borders(
-            target, s, target.founders.tries(100, rng), rng
-        ),
-        "patches": lambda s, rng: corrected.move_patches(
-            target, s, target.founders.tries(100, rng), rng
-        ),
-        "split-merge": lambda s, rng: corrected.split_or_merge(
-            target, s, prior.counts(s.labels, s.partition, rng), rng
-        ),
-    }
-    return largest_z(model, points, on_points(target, moves[name], refresh=True), repeats)
+    return z_of_a_move(case, MOVES[name], repeats)
 
 
 def test_compound_step(case, monkeypatch):
     monkeypatch.setattr(Surrogate, "walks", 2)
-    gibbs = case[2].methods[1]
-    monkeypatch.setattr(
-        gibbs, "schedule", replace(gibbs.schedule, cycles=2, jumps=1, latent_draws=2)
-    )
+    usual = schedule._effort(case[0]._sampler.target)
+    fewer = {
+        "cycles": 2,
+        "jumps": 1,
+        "latent_draws": 2,
+        "marginal_batches": min(usual.marginal_batches, 2),
+    }
+    monkeypatch.setattr(schedule, "_effort", lambda target: usual._replace(**fewer))
     assert z_of_the_step(case) < LIMIT
 
 
@@ -101,19 +108,17 @@ def test_each_move(case, name):
     indirect=["case"],
 )
 def test_a_move_that_trusts_the_surrogate_fails(case, name, monkeypatch):
-    monkeypatch.setattr(LinkedTarget, "remainder", lambda self, predictor: 0.0)
+    monkeypatch.setattr(Chain, "remainder", lambda *given: 0.0)
     assert z_of((case[0], case[1][:700], case[2]), name) > LIMIT
 
 
 @pytest.mark.parametrize("case", ["poisson"], indirect=True)
 def test_rounds_in_which_the_effect_ignores_its_neighbours_fail(case, monkeypatch):
-    right = rounds.site_rows
-
-    def wrong(target, state):
-        rows = right(target, state)
+    def wrong(chain):
+        rows = link_score(chain)
         return rows._replace(effect=rows.effect._replace(innovations=rows.effect.innovations / 2))
 
-    monkeypatch.setattr(rounds, "site_rows", wrong)
+    monkeypatch.setattr(sweeps, "link_score", wrong)
     assert z_of(case, "rounds", 1) > LIMIT
 
 

@@ -8,20 +8,19 @@ from scipy import sparse, stats
 
 import spatialdp as sdp
 from cases import PLANAR, make_tiny
-from geweke import LIMIT, largest_z, on_points, prepared, z_of_the_step
+from geweke import LIMIT, prepared, z_of_a_move, z_of_the_step
 from spatialdp import thresholds
-from spatialdp.covariance.latent import LatentFactor
+from spatialdp.covariance.vecchia_factor import VecchiaFactor
 from spatialdp.priors.votes import chance_of_label, follow_change, tally_for
-from spatialdp.sampling import (
-    evidence,
-    following,
-    marginal_patches,
-    patch_rounds,
-    patches,
-    products,
-    regroup,
-)
-from spatialdp.sampling.memory import Mixture
+from spatialdp.sampling.moves.partition import patches
+from spatialdp.sampling.proposals import following, regrouping
+from spatialdp.sampling.proposals.patches import REGROUP, try_patches
+from spatialdp.sampling.scores import collapsed
+from spatialdp.sampling.scores.correction import Correction, Quadratic
+from spatialdp.sampling.scores.equations import Equations, Regression
+from spatialdp.sampling.scores.marginal import marginal_score
+from spatialdp.sampling.transition import fullest_schedule
+from spatialdp.sampling.tuning import Tuning
 from spatialdp.simulation import FORMULA, simulate
 
 
@@ -45,40 +44,17 @@ def case_of(form):
         return prepared(model_of(approximation=form, neighbors=2, **options), 1000)
 
 
-def on_a_state(model, move):
-    target = model._sampler.target
-
-    def moved(state, rng):
-        move(target, state, target.founders.tries(200, rng), rng)
-
-    return on_points(target, moved, refresh=True)
-
-
-def regroups(regroup_once):
-    def move(target, state, tries, rng):
-        rows, memory = (
-            patches.rows_given_effect(target, state, rng),
-            patches.patches_for(target, state),
-        )
-        sums, mu, grouping = memory.evidence, state.base.mu, target.likelihood
-        precisions = grouping.row_weights[grouping.order] / target.hyperparameters.noise(
-            state.theta
-        )
-        evidence.fill(sums, rows, precisions, mu, state.labels)
-        mixture = Mixture(state.labels, state.beta, state.partition.log_weights, sums.counts)
-        for _ in range(30):
-            regroup_once(memory, mixture, rng)
-        evidence.draw_coefficients(sums, mu, state.beta, False, rng)
-
-    return move
+def given_the_effect(chain, attempts, loop=try_patches):
+    score = collapsed.collapsed_score(mixture := chain.mixture())
+    collapsed.fill(score, collapsed.rows_given_effect(chain), mixture)
+    loop(score, mixture, following.patch_for(mixture), attempts, 1.0, chain.rng)
+    collapsed.draw_coefficients(score, mixture, False, chain.rng)
 
 
 MOVES = {
-    "marginal": marginal_patches.move_patches,
-    "given the effect": patches.move_patches_given_effect,
-    "rounds": lambda target, state, tries, rng: patch_rounds.run_patch_rounds(
-        target, state, tries, 5, rng
-    ),
+    "marginal": lambda chain: patches.move_marginal_patches(chain, 200),
+    "given the effect": lambda c: given_the_effect(c, c.tuning.founders.attempts(200, c.rng)),
+    "rounds": lambda chain: patches.run_patch_rounds(chain, 5, 200),
 }
 
 
@@ -89,52 +65,70 @@ MOVES = {
     indirect=["case"],
 )
 def test_patches(case, name):
-    model, points, _ = case
-    assert largest_z(model, points, on_a_state(model, MOVES[name])) < LIMIT
+    assert z_of_a_move(case, MOVES[name]) < LIMIT
 
 
 @pytest.mark.long
-def test_compound_step(case):
-    assert case[2].methods[1].schedule.patching.batches
+def test_compound_step(case, monkeypatch):
+    monkeypatch.setattr(thresholds, "FEW_SITES", 0)
+    assert "marginal_patches" in fullest_schedule(case[0]._sampler.target, True).reports()
     assert z_of_the_step(case) < LIMIT
 
 
 @pytest.mark.long
 @pytest.mark.parametrize("case", ["exact"], indirect=True)
 def test_regrouping_and_one_that_forgets_the_prior(case, monkeypatch):
-    model, points, _ = case
-    assert largest_z(model, points, on_a_state(model, regroups(regroup.regroup))) < LIMIT
-    monkeypatch.setattr(regroup, "_prior_ratio", lambda *arguments: 0.0)
-    monkeypatch.setattr(regroup, "propose_regrouping", regroup.propose_regrouping.py_func)
-    assert (
-        largest_z(model, points[:300], on_a_state(model, regroups(regroup.regroup.py_func))) > LIMIT
-    )
+    (model, points, _), attempts = case, np.full((30, 2), REGROUP)
+    assert z_of_a_move(case, lambda chain: given_the_effect(chain, attempts)) < LIMIT
+    monkeypatch.setattr(regrouping, "_prior_ratio", lambda *arguments: 0.0)
+
+    def uncompiled(chain):
+        given_the_effect(chain, attempts, try_patches.py_func)
+
+    assert z_of_a_move((model, points[:300]), uncompiled, repeats=1) > LIMIT
 
 
 @pytest.mark.long
 @pytest.mark.parametrize("case", ["vecchia"], indirect=True)
-def test_a_poor_approximate_precision_is_corrected(case, monkeypatch):
-    (model, points, _), right = case, LatentFactor.sparse.func
-    poor = property(lambda self: right(self)._replace(values=0.3 * right(self).values))
-    monkeypatch.setattr(LatentFactor, "sparse", poor)
+@pytest.mark.parametrize("factor", [0.3, 4.0])
+def test_a_poor_approximate_precision_is_corrected(case, factor, monkeypatch):
+    """One that is too high also has its anchor shifted."""
+    right = VecchiaFactor.sparse.func
+    poor = property(lambda self: right(self)._replace(values=factor * right(self).values))
+    monkeypatch.setattr(VecchiaFactor, "sparse", poor)
+    every = (founders := type(case[2].methods[1].tuning.founders)).attempts
+    monkeypatch.setattr(founders, "attempts", lambda *given: every(*given)[:6])
 
-    def anchored(target, state, tries, rng):
-        target.anchor = np.linspace(-1, 1, 14)
-        marginal_patches.move_patches(target, state, tries[:6], rng)
+    def anchored(chain):
+        chain.tuning.anchor = np.linspace(-1, 1, 14)
+        patches.move_marginal_patches(chain, 200)
 
-    assert largest_z(model, points, on_a_state(model, anchored)) < LIMIT
-    monkeypatch.setattr(marginal_patches, "_omitted", lambda *arguments: 0.0)
-    assert largest_z(model, points, on_a_state(model, anchored)) > LIMIT
+    assert z_of_a_move(case, anchored) < LIMIT
+    if factor < 1:
+        monkeypatch.setattr(Correction, "_level", lambda self: -np.inf)
+    else:  # As if the shift did not depend on the state.
+        expand = Quadratic._expand
+
+        def wrong(self, chain):
+            self._tilt = 0 * self._tilt
+            return expand(self, chain)
+
+        monkeypatch.setattr(Quadratic, "_expand", wrong)
+    assert z_of_a_move(case, anchored) > LIMIT
 
 
 @pytest.mark.long
 @pytest.mark.parametrize("case", ["exact"], indirect=True)
 def test_patches_that_not_all_later_sites_follow_fail(case, monkeypatch):
-    model, points, _ = case
-    partition = model._sampler.target.partition
+    partition = case[0]._sampler.target.partition
     votes = partition.votes(None)
     monkeypatch.setattr(partition, "fixed_votes", votes._replace(start=0 * votes.start))
-    assert largest_z(model, points, on_a_state(model, marginal_patches.move_patches)) > LIMIT
+    assert z_of_a_move(case, MOVES["marginal"]) > LIMIT
+
+
+def chain_at_the_start(model):
+    start = model._sampler.starts(np.random.SeedSequence(0), 1)[0]
+    return model._sampler.chain(start, np.random.default_rng(0))
 
 
 @pytest.fixture(scope="module")
@@ -143,98 +137,91 @@ def large():
     data = simulate("regional", "weak", sites=1200, random_seed=0).assign(site=range(1200))
     data = data.iloc[np.r_[:1200, :50, :50]].assign(y=lambda d: d["y"] + np.arange(1300) % 3)
     model = sdp.ClusteredRegression(FORMULA, data, site="site", clustering="regions")
-    target = model._sampler.target
-    return target, target.read(model._sampler.starts(np.random.SeedSequence(0), 1)[0])
+    return chain_at_the_start(model)
 
 
 def test_the_products_after_many_moves_are_those_of_the_plain_formula(large):
-    (target, state), rng = large, np.random.default_rng(0)
-    rows, near = target.likelihood.rows(state.shared, 2.0), target.factor(state.theta).sparse
-    q, before = sparse.csr_array(near[::-1]), state.labels.copy()
-    model, tries = products.Quadratic(rows, near, q @ rows.y), target.founders.tries(100, rng)
-    sums = marginal_patches.try_under(model, target, state, tries, rng)
+    state, near, before = large.state, large.factor.sparse, large.state.labels.copy()
+    score = marginal_score(Equations(Regression(large, near), state.labels), state)
+    attempts, mixture = large.tuning.founders.attempts(200, large.rng), large.mixture()
+    try_patches(score, mixture, following.patch_for(mixture), attempts, 1.0, large.rng)
     assert np.mean(state.labels != before) > 0.3
 
-    def design(x, labels):
-        return (np.eye(50)[labels][:, :, None] * x[:, None]).reshape(len(x), -1)
-
-    z = design(rows.x, state.labels)
-    within = design(rows.within_x, state.labels.repeat(np.diff(rows.start)))
-    hessian = z.T @ (q @ z) + within.T @ within
-    gradient = z.T @ (q @ rows.y) + within.T @ rows.within_y - hessian @ state.beta.ravel()
-    kept = sums.hessian.transpose(0, 2, 1, 3).reshape(hessian.shape)
-    np.testing.assert_allclose(kept, hessian, atol=1e-8)
-    np.testing.assert_allclose(sums.gradient.ravel(), gradient, atol=1e-7)
-    np.testing.assert_array_equal(sums.counts, np.bincount(state.labels, minlength=50))
+    units, p = large.likelihood.units(large.noise), state.beta.shape[1]
+    within = state.labels[large.likelihood.site_of_unit, None] == score.component
+    z = (within[:, :, None] * units[:, None, :p]).reshape(len(units), -1)
+    q = sparse.block_diag([sparse.csr_array(near[::-1]), sparse.eye_array(1300)])
+    np.testing.assert_allclose(score.products[1 + p :, 1 + p :], z.T @ (q @ z), atol=1e-8)
+    left = units[:, -1] - units[:, :p] @ state.base.mu
+    np.testing.assert_allclose(score.products[1 + p :, 0], z.T @ (q @ left), atol=1e-7)
+    np.testing.assert_array_equal(mixture.counts, np.bincount(state.labels, minlength=50))
+    assert sorted(score.component[score.component >= 0]) == sorted(set(state.labels))
 
 
 def test_the_evidence_after_many_moves_is_that_of_the_plain_formula(large):
-    (target, state), rng = large, np.random.default_rng(0)
-    rows, precisions = patches.rows_given_effect(target, state, rng), rng.gamma(0.5, size=1300)
-    memory, before, base = patches.patches_for(target, state), state.labels.copy(), state.base
-    evidence.fill(memory.evidence, rows, precisions, base.mu, state.labels)
-    patches.try_patches(memory, target.founders.tries(100, rng), rng)
+    state, rng, mixture = large.state, large.rng, large.mixture()
+    rows = collapsed.rows_given_effect(large)._replace(precisions=rng.gamma(0.5, size=1300))
+    score, before, base = collapsed.collapsed_score(mixture), state.labels.copy(), state.base
+    collapsed.fill(score, rows, mixture)
+    attempts = large.tuning.founders.attempts(100, rng)
+    try_patches(score, mixture, following.patch_for(mixture), attempts, 1.0, rng)
     assert np.mean(state.labels != before) > 0.1
-    labels, found = state.labels.repeat(np.diff(rows.start)), memory.evidence
-    np.testing.assert_array_equal(found.counts, np.bincount(state.labels, minlength=50))
-    empty = found.logs[found.counts == 0]
+    labels = state.labels[large.design.site_of_row]
+    np.testing.assert_array_equal(mixture.counts, np.bincount(state.labels, minlength=50))
+    empty = score.logs[:50][mixture.counts == 0]
     np.testing.assert_allclose(empty, -np.log(base.precision).sum() / 2)
     for k in np.unique(labels):
-        x, y, w = (values[labels == k] for values in (rows.within_x, rows.within_y, precisions))
+        x, y, w = (values[labels == k] for values in rows[:3])
         covariance = stats.Covariance.from_cholesky(
             np.linalg.cholesky((x / base.precision) @ x.T + np.diag(1 / w))
         )
         plain = stats.multivariate_normal(x @ base.mu, covariance).logpdf(y)
-        assert found.logs[k] - empty[0] + np.log(w / (2 * np.pi)).sum() / 2 == pytest.approx(plain)
+        plain -= stats.norm.logpdf(y, x @ base.mu, w**-0.5).sum()
+        assert score.logs[k] - empty[0] == pytest.approx(plain)
 
 
-def test_tuning_sends_the_tries_to_borders_between_clusters_that_differ(large):
-    (target, _), rng = large, np.random.default_rng(0)
-    founders, neighbors = target.founders, target.partition.fixed_votes.neighbors
+def test_tuning_sends_the_attempts_to_borders_between_clusters_that_differ(large):
+    target, rng = large.target, np.random.default_rng(0)
+    founders, neighbors = Tuning(target, 0).founders, target.partition.fixed_votes.neighbors
     labels = np.digitize(np.argsort(np.argsort(target.covariance.sites.points[:, 0])), [400, 800])
     theirs = labels[neighbors]
     sharp = (theirs + labels[:, None] == 1).any(axis=1)
     faint = (theirs + labels[:, None] == 3).any(axis=1)
 
     def rates():
-        counts = np.bincount(founders.tries(10_000, rng)[:, 0], minlength=1200)
+        counts = np.bincount(founders.attempts(10_000, rng)[:, 0], minlength=1200)
         return counts[sharp].mean() / counts[faint].mean(), counts.min()
 
+    assert rates()[0] < 2
     founders.learn(labels, np.array([[0.0], [1.0], [1.01]]))
     assert rates()[0] > 5
     assert rates()[1] > 0
-    target.reset()
-    assert rates()[0] < 2
 
 
 def test_with_every_earlier_neighbour_the_approximate_precision_is_exact():
-    target = (model := model_of(approximation="vecchia", neighbors=13))._sampler.target
-    factor = target.factor(
-        target.read(model._sampler.starts(np.random.SeedSequence(0), 1)[0]).theta
-    )
+    factor = chain_at_the_start(model_of(approximation="vecchia", neighbors=13)).factor
     exact = np.array([factor.solve(column) for column in np.eye(14)])
     np.testing.assert_allclose(sparse.csr_array(factor.sparse[::-1]).toarray(), exact, atol=1e-4)
 
 
 def test_a_patch_over_its_limit_leaves_no_trace(large):
-    target, state = large
-    votes, tally = target.partition.votes(None), tally_for(state.partition.log_weights)
-    patch, labels = following.patch_for(state.labels, votes), state.labels.copy()
+    mixture = large.mixture()
+    patch, rank = following.patch_for(mixture), mixture.votes.rank
 
     def follow(limit):
-        patch.labels[founder := patch.queue.order[3]] = 49
-        return following.follow(
-            labels, patch, founder, limit, votes, tally, np.random.default_rng(0)
-        )
+        patch.labels[founder := patch.order[3]] = 49
+        moved = following.follow(mixture, patch, founder, limit, np.random.default_rng(0))
+        patch.labels[patch.moved[:moved]] = mixture.labels[patch.moved[:moved]]
+        assert (patch.labels == mixture.labels).all()
+        assert not patch.words.any()
+        assert not patch.used.any()
+        return moved
 
     moved = follow(1200)
-    assert (np.diff(votes.rank[patch.moved[:moved]]) > 0).all()
-    assert votes.rank[patch.moved[moved - 1]] > 1024
-    following.settle(labels, patch, moved, False)
-    assert follow(moved - 1) == follow(moved // 2) == 0
-    assert (patch.labels == state.labels).all()
-    assert not patch.queue.words.any()
-    assert follow(moved) == moved
+    assert (np.diff(rank[patch.moved[:moved]]) > 0).all()
+    assert rank[patch.moved[moved - 1]] > 1024
+    assert follow(moved - 1) == follow(moved) == moved
+    assert follow(moved // 2) == moved // 2 + 1
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,1 @@
+"""The exact updates. Each takes a `Chain`, and declares itself with `move.move`."""

@@ -1,0 +1,1 @@
+"""Moves of the spatial effect, of its parameters and of the drift."""

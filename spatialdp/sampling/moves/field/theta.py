@@ -1,0 +1,45 @@
+"""A move of `theta` that needs no gradient, and so can alternate with the sweeps."""
+
+import math
+
+from spatialdp._types import Array
+from spatialdp.sampling.chain import Chain
+from spatialdp.sampling.move import move
+from spatialdp.sampling.moves.field.nugget import draw_own_slopes
+from spatialdp.sampling.scores.theta import ThetaPosterior
+
+_DEGREES_OF_FREEDOM = 6
+
+
+@move("theta_jump")
+def jump_theta(chain: Chain) -> float:
+    """Propose a small step in the first coordinate, which the labels hold tightly, and fresh values
+    of the others from a t distribution that tuning has fitted. That costs one factorisation."""
+    geometry, rng, degrees = chain.tuning.geometry, chain.rng, _DEGREES_OF_FREEDOM
+    if geometry.fitted is None:
+        return math.nan
+    (centre, root, inverse, stride), posterior = geometry.fitted, ThetaPosterior(chain)
+    old, new = (
+        inverse @ (geometry.straighten(posterior.start) - centre),
+        rng.standard_normal(len(centre)),
+    )
+    new[0], new[1:] = (
+        old[0] + stride * new[0],
+        new[1:] * math.sqrt(degrees / rng.chisquare(degrees)),
+    )
+    ratio = (degrees + new[1:] @ new[1:]) / (degrees + old[1:] @ old[1:])
+    gain, position = (
+        (degrees + len(centre) - 1) / 2 * math.log(ratio),
+        geometry.bend(centre + root @ new),
+    )
+    gain -= posterior.log_density(posterior.start)
+    if accepted := chain.accepts(gain + posterior.log_density(position)):
+        go_to(chain, posterior, position)
+    return accepted
+
+
+def go_to(chain: Chain, posterior: ThetaPosterior, position: Array) -> None:
+    """Take the chain to a position, and draw the own slopes if that has them integrated out."""
+    chain.adopt(posterior.at(position))
+    if chain.tuning.geometry.nuggets:
+        draw_own_slopes(chain)

@@ -1,0 +1,1 @@
+"""Moves of the labels and of their prior."""

@@ -1,0 +1,1 @@
+"""Moves of the coefficients, of their prior and of the noise."""

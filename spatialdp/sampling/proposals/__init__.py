@@ -1,0 +1,1 @@
+"""New labels, each offered to whichever score a move brings."""

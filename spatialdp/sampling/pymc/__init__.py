@@ -1,0 +1,1 @@
+"""The sampler as the steps of a PyMC compound step."""

@@ -1,0 +1,1 @@
+"""Running chains leg by leg, in this process or in others."""

@@ -1,0 +1,71 @@
+"""Run a chain for a *leg* of some draws, from one bookmark to the next.
+
+A bookmark holds all that later draws depend on. So the draws are the same wherever a chain is
+broken, and in whichever process each leg runs.
+"""
+
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pymc.step_methods.compound import CompoundStep
+from threadpoolctl import ThreadpoolController
+
+from spatialdp._compat import begin_chain
+from spatialdp._types import Array, Point
+from spatialdp.sampling.pymc.adapter import restore, snapshot
+from spatialdp.sampling.pymc.steps import ACCEPT, REPORT
+
+_STATS = ("diverging", "energy", "step_size_bar", "tree_size", "mean_tree_accept")
+ACCEPTANCE = "acceptance/"
+"""Among a leg's reports, the prefix of each move's. No PyMC variable can have it."""
+
+
+@dataclass(frozen=True)
+class Bookmark:
+    chain: int
+    done: int
+    """How many draws it has made, those of tuning included."""
+    point: Point
+    steps: list[Any] | None = None
+    """A snapshot of each step, once the chain has begun."""
+
+
+@dataclass(frozen=True)
+class Leg:
+    end: Bookmark
+    reports: dict[str, Array]
+    """Draws × ..., for the draws after tuning."""
+    seconds: float
+
+
+class Runner:
+    """One compound step, which runs legs of any chain of a fit."""
+
+    def __init__(self, step: CompoundStep, entropy: int) -> None:
+        self._step, self._entropy = step, entropy
+        self._unused, self._threads = snapshot(step.methods), ThreadpoolController()
+
+    def run(self, start: Bookmark, stop: int, tune: int) -> Leg:
+        """Go on until the chain has made `stop` draws, of which the first `tune` are tuning."""
+        began, step, kept = time.perf_counter(), self._step, []
+        # A step of PyMC's that has every variable reads them in the order of the point.
+        point = {variable.name: start.point[variable.name] for variable in step.vars} | start.point
+        restore(step.methods, start.steps or self._unused)
+        if start.steps is None:
+            begin_chain(step, np.random.default_rng([self._entropy, 1, start.chain]), tune)
+        # Small factorisations are fastest on one thread, and their bits depend on the threads.
+        with self._threads.limit(limits=1):
+            for draw in range(start.done, stop):
+                if draw == tune:
+                    step.stop_tuning()
+                point, stats = step.step(point)
+                if draw >= tune:
+                    own = {name: stats[0].get(name, np.nan) for name in _STATS}
+                    own["diverging"] = any(each.get("diverging", False) for each in stats)
+                    kept.append(stats[-1].pop(REPORT) | own)
+                    kept[-1] |= {k.replace(ACCEPT, ACCEPTANCE, 1): v for k, v in stats[-1].items()}
+        reports = {name: np.array([each[name] for each in kept]) for name in (kept or [{}])[0]}
+        end = Bookmark(start.chain, stop, point, snapshot(step.methods))
+        return Leg(end, reports, time.perf_counter() - began)
