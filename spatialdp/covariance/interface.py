@@ -121,14 +121,9 @@ class MarginalFactor(Factor):
 class ScaledFactor(MarginalFactor):
     """The factor of `c S`, which costs nothing once `S` is factorised."""
 
-    def __init__(self, factor: Factor, c: float) -> None:
-        assert isinstance(factor, MarginalFactor)
-        if isinstance(factor, ScaledFactor):
-            c *= factor._c
-            factor = factor._factor
-        self._factor: MarginalFactor = factor
-        self._c: float = c
-        self.log_determinant = factor.log_determinant + len(factor.precision.diagonal) * np.log(c)
+    def __init__(self, factor: MarginalFactor, c: float, size: int) -> None:
+        self._factor, self._c = factor, c
+        self.log_determinant = factor.log_determinant + size * np.log(c)
 
     @cached_property
     def precision(self) -> Precision:

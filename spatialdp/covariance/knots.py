@@ -53,8 +53,10 @@ class Knots:
         modes -= self.to_sites.mean(axis=0) @ modes
         self.modes: Array = np.ascontiguousarray(modes)
         """Knots × modes. Over the sites, each has a mean of 0."""
-        self.products: Array = modes.T @ (self.to_sites.T @ self.to_sites @ modes)
-        """Modes × modes, summed over the sites."""
+        self.squares: Array = (modes * (self.to_sites.T @ self.to_sites @ modes)).sum(axis=0) / len(
+            sites
+        )
+        """Each mode's mean square over the sites."""
         self.projection = np.linalg.pinv(self.modes)
         """From a field's values at the knots to its modes."""
         self.frequencies: Array = _LOWEST_FREQUENCY * (values[0] / values) ** (1 / 3)
@@ -62,6 +64,19 @@ class Knots:
 
     def __len__(self) -> int:
         return len(self.sites)
+
+    def weighted_products(self, weights: Array, values: Array) -> Array:
+        """`[Φ v]' diag(weights) [Φ v]`, for the modes `Φ` at the sites and their `values` `v`."""
+        (near, shares), count = self.at_sites, len(self)
+        pairs, weighted = count * near[:, :, None] + near[:, None], shares * weights[:, None]
+        among = np.bincount(
+            pairs.ravel(), (weighted[:, :, None] * shares[:, None]).ravel(), count**2
+        )
+        across = np.bincount(near.ravel(), (weighted * values[:, None]).ravel(), count) @ self.modes
+        products = np.empty((count, count))
+        products[:-1, :-1] = self.modes.T @ among.reshape(count, count) @ self.modes
+        products[-1, :-1], products[:-1, -1], products[-1, -1] = across, across, weights @ values**2
+        return products
 
     def interpolate(self, places: Array) -> Interpolation:
         """Ordinary kriging under a linear variogram, for points or rows of distances to sites."""

@@ -81,6 +81,7 @@ class Sampler:
     def step(self, point: Point, options: StepOptions, reporting: bool) -> CompoundStep:
         """`point` is any point of the model."""
         self.check_unchanged()
+        self.target.covariance.forget()  # What it keeps may have been made on several threads.
         # One throwaway draw compiles the kernels here, rather than once in each worker.
         chain = self.chain(point, np.random.default_rng(0), options.tune)
         with threadpool_limits(1):

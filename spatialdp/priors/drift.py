@@ -125,9 +125,8 @@ class Drift:
         self._spectrum_keys = [p.key(name) for p, name in zip(self.priors, SCALARS, strict=True)]
         self.nugget_key = self.nugget_prior.key(NUGGET)
         self.keys = (*self._spectrum_keys, _NORMALS, self.nugget_key, SITE_NORMALS)
-        self._mode_squares = knots.products.diagonal() / knots.to_sites.shape[0]
         self.law = Law(
-            knots.frequencies, self._mode_squares, np.array([p.parameters for p in self.priors])
+            knots.frequencies, knots.squares, np.array([p.parameters for p in self.priors])
         )
         self.unit: Array = scaling.y_scale * own
         """Each coefficient's drift in the user's units, where it is 1 on the working scale."""
@@ -151,7 +150,7 @@ class Drift:
             (reach * self.knots.frequencies) ** 2 / (2 * smoothness)
         )
         shares = pt.exp(pt.maximum(logs - logs[:, :1], _LEAST_LOG_SHARE))
-        sds = sd * pt.sqrt(shares / pt.dot(shares, self._mode_squares)[:, None])
+        sds = sd * pt.sqrt(shares / pt.dot(shares, self.knots.squares)[:, None])
         at_knots = pt.dot(self.knots.modes, (sds * normals).T)
         pm.Deterministic("drift", at_knots * self.unit, dims=("knot", "drift_term"))
         near, weights = (part[self._site_of_row] for part in self.knots.at_sites)

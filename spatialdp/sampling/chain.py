@@ -22,6 +22,9 @@ from spatialdp.sampling.target import Target, WorkingDesign
 from spatialdp.sampling.tuning import Tuning
 
 T = TypeVar("T")
+_OF_STATE = "theta", "latent", "extension", "selection", "fields", "log_nuggets", "own_slopes"
+_PARTS = attrgetter("target", "tuning.surrogate.learned", *(f"state.{n}" for n in _OF_STATE))
+"""All that anything derived depends on in the end. While those stand, one look at them will do."""
 
 
 def _derived(*paths: str) -> Callable[[Callable[["Chain"], T]], T]:
@@ -29,11 +32,16 @@ def _derived(*paths: str) -> Callable[[Callable[["Chain"], T]], T]:
     sources_of = attrgetter("target", *paths)
 
     def decorate(make: Callable[["Chain"], T]) -> T:
+        name = make.__name__
+
         def get(chain: "Chain") -> T:
-            sources, kept = sources_of(chain), chain._cache.get(make.__name__)
-            if kept is None or not all(map(is_, sources, kept[0])):
-                kept = chain._cache[make.__name__] = sources, make(chain)
-            return kept[1]
+            parts, kept = _PARTS(chain), chain._cache.get(name)
+            if kept is not None and all(map(is_, parts, kept[0])):
+                return kept[2]
+            sources = sources_of(chain)
+            same = kept is not None and all(map(is_, sources, kept[1]))
+            chain._cache[name] = kept = parts, sources, kept[2] if kept and same else make(chain)
+            return kept[2]
 
         return cast(T, property(get, doc=make.__doc__))
 
@@ -46,10 +54,8 @@ class Chain:
     def __init__(self, target: Target, tuning: Tuning, state: State, rng: Generator) -> None:
         self.target, self.tuning, self.state, self.rng = target, tuning, state, rng
         # Only the moves of a model that has these parts read them.
-        self.partition, self.drift = (
-            cast(PartitionPrior, target.partition),
-            cast(Drift, target.drift),
-        )
+        self.partition = cast(PartitionPrior, target.partition)
+        self.drift = cast(Drift, target.drift)
         self.point: Point | None = None
         """One that holds the state, if a step has left it for the next step of the same draw."""
         self._cache: dict[str, Any] = {}
@@ -64,11 +70,9 @@ class Chain:
         return other
 
     def enter(self, point: Point, rng: Generator) -> None:
-        """Take the state from a PyMC point. No cache may then change a draw's last bit."""
+        """Take the state from a PyMC point, and random numbers from a step."""
         self.state = self.state if point is self.point else self.target.read(point)
         self.rng, self.point = rng, None
-        if isinstance(self._cache.get("factor", [None])[-1], ScaledFactor):
-            del self._cache["factor"]
 
     def adopt(self, other: "Chain") -> None:
         self.state, self._cache = other.state, other._cache
@@ -140,29 +144,27 @@ class Chain:
         """Those of the covariance of the sites' means."""
         return self.likelihood.at_sites(self.target.hyperparameters.parameters(self.state.theta))
 
-    @property
+    @_derived("parameters")
     def factor(self) -> Factor:
-        """That covariance, factorised again only if its parameters have other values."""
-        parameters, kept = self.parameters, self._cache.get("factor")
-        if kept is None or kept[0] is not parameters:
-            same = kept is not None and all(map(np.array_equal, parameters, kept[0]))
-            kept = (
-                parameters,
-                kept[1] if kept and same else self.target.covariance.factor(parameters),
-            )
-            self._cache["factor"] = kept
-        return kept[1]
+        """That covariance, factorised again only if its parameters have other values.
+
+        If sweeps move its scale, it is a multiple of one with an amplitude of 1. The ratio of
+        noise to amplitude is cut to 44 bits, so that a change of scale seldom changes it.
+        """
+        target, parameters, scale = self.target, self.parameters, None
+        if target.partition is not None and not target.covariance.draws_effect:
+            scale, ratio = parameters.amplitude, self.noise / parameters.amplitude
+            ratio = 513 * ratio - (513 * ratio - ratio)
+            parameters = self.likelihood.at_sites(Parameters(ratio, 1.0, parameters.phi))
+        kept = self._cache.get("factorised")
+        if kept is None or not all(map(np.array_equal, parameters[::-1], kept[0][::-1])):
+            kept = self._cache["factorised"] = parameters, target.covariance.factor(parameters)
+        return kept[1] if scale is None else ScaledFactor(kept[1], scale, target.covariance.size)
 
     @property
     def explicit_factor(self) -> ExplicitFactor:
         """The `factor` of a covariance that `draws_effect`."""
         return cast(ExplicitFactor, self.factor)
-
-    def rescale(self, theta: Array, scale: float) -> None:
-        """Go to a `theta` at which `Q⁻¹` is `scale` times as large."""
-        factor, self.state.theta = self.factor, theta
-        if not self.target.covariance.draws_effect:
-            self._cache["factor"] = self.parameters, ScaledFactor(factor, scale)
 
     def residual(self) -> Residual:
         return self.likelihood.residual(self.state.labels, self.state.beta, self.state.shared)

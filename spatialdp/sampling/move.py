@@ -52,6 +52,10 @@ class Use:
         self.function, self.times, self.options = function, times, options
 
 
+def reports_of(uses: Sequence[Use]) -> list[str]:
+    return sorted({name for use in uses for name in DECLARED[use.function].reports})
+
+
 def check(uses: Sequence[Use]) -> None:
     """Raise an error if a move conditions on something stale, or if the last leaves any."""
     stale = NOTHING

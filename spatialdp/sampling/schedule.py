@@ -1,6 +1,5 @@
 """The moves of one draw, and how often each is made."""
 
-import math
 from typing import NamedTuple
 
 from spatialdp import thresholds
@@ -9,8 +8,8 @@ from spatialdp.families.normal import Normal
 from spatialdp.priors.centred import CentredBase
 from spatialdp.priors.selection import SelectingBase
 from spatialdp.sampling.chain import Chain
-from spatialdp.sampling.move import DECLARED, Use, make
-from spatialdp.sampling.moves.field import drift, effect, nugget, theta
+from spatialdp.sampling.move import Use, make
+from spatialdp.sampling.moves.field import drift, effect, nugget, rebalancing, theta
 from spatialdp.sampling.moves.partition import patches, split_merge, sweeps, weights
 from spatialdp.sampling.moves.regression import coefficients, latent, selection
 from spatialdp.sampling.target import Target
@@ -51,21 +50,15 @@ class Schedule(NamedTuple):
     last: list[Use]
 
     def one_draw(self, rng: Generator) -> list[Use]:
-        times = [int(use.times + (rng.random() if use.times % 1 else 0)) for use in self.moves]
-        return [
-            use
-            for cycle in range(self.cycles)
-            for use, n in zip(self.moves, times, strict=True)
-            for _ in range(
-                math.ceil(n * cycle / self.cycles), math.ceil(n * (cycle + 1) / self.cycles)
-            )
-        ] + [use for use in self.last if use.times]
+        cycles: list[list[Use]] = [[] for _ in range(self.cycles)]
+        for use in self.moves:
+            times = int(use.times + (rng.random() if use.times % 1 else 0))
+            for turn in range(times):
+                cycles[turn * self.cycles // times].append(use)
+        return [use for uses in (*cycles, self.last) for use in uses if use.times]
 
     def each_once(self) -> list[Use]:
         return [use for use in self.moves + self.last if use.times]
-
-    def reports(self) -> list[str]:
-        return sorted({name for use in self.each_once() for name in DECLARED[use.function].reports})
 
 
 def advance(chain: Chain, phase: Phase) -> dict[str, float]:
@@ -79,50 +72,38 @@ def schedule_for(target: Target, phase: Phase) -> Schedule:
     n = _beside_a_drift(_effort(target), phase.quiet) if drifts else _effort(target)
     family, linked, clusters = target.family, target.linked, target.partition is not None
     each, outliers = n.cycles * clusters, clusters and family.has_latent_rows
-    drift_rounds = drifts * (
-        min(n.cycles, 2) if clusters and not phase.settings.holds_spectra else 1
-    )
+    held = phase.settings.holds_spectra
+    drift_rounds = drifts * (min(n.cycles, 2) if clusters and not held else 1)
     collapsing = drift_rounds * target.integrates_own_slopes
-    nuggets = drift_rounds * (not phase.settings.holds_spectra)
+    nuggets, panel = drift_rounds * (not held), target.grouping.spare_rows > 0
+    batches, patch_rounds = n.marginal_batches, each * bool(n.patch_rounds)
     shares_terms = target.design.clustered < target.design.x.shape[1]
     selections = min(n.selections, n.cycles) * isinstance(target.base, SelectingBase)
     moves = [
         Use(nugget.integrate_own_slopes, collapsing),
         Use(drift.move_drift, drift_rounds, settings=phase.settings, quiet=phase.quiet),
         Use(nugget.draw_own_slopes, collapsing),
-        Use(nugget.move_nuggets, nuggets),
-        Use(nugget.interweave, nuggets * bool(target.grouping.spare_rows)),
+        Use(nugget.move_nuggets, nuggets * (linked or not panel)),
+        Use(rebalancing.rebalance_slopes, nuggets * panel),
         Use(effect.move_effect, n.latent_draws * (linked and target.has_effect)),
         Use(effect.walk_theta, phase.walks * (linked and target.has_effect)),
         Use(effect.move_family, 2 * (linked and bool(family.keys))),
         Use(coefficients.draw_empty_components, n.latent_draws * outliers),
         Use(latent.sweep_outliers, n.latent_draws * outliers),
         Use(latent.draw_latent, n.latent_draws * bool(family.keys and not (linked or outliers))),
-        Use(theta.jump_theta, n.jumps),
         Use(sweeps.run_sweeps, each, rounds=n.sweeps),
-        Use(patches.move_link_patches, n.marginal_batches * linked, effort=n.marginal_effort),
-        Use(
-            patches.move_marginal_patches,
-            n.marginal_batches * (not linked),
-            effort=n.marginal_effort,
-        ),
-        Use(
-            patches.run_patch_rounds,
-            each * bool(n.patch_rounds),
-            rounds=n.patch_rounds,
-            effort=n.patch_effort,
-        ),
+        Use(patches.move_link_patches, batches * linked, effort=n.marginal_effort),
+        Use(patches.move_marginal_patches, batches * (not linked), effort=n.marginal_effort),
+        Use(patches.run_patch_rounds, patch_rounds, rounds=n.patch_rounds, effort=n.patch_effort),
+        Use(theta.jump_theta, n.jumps),
         Use(split_merge.split_or_merge, n.split_merges),
         Use(coefficients.draw_jointly, each if each and (shares_terms or selections) else 1),
         Use(coefficients.move_centres, max(each, 1) * isinstance(target.base, CentredBase)),
         Use(weights.update_partition_prior, each),
         Use(selection.select_terms, selections),
     ]
-    last = [
-        Use(coefficients.update_base_measure, clusters),
-        Use(coefficients.draw_empty_components),
-    ]
-    return Schedule(n.cycles, moves, last)
+    base = Use(coefficients.update_base_measure, clusters)
+    return Schedule(n.cycles, moves, [base, Use(coefficients.draw_empty_components)])
 
 
 def discrete_schedule(target: Target) -> Schedule:
@@ -188,7 +169,5 @@ def _beside_a_drift(n: Effort, quiet: bool) -> Effort:
         return n._replace(split_merges=min(n.split_merges, 1))
     if not n.patch_rounds:
         return n
-    cycles = min(n.cycles, 2)
-    return n._replace(
-        cycles=cycles, jumps=cycles, marginal_batches=0, patch_effort=n.patch_effort / 2
-    )
+    n = n._replace(cycles=min(n.cycles, 2), jumps=min(n.cycles, 2))
+    return n._replace(marginal_batches=0, patch_effort=n.patch_effort / 2)

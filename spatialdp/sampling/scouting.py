@@ -67,9 +67,8 @@ def _scout(chain: Chain) -> None:
     _search(searcher, usual._replace(holds_drift=True))
     scout = chain.at(searcher.state)
     del searcher  # With its factor.
-    settings = DriftSettings(
-        _PRUNING_POWER * math.sqrt(min(HARDER_PRUNING_SITES / sites, 1)), exchanges=0
-    )
+    power = _PRUNING_POWER * math.sqrt(min(HARDER_PRUNING_SITES / sites, 1))
+    settings, exact = DriftSettings(power, exchanges=0), DriftSettings(exchanges=0)
     for draw in range(_HELD_DRAWS):  # Under a drift that is little more than a gradient.
         _merge(scout, settings._replace(holds_spectra=True))
         if draw >= _HELD_DRAWS / 2:
@@ -81,9 +80,7 @@ def _scout(chain: Chain) -> None:
         fewest, idle = min(fewest, _regions(scout)), 0 if _regions(scout) < fewest else idle + 1
     if max(_regions(scout), _regions(chain)) > 1:
         gains = _log_densities(scout, usual._replace(settings=settings))
-        gains -= _log_densities(
-            chain, usual._replace(quiet=True, settings=DriftSettings(exchanges=0))
-        )
+        gains -= _log_densities(chain, usual._replace(quiet=True, settings=exact))
         doubt = _STANDARD_ERRORS * gains.std() * math.sqrt(len(gains))
         cost = _log_cost(scout) - _log_cost(chain)
         if gains.sum() > (cost + doubt) * (sites > LASTING_REGIONS_SITES):

@@ -5,9 +5,8 @@ from dataclasses import replace
 from spatialdp.sampling import scouting
 from spatialdp.sampling.chain import Chain
 from spatialdp.sampling.move import Use, make
-from spatialdp.sampling.schedule import Phase, Schedule, advance, discrete_schedule, schedule_for
+from spatialdp.sampling.schedule import Phase, advance, discrete_schedule, schedule_for
 from spatialdp.sampling.scores.theta import ThetaPosterior
-from spatialdp.sampling.target import Target
 
 _HEED = 0.15
 """The share of the anchor that each tuning draw replaces."""
@@ -25,20 +24,22 @@ def transition(chain: Chain, conjugate: bool, tunes: bool) -> dict[str, float]:
     return acceptance
 
 
-def fullest_schedule(target: Target, conjugate: bool) -> Schedule:
-    """One with every move that a draw after tuning may make."""
-    return schedule_for(target, Phase(walks=1)) if conjugate else discrete_schedule(target)
+def every_move(chain: Chain, conjugate: bool) -> list[Use]:
+    """All that a draw after tuning may make, in an order in which they can be made."""
+    if not conjugate:
+        return discrete_schedule(chain.target).each_once()
+    phases = [Phase(walks=1)] + [Phase(quiet=True)] * chain.tuning.exchanges
+    return [use for phase in phases for use in schedule_for(chain.target, phase).each_once()]
 
 
 def rehearse(chain: Chain, conjugate: bool) -> None:
-    """Make each move once and briefly, which compiles it."""
-    uses = fullest_schedule(chain.target, conjugate).each_once()
+    """Make each move briefly, which compiles it."""
+    uses = every_move(chain, conjugate)
     if conjugate and chain.tuning.exchanges:
         uses += schedule_for(chain.target, Phase(holds_drift=True)).each_once()
-    brief = {"rounds": 1, "effort": 1}
-    make(
-        chain, [Use(u.function, **{k: brief.get(k, v) for k, v in u.options.items()}) for u in uses]
-    )
+    for use in uses:
+        use.options |= dict.fromkeys(use.options.keys() & {"rounds", "effort"}, 1)
+    make(chain, uses)
     if conjugate and chain.target.hyperparameters.size:
         (posterior := ThetaPosterior(chain)).gradient(posterior.start)
 

@@ -48,7 +48,7 @@ def test_factor_and_scaled_factor_match_the_formula(kernel, size):
         return p.amplitude * PLAIN[kernel](distance / p.phi) + np.diag(p.noise)
 
     assert_is_factor_of(form.factor(at), plain, at, residual)
-    scaled = ScaledFactor(ScaledFactor(form.factor(at), 4.0), 0.5)
+    scaled = ScaledFactor(form.factor(at), 2.0, size)
     assert_is_factor_of(scaled, plain, Parameters(2 * at.noise, 2.6, 0.25), residual)
 
 

@@ -17,7 +17,6 @@ from distributed import Client, LocalCluster
 import spatialdp as sdp
 from cases import PLANAR, brief, make_grid, make_tiny, quick, with_counts
 from spatialdp._compat import groups
-from spatialdp.covariance.interface import ScaledFactor
 from spatialdp.models import checkpoints, fitting, workers
 from spatialdp.sampling.moves.partition.sweeps import run_sweeps
 from spatialdp.sampling.runtime import legs, run
@@ -321,15 +320,17 @@ def test_variables_that_a_user_adds_are_left_behind_and_those_removed_are_missed
         fit.resume(5, progressbar=False)
 
 
-def test_a_rescaled_factor_serves_its_own_draw_and_no_later_one():
-    """Its last bits are not those that another process would get."""
+def test_a_factor_outlives_a_change_of_scale_and_has_the_bits_of_a_new_one():
+    """To drop it would cost each draw a factorisation and an inverse."""
     sampler, rng = model_of("paper")._sampler, np.random.default_rng(0)
-    run_sweeps(chain := sampler.chain(sampler.starts(np.random.SeedSequence(1), 1)[0], rng), 5)
-    kept = chain.factor
-    assert isinstance(kept, ScaledFactor)
-    chain.enter(sampler.target.write(chain.state), rng)
-    assert not isinstance(chain.factor, ScaledFactor)
-    np.testing.assert_allclose(chain.factor.precision.full, kept.precision.full, atol=1e-9)
+    chain, kept = sampler.chain(sampler.starts(np.random.SeedSequence(1), 1)[0], rng), 0
+    for _ in range(20):
+        before, noise = chain.factor._factor, chain.noise
+        run_sweeps(chain, 5)
+        kept += chain.factor._factor is before and chain.noise != noise
+        new = sampler.chain(sampler.target.write(chain.state), rng).factor
+        np.testing.assert_array_equal(new.precision.full, chain.factor.precision.full)
+    assert kept > 15
 
 
 @pytest.mark.stack

@@ -12,7 +12,7 @@ from cases import PLANAR, make_tiny, with_counts
 from geweke import LIMIT, chain_of, largest_z, prepared, z_of_a_move, z_of_the_step
 from spatialdp.models import assembly, drifting
 from spatialdp.priors.scalars import ScalarPrior
-from spatialdp.sampling.moves.field import drift, exchange, nugget, spectra
+from spatialdp.sampling.moves.field import drift, exchange, nugget, rebalancing, spectra
 from spatialdp.sampling.scores.correction import Correction
 from spatialdp.sampling.scores.theta import ThetaPosterior
 from spatialdp.sampling.tuning.surrogate import Surrogate
@@ -135,10 +135,11 @@ def test_the_nugget_and_one_that_ignores_the_remainder(monkeypatch):
     assert z_of("poisson", nugget.move_nuggets, repeats=2) > LIMIT
 
 
-def test_interweaving_and_one_that_ignores_the_modes_evidence(monkeypatch):
-    assert z_of("normal", nugget.interweave, repeats=2) < LIMIT
-    monkeypatch.setattr(nugget, "log_evidence", lambda *given: 0.0)
-    assert z_of("normal", nugget.interweave, repeats=2) > LIMIT
+def test_rebalancing_and_one_that_ignores_the_modes_evidence(monkeypatch):
+    for name in "normal", "poisson":
+        assert z_of(name, rebalancing.rebalance_slopes, repeats=2) < LIMIT, name
+    monkeypatch.setattr(rebalancing, "log_evidence", lambda *given: 0.0)
+    assert z_of("normal", rebalancing.rebalance_slopes, repeats=2) > LIMIT
 
 
 @pytest.mark.parametrize("name", ["t", "one row"])

@@ -19,7 +19,6 @@ from spatialdp.sampling.scores import collapsed
 from spatialdp.sampling.scores.correction import Correction, Quadratic
 from spatialdp.sampling.scores.equations import Equations, Regression
 from spatialdp.sampling.scores.marginal import marginal_score
-from spatialdp.sampling.transition import fullest_schedule
 from spatialdp.sampling.tuning import Tuning
 from spatialdp.simulation import FORMULA, simulate
 
@@ -71,7 +70,7 @@ def test_patches(case, name):
 @pytest.mark.long
 def test_compound_step(case, monkeypatch):
     monkeypatch.setattr(thresholds, "FEW_SITES", 0)
-    assert "marginal_patches" in fullest_schedule(case[0]._sampler.target, True).reports()
+    assert "accept_marginal_patches" in case[2].methods[1].stats_dtypes_shapes
     assert z_of_the_step(case) < LIMIT
 
 

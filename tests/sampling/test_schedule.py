@@ -14,7 +14,7 @@ from spatialdp.sampling.move import DECLARED, EMPTY, NOTHING, STICKS, Use, check
 from spatialdp.sampling.moves.field import nugget
 from spatialdp.sampling.moves.partition import sweeps
 from spatialdp.sampling.schedule import Schedule
-from spatialdp.sampling.transition import fullest_schedule
+from spatialdp.sampling.transition import every_move
 
 REGIONS = {"clustering": sdp.Regions(6)}
 CASES = {
@@ -42,7 +42,7 @@ def chain_of(model):
 def three_draws(model, spoil):
     """With `spoil`, whatever the declarations say is stale is NaN, until they say it is drawn."""
     chain, stale = chain_of(model), NOTHING
-    for use in fullest_schedule(chain.target, True).each_once() * 3:
+    for use in every_move(chain, True) * 3:
         use.function(chain, **use.options)
         declared, state = DECLARED[use.function], chain.state
         stale = (stale | declared.integrates) - declared.draws
@@ -63,7 +63,7 @@ def test_no_move_reads_what_is_stale(name, monkeypatch):
 
 
 def test_a_move_that_reads_what_is_stale_is_caught(monkeypatch):
-    usual = fullest_schedule((model := model_of("outliers"))._sampler.target, True).each_once()
+    usual = every_move(chain_of(model := model_of("outliers")), True)
     uses = [Use(sweeps.run_sweeps, rounds=1), Use(sweeps.sweep_labels), *usual]
     monkeypatch.setattr(Schedule, "each_once", lambda self: uses)
     with pytest.raises(AssertionError):
@@ -71,7 +71,7 @@ def test_a_move_that_reads_what_is_stale_is_caught(monkeypatch):
 
 
 def test_a_schedule_that_uses_or_leaves_something_stale_is_refused():
-    check([Use(nugget.integrate_own_slopes), Use(nugget.draw_own_slopes), Use(nugget.interweave)])
+    check([Use(nugget.integrate_own_slopes), Use(nugget.draw_own_slopes), Use(nugget.move_nuggets)])
     with pytest.raises(ValueError, match="sweep_labels needs a fresh draw of the coefficients"):
         check([Use(sweeps.run_sweeps), Use(sweeps.sweep_labels)])
     with pytest.raises(ValueError, match="must end with a fresh draw of the sites' own slopes"):
@@ -93,7 +93,7 @@ def test_a_fit_has_the_acceptance_of_each_of_its_moves():
     found = {
         name[7:]: float(values.mean()) for name, values in stats.items() if name[:7] == "accept_"
     }
-    assert {"sweep", "patches", "drift_patches", "spectra", "interweaving"} <= found.keys()
+    assert {"sweep", "patches", "drift_patches", "spectra", "rebalancing"} <= found.keys()
     assert all(0 < found[name] < 1 for name in ("patches", "drift_patches", "spectra"))
     assert found["clusters"] == 1
     assert "split_merge" not in found

@@ -48,13 +48,10 @@ def _given_other_effects(chain: Chain) -> tuple[Array, Array]:
     likelihood, noise, base = chain.likelihood, chain.noise, chain.state.base
     effect = chain.factor.condition_on_effect(chain.residual().sites, chain.rng)
     x, y, d = likelihood.means[:, :-1], likelihood.means[:, -1], likelihood.site_weights / noise
-    within_x, within_y = (
-        likelihood.within[:, :-1] / noise**0.5,
-        likelihood.within[:, -1] / noise**0.5,
-    )
-    covariance = np.linalg.inv(
-        (x.T * d) @ x + within_x.T @ within_x + np.diag(base.common_precision)
-    )
+    within_x = likelihood.within[:, :-1] / noise**0.5
+    within_y = likelihood.within[:, -1] / noise**0.5
+    products = (x.T * d) @ x + within_x.T @ within_x
+    covariance = np.linalg.inv(products + np.diag(base.common_precision))
     linear = x.T @ (d * (y - effect.values)) + within_x.T @ within_y
     b = covariance @ (linear + base.common_mean * base.common_precision)
     held, freed = y - effect.values - x @ b, y - effect_means(effect) - x @ b

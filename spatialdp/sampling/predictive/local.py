@@ -23,10 +23,8 @@ from spatialdp.sampling.scores.fields import DriftRegression
 def errors_by_label(chain: Chain) -> tuple[Array, Array, Array]:
     """Labels × rows, given the other rows: log odds, and errors with their variances."""
     (x, p, site), state, grouping = chain.design, chain.state, chain.target.grouping
-    noise, left = (
-        chain.noise / chain.rows.row_weights,
-        chain.rows.response - x[:, p:] @ state.shared,
-    )
+    noise = chain.noise / chain.rows.row_weights
+    left = chain.rows.response - x[:, p:] @ state.shared
     effect, mean, variance = _effect_given_others(chain)
     u, diagonal, blocks, left = [np.ones((len(x), 1))], [variance[:, None]], None, left - mean[site]
     if chain.target.drift is not None:
@@ -37,17 +35,10 @@ def errors_by_label(chain: Chain) -> tuple[Array, Array, Array]:
 
     def leave_out(residuals: Array) -> tuple[Array, Array, Array]:
         """The evidence of each row's site without it, its error and its variance."""
-        own: Any = (
-            np.hstack(u),
-            noise,
-            np.hstack(diagonal),
-            None if blocks is None else blocks.copy(),
-        )
-        kalman = filter_rows(grouping.order, grouping.first, *own)
-        (innovations, errors, _), left_out = (
-            filter_columns(kalman, residuals),
-            kalman.left_out[:, None],
-        )
+        prior = np.hstack(diagonal), None if blocks is None else blocks.copy()
+        kalman = filter_rows(grouping.order, grouping.first, np.hstack(u), noise, *prior)
+        innovations, errors, _ = filter_columns(kalman, residuals)
+        left_out = kalman.left_out[:, None]
         logs = np.zeros_like(errors)
         if grouping.spare_rows:
             logs = innovations**2 / kalman.variances[:, None] + np.log(kalman.variances[:, None])
@@ -104,19 +95,12 @@ def _effect_given_others(chain: Chain) -> tuple[Any, Array, Array]:
 
 def _fields_given_others(chain: Chain, effect: Array) -> tuple[Array, Array]:
     """The mean and covariance of the fields at each site, given all else but its own rows."""
-    state, drift, noise, grouping = (
-        chain.state,
-        chain.drift,
-        chain.parameters.noise,
-        chain.target.grouping,
-    )
+    state, drift, noise = chain.state, chain.drift, chain.parameters.noise
+    grouping = chain.target.grouping
     regression = DriftRegression(chain, DiagonalFactor(noise).sparse, effect / noise)
     equations, modes = Equations(regression, state.labels), regression.modes
     on_modes, at_places = regression.covariance(regression.solve(equations, state.spectra))
-    linear = (
-        equations.system[-1, :modes]
-        - equations.values_of(state) @ equations.system[modes:-1, :modes]
-    )
+    linear = np.append(-equations.values_of(state), 1) @ equations.system[modes:, :modes]
     fields = (on_modes @ linear).reshape(state.fields.shape)
     blocks = np.zeros((len(noise), len(fields), len(fields)))
     _interpolate(*drift.knots.at_sites, at_places, blocks)

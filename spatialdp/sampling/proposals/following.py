@@ -87,7 +87,7 @@ def follow(mixture: Mixture, patch: Patch, founder: int, limit: int, rng: Genera
 
     It gives up once that is more than the `limit`.
     """
-    labels, votes, words, used = mixture.labels, mixture.votes, patch.words, patch.used
+    labels, votes, tally = mixture.labels, mixture.votes, mixture.tally
     moved, site = 0, founder if patch.labels[founder] != labels[founder] else -1
     while site >= 0:
         if patch.labels[site] != labels[site]:
@@ -96,17 +96,15 @@ def follow(mixture: Mixture, patch: Patch, founder: int, limit: int, rng: Genera
                 break
             for link in range(votes.start[site], votes.start[site + 1]):
                 rank = votes.followers[link]
-                words[rank >> 5] |= 1 << (rank & 31)
-                used[rank >> 10] |= 1 << (rank >> 5 & 31)
+                patch.words[rank >> 5] |= 1 << (rank & 31)
+                patch.used[rank >> 10] |= 1 << (rank >> 5 & 31)
         site = _take_earliest(patch, votes.rank[site])
         if site >= 0:
-            patch.labels[site] = follow_change(
-                labels, patch.labels, votes, site, mixture.tally, rng
-            )
-    for group in range(used.size if moved > limit else 0):
-        while used[group]:
-            words[32 * group + _lowest(used[group])] = 0
-            used[group] &= used[group] - 1
+            patch.labels[site] = follow_change(labels, patch.labels, votes, site, tally, rng)
+    for group in range(patch.used.size if moved > limit else 0):
+        while patch.used[group]:
+            patch.words[32 * group + _lowest(patch.used[group])] = 0
+            patch.used[group] &= patch.used[group] - 1
     return moved
 
 

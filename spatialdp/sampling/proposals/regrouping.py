@@ -75,9 +75,7 @@ def _prior_ratio(old: Array, new: Array, sites: Array, votes: Votes, tally: Tall
     """The log prior of the `new` labels of some sites over that of their `old` ones."""
     total = 0.0
     for site in sites:
-        now, was = (
-            chance_of_label(new, votes, site, tally),
-            chance_of_label(old, votes, site, tally),
-        )
+        now = chance_of_label(new, votes, site, tally)
+        was = chance_of_label(old, votes, site, tally)
         total += math.log(now / was) if now != was else 0.0
     return total

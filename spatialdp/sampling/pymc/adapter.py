@@ -20,20 +20,33 @@ from pymc.step_methods.hmc.quadpotential import QuadPotentialDiag
 from spatialdp._types import Array, Generator
 
 SAVED_AS = {
-    **{"rng": "generator", "tune": "adapts", "iter_count": "iterations"},
-    **{"step_adapt": "dual_averaging", "_count": "updates", "_hbar": "mean_error"},
-    **{"_log_step": "log_step", "_log_bar": "mean_log_step", "potential": "mass_matrix"},
-    **{"_var": "variances", "_stds": "sds", "_inv_stds": "inverse_sds", "_n_samples": "seen"},
-    **{"adaptation_window": "window", "_foreground_var": "this_window"},
-    **{
-        "_background_var": "next_window",
-        "n_samples": "size",
-        "mean": "centre",
-        "raw_var": "squares",
-    },
-    **{"scaling": "stride", "steps_until_tune": "countdown", "accepted_sum": "moves_taken"},
-    **{"enum_dims": "turns", "order": "binary_turns", "dimcats": "categorical_turns"},
-    **{"w": "slice_width", "n_tunes": "slices"},
+    "rng": "generator",
+    "tune": "adapts",
+    "iter_count": "iterations",
+    "step_adapt": "dual_averaging",
+    "_count": "updates",
+    "_hbar": "mean_error",
+    "_log_step": "log_step",
+    "_log_bar": "mean_log_step",
+    "potential": "mass_matrix",
+    "_var": "variances",
+    "_stds": "sds",
+    "_inv_stds": "inverse_sds",
+    "_n_samples": "seen",
+    "adaptation_window": "window",
+    "_foreground_var": "this_window",
+    "_background_var": "next_window",
+    "n_samples": "size",
+    "mean": "centre",
+    "raw_var": "squares",
+    "scaling": "stride",
+    "steps_until_tune": "countdown",
+    "accepted_sum": "moves_taken",
+    "enum_dims": "turns",
+    "order": "binary_turns",
+    "dimcats": "categorical_turns",
+    "w": "slice_width",
+    "n_tunes": "slices",
 }
 """Our names for the attributes of PyMC's steps. No later draw depends on what the others were."""
 
@@ -52,16 +65,10 @@ class NumPyNUTS(pm.NUTS):
 
     def __init__(self, vars: list[Any], size: int, depth: int, **options: Any) -> None:
         self._density: Any = None
-        density = SimpleNamespace(
-            _pytensor_function=self._evaluate,
-            _raveled_inputs=True,
-            _extra_vars_shared={},
-            dtype="float64",
-        )
+        plain = {"_raveled_inputs": True, "_extra_vars_shared": {}, "dtype": "float64"}
+        options["logp_dlogp_func"] = SimpleNamespace(_pytensor_function=self._evaluate, **plain)
         options |= {"max_treedepth": depth, "early_max_treedepth": depth, "step_scale": 0.5}
-        super().__init__(
-            vars, logp_dlogp_func=density, potential=QuadPotentialDiag(np.ones(size)), **options
-        )
+        super().__init__(vars, potential=QuadPotentialDiag(np.ones(size)), **options)
         self._origin = RaveledVars(np.zeros(size), (("move", (size,), size, np.dtype(float)),))
 
     def trajectory(
@@ -113,10 +120,6 @@ def _changing(value: Any) -> dict[str, str] | None:
     state, own = getattr(value, "_state_class", None), getattr(value, "remembered", None)
     if state is None and own is None:
         return None
-    theirs = (
-        [field.name for field in fields(state) if not field.metadata.get("frozen")] if state else []
-    )
-    kept = [name for name in theirs if name in SAVED_AS or not state.__module__.startswith("pymc.")]
-    return {
-        SAVED_AS.get(name, name): name for name in [*kept, *(own or ())] if hasattr(value, name)
-    }
+    names = [f.name for f in fields(state) if not f.metadata.get("frozen")] if state else []
+    names = [name for name in names if name in SAVED_AS or not state.__module__.startswith("pymc.")]
+    return {SAVED_AS.get(n, n): n for n in [*names, *(own or ())] if hasattr(value, n)}

@@ -11,11 +11,12 @@ from pymc.step_methods.compound import CompoundStep
 from spatialdp._density import quiet_compilation
 from spatialdp._types import Array, Generator, Point
 from spatialdp.sampling.chain import Chain
+from spatialdp.sampling.move import reports_of
 from spatialdp.sampling.moves.field.theta import go_to
 from spatialdp.sampling.pymc.adapter import NumPyNUTS, OwnStep, restore, snapshot
 from spatialdp.sampling.pymc.extension import ExtensionStep
 from spatialdp.sampling.scores.theta import ThetaPosterior
-from spatialdp.sampling.transition import fullest_schedule, transition
+from spatialdp.sampling.transition import every_move, transition
 
 Report = Callable[[Chain, Point], dict[str, Any]]
 REPORT, ACCEPT = "report", "accept_"
@@ -70,7 +71,7 @@ class Gibbs(OwnStep):
         self.vars, self.chain, self.conjugate, self.report = vars, chain, conjugate, report
         self.tuning, self._untuned = chain.tuning, snapshot(chain.tuning)
         self.rng, self.tune = np.random.default_rng(), True
-        self._moves = fullest_schedule(chain.target, conjugate).reports()
+        self._moves = reports_of(every_move(chain, conjugate))
         self.stats_dtypes_shapes: Any = {ACCEPT + name: (float, []) for name in self._moves}
         self.stats_dtypes = [dict.fromkeys(self.stats_dtypes_shapes, float)]
 
@@ -82,9 +83,7 @@ class Gibbs(OwnStep):
         self.chain.enter(point, self.rng)
         acceptance = transition(self.chain, self.conjugate, self.tune)
         point = point | self.chain.target.write(self.chain.state)
-        stats: dict[str, Any] = {
-            ACCEPT + m: float(acceptance.get(m, math.nan)) for m in self._moves
-        }
+        stats: Any = {ACCEPT + name: float(acceptance.get(name, math.nan)) for name in self._moves}
         if self.report is not None and not self.tune:
             stats[REPORT] = self.report(self.chain, point)
         return point, [stats]

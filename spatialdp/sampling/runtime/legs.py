@@ -52,8 +52,10 @@ class Runner:
         began, step, kept = time.perf_counter(), self._step, []
         # A step of PyMC's that has every variable reads them in the order of the point.
         point = {variable.name: start.point[variable.name] for variable in step.vars} | start.point
-        restore(step.methods, start.steps or self._unused)
-        if start.steps is None:
+        restore(step.methods, self._unused)  # An earlier format may not have saved it all.
+        if start.steps is not None:
+            restore(step.methods, start.steps)
+        else:
             begin_chain(step, np.random.default_rng([self._entropy, 1, start.chain]), tune)
         # Small factorisations are fastest on one thread, and their bits depend on the threads.
         with self._threads.limit(limits=1):

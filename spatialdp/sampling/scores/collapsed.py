@@ -67,11 +67,8 @@ class Collapsed(NamedTuple):
             gain -= self.logs[self.touched[slot]]
         for slot in range(taken if gain > least else 0):
             k = self.touched[slot]
-            mixture.counts[k], self.logs[k], self.stale[k] = (
-                self.sizes[slot],
-                self.logs[size + slot],
-                True,
-            )
+            mixture.counts[k], self.logs[k] = self.sizes[slot], self.logs[size + slot]
+            self.stale[k] = True
             copy_row(sums, size + slot, k)
         return gain > least
 
@@ -86,11 +83,8 @@ def collapsed_score(mixture: Mixture) -> Collapsed:
 
 def rows_given_effect(chain: Chain) -> Rows:
     """Given a draw of the spatial effect, which comes off the response with the shared terms."""
-    (x, p, site_of_row), (response, weights), grouping = (
-        chain.design,
-        chain.rows,
-        chain.target.grouping,
-    )
+    (x, p, site_of_row), (response, weights) = chain.design, chain.rows
+    grouping = chain.target.grouping
     y = response - x[:, p:] @ chain.state.shared - chain.draw_effect().take(site_of_row)
     return Rows(x[:, :p].copy(), y, weights / chain.noise, grouping.order, grouping.first)
 
@@ -133,10 +127,8 @@ def log_evidence(score: Collapsed, line: int, precision: Array) -> float:
     entry = 0
     for i in range(precision.size + 1):
         for j in range(min(i + 1, precision.size)):
-            score.system[i, j] = score.sums[line, np.uint64(entry)] + (
-                precision[j] if i == j else 0.0
-            )
-            entry += 1
+            prior = precision[j] if i == j else 0.0
+            score.system[i, j], entry = score.sums[line, np.uint64(entry)] + prior, entry + 1
     score.logs[line] = factorise(score.system)
     return score.logs[line]
 

@@ -56,10 +56,8 @@ class Conditional(NamedTuple):
     @method
     def weigh(self, site: int, mixture: Mixture, listed: int, rng: Generator) -> Seen:
         x, y, beta, base = self.x, self.y, mixture.beta, mixture.base
-        inverse, fitted = (
-            1 / self.precision.diagonal[site],
-            dot(x, site, beta, mixture.labels[site]),
-        )
+        inverse = 1 / self.precision.diagonal[site]
+        fitted = dot(x, site, beta, mixture.labels[site])
         mean, variance = fitted + self.solved[site] * inverse, self.scale[0] * inverse
         if self.effect.values.size:
             mean -= effect_given_others(self.effect, site)
@@ -145,10 +143,8 @@ class Conditional(NamedTuple):
 def conditional_score(chain: Chain) -> Conditional:
     factor, residual, p = chain.factor, chain.residual().sites, chain.design.clustered
     units, sites = chain.likelihood.units(chain.noise), len(residual)
-    y, effect = (
-        units[:, -1] - units[:, p:-1] @ chain.state.shared,
-        factor.condition_on_effect(residual, chain.rng),
-    )
+    y = units[:, -1] - units[:, p:-1] @ chain.state.shared
+    effect = factor.condition_on_effect(residual, chain.rng)
     if effect.values.size:
         y[:sites] -= effect.values
         solved = factor.precision.diagonal * (residual - effect.values)

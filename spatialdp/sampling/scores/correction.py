@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from spatialdp._types import Array
 from spatialdp.covariance.interface import MarginalFactor, times
 from spatialdp.families.slices import shrinking_angles
 from spatialdp.sampling.chain import Chain

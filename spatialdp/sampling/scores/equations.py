@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy.sparse import csr_array
 
 from spatialdp._types import Array, Generator
 from spatialdp.covariance.interface import MarginalFactor, Sparse
@@ -37,6 +37,16 @@ class Unknowns:
         z[lines, p * self._slots[site, None] + np.arange(p)] = columns[:, :p]
         z[:, self._end - p :] = columns[:, p:]
         return z
+
+    def gram(self, columns: Array, site: Array) -> Array:
+        """`Z' Z` for the `design` `Z`, which need not be made."""
+        clustered = np.arange(self._end - self.p).reshape(len(self.occupied), self.p)
+        slots, common = self._slots[site], clustered.size + np.arange(columns.shape[1] - self.p)
+        products = np.zeros((common[-1] + 1,) * 2)
+        for slot in range(len(clustered) if len(columns) else 0):
+            own, lines = columns[slots == slot], np.append(clustered[slot], common)
+            products[lines[:, None], lines] += own.T @ own
+        return products
 
     def prior(self) -> Array:
         """The system of the base measure."""
@@ -72,19 +82,15 @@ class Regression:
     """How many the fields have together, and the sites whose coefficients are unknown."""
 
     def __init__(self, chain: Chain, precision: Sparse | None, pull: Any = 0.0) -> None:
-        self.origin, self.pull, self.sites = replace(chain.state), pull, len(chain.state.labels)
+        state = self.origin = replace(chain.state)
+        self.pull, self.sites = pull, len(state.labels)
         self.columns, self.site = chain.likelihood.units(chain.noise), chain.likelihood.site_of_unit
-        self.columns[:, -1] -= self.columns[:, :-1] @ np.append(
-            self.origin.base.mu, self.origin.shared
-        )
+        self.start, common = chain.likelihood.start, np.append(state.base.mu, state.shared)
+        self.columns[:, -1] -= self.columns[:, :-1] @ common
         if precision is not None:
-            self.precision, start, values = precision, precision.start, precision.values
-            dense = isinstance(chain.factor, MarginalFactor) and start[-1] > self.sites
-            self._q = (
-                values.reshape(self.sites, -1)
-                if dense
-                else sparse.csr_array(precision[::-1], (self.sites,) * 2)
-            )
+            self.precision, values, shape = precision, precision.values, (self.sites, self.sites)
+            dense = isinstance(chain.factor, MarginalFactor) and len(values) > self.sites
+            self._q = values.reshape(shape) if dense else csr_array(precision[::-1], shape)
 
     def multiply(self, design: Array) -> Array:
         """`Q design`, less the `pull` in the last column."""
@@ -92,11 +98,16 @@ class Regression:
         weighted[: self.sites, -1] -= self.pull
         return weighted
 
-    def products(self, design: Array) -> Array:
-        """`Z' Q [Z y]` for a `design` `[Z y]`, as a symmetric matrix."""
-        products = design.T @ self.multiply(design)
+    def products(self, unknowns: Unknowns) -> Array:
+        """`Z' Q [Z y]`, as a symmetric matrix."""
+        products = self._of_means(unknowns, self.columns[: self.sites], self.site[: self.sites])
         products[-1] = products[:, -1]
-        return products
+        return products + unknowns.gram(self.columns[self.sites :], self.site[self.sites :])
+
+    def _of_means(self, unknowns: Unknowns, means: Array, site: Array) -> Array:
+        if len(self.precision.values) == self.sites and not np.any(self.pull):
+            return unknowns.gram(means * np.sqrt(self.precision.values)[:, None], site)
+        return (design := unknowns.design(means, site)).T @ self.multiply(design)
 
 
 class _GuidedRegression(Regression):
@@ -116,12 +127,9 @@ class _GuidedRegression(Regression):
         self.columns[units, -1] -= np.einsum("ij,ij->i", self.columns[units, :p], departures)
         self.columns[units, :p] = 0.0
 
-    def products(self, design: Array) -> Array:
-        means, within = (
-            self._factor.whiten(design[: self.sites], self._departure),
-            design[self.sites :],
-        )
-        return means.T @ means + within.T @ within
+    def _of_means(self, unknowns: Unknowns, means: Array, site: Array) -> Array:
+        whitened = self._factor.whiten(unknowns.design(means, site), self._departure)
+        return whitened.T @ whitened
 
 
 def regression_of(chain: Chain, free: Any = slice(None)) -> Regression:
@@ -137,7 +145,7 @@ class Equations(Unknowns):
     def __init__(self, regression: Regression, labels: Array) -> None:
         super().__init__(regression.origin, labels, regression.free)
         self.regression, modes = regression, regression.modes
-        self.products = regression.products(self.design(regression.columns, regression.site))
+        self.products = regression.products(self)
         size, rest = len(self.products) + self.p, modes + self.p
         self.system = system = np.zeros((size, size))
         system[modes:, modes:] = self.prior()
@@ -166,10 +174,8 @@ class Solution:
         values = self.normal.colour(normals)
         state = self.equations.place(state, values[self._modes :])
         if self.spectra is not None:
-            state.spectra, state.fields = (
-                self.spectra,
-                values[: self._modes].reshape(state.fields.shape),
-            )
+            state.spectra = self.spectra
+            state.fields = values[: self._modes].reshape(state.fields.shape)
         return state
 
     def draw(self, state: State, rng: Generator) -> State:

@@ -15,7 +15,7 @@ from spatialdp._jit import compiled, compiled_in_place
 from spatialdp._types import Array
 from spatialdp.covariance.interface import Sparse
 from spatialdp.sampling.chain import Chain
-from spatialdp.sampling.scores.equations import Equations, Regression, Solution
+from spatialdp.sampling.scores.equations import Equations, Regression, Solution, Unknowns
 
 
 class Weighted(NamedTuple):
@@ -32,15 +32,11 @@ class DriftRegression(Regression):
         self.drift, knots, site = chain.drift, chain.drift.knots, self.site
         means, within = chain.likelihood.split_columns(self.drift.z)
         z = np.concatenate([means, within / math.sqrt(chain.noise)])
-        self.columns[:, -1] += np.einsum(
-            "ij,ij->i", z, self.drift.at_sites(chain.state.fields)[site]
-        )
+        self.columns[:, -1] += (z * self.drift.at_sites(chain.state.fields)[site]).sum(axis=1)
         self.modes, self._basis, fields = chain.state.fields.size, knots.modes, z.shape[1]
         near, weights = (part[site] for part in knots.at_sites)
-        places, values = (
-            near[:, :, None] * fields + np.arange(fields),
-            weights[:, :, None] * z[:, None],
-        )
+        places = near[:, :, None] * fields + np.arange(fields)
+        values = weights[:, :, None] * z[:, None]
         entries = values.ravel(), places.ravel(), values[0].size * np.arange(len(z) + 1)
         self._transposed = sparse.csc_array(entries, (len(knots) * fields, len(z)))
         """`F'`."""
@@ -56,14 +52,12 @@ class DriftRegression(Regression):
         blocks = (self._basis.T @ blocks).reshape(len(blocks), -1, fields, fields)
         self._gram = blocks.transpose(2, 0, 3, 1).reshape(self.modes, self.modes)
 
-    def products(self, design: Array) -> Array:
-        weighted = self.multiply(design)
+    def products(self, unknowns: Unknowns) -> Array:
+        weighted = self.multiply(design := unknowns.design(self.columns, self.site))
         own, at_places = design.T @ weighted, self._transposed @ weighted
         own[-1] = own[:, -1]
         across = self._basis.T @ at_places.reshape(len(self._basis), -1)
-        across = (
-            across.reshape(len(across), -1, len(own)).transpose(1, 0, 2).reshape(self.modes, -1)
-        )
+        across = np.concatenate(across.reshape(len(across), -1, len(own)).transpose(1, 0, 2))
         return np.concatenate([np.hstack([self._gram, across]), np.hstack([across.T, own])])
 
     def solve(self, equations: Equations, spectra: Array) -> Solution:
@@ -84,10 +78,8 @@ class DriftRegression(Regression):
 
 def precision_of_units(regression: Regression) -> Sparse:
     """The sites' means have the regression's `precision`, and each deviation one of 1."""
-    (start, others, values), own = (
-        regression.precision,
-        np.arange(regression.sites, len(regression.site)),
-    )
+    start, others, values = regression.precision
+    own = np.arange(regression.sites, len(regression.site))
     if not len(own):
         return regression.precision
     more: Any = start[-1] + 1 + np.arange(len(own)), own.astype(others.dtype), np.ones(len(own))

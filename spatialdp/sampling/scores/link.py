@@ -106,15 +106,12 @@ class Link(NamedTuple):
                 prior[p, a] -= self.moved[a, i] * innovations[i] / self.scale[0]
             for b in range(a + 1):
                 prior[a, b] += dot(self.moved, a, self.moved, b) / self.scale[0]
-        length, gain = (
-            1e-3 + 1.7 * math.sqrt(rng.random()),
-            -_expand(self, members, mixture.beta, k, now),
-        )
+        length = 1e-3 + 1.7 * math.sqrt(rng.random())
+        gain = -_expand(self, members, mixture.beta, k, now)
         draw_step(now, length, step[0], rng)
         gain += _expand(self, members, mixture.beta, k, then)
-        gain += _log_proposal(then, step[0], -1.0, length) - _log_proposal(
-            now, step[0], 1.0, length
-        )
+        gain += _log_proposal(then, step[0], -1.0, length)
+        gain -= _log_proposal(now, step[0], 1.0, length)
         if not -rng.standard_exponential() < gain:
             return False
         for site in members:
@@ -149,13 +146,11 @@ def link_score(chain: Chain) -> Link:
     counts = chain.counts._replace(shift=chain.counts.shift + x[:, p:] @ state.shared)
     signal = (effect.variance * likelihood.site_weights)[:, None]
     rows = np.ascontiguousarray(x[order, :p]), counts.take(order), likelihood.first
-    sites = (
-        likelihood.means,
-        likelihood.site_weights,
-        signal / (1 + signal) * likelihood.means[:, :p],
-    )
+    guide = signal / (1 + signal) * likelihood.means[:, :p]
     memory = np.empty((1, p)), np.empty((3, p + 1, p)), np.empty((p, len(signal)))
-    return Link(*rows, *sites, effect, np.ones(1), *memory)
+    return Link(
+        *rows, likelihood.means, likelihood.site_weights, guide, effect, np.ones(1), *memory
+    )
 
 
 @inlined
@@ -180,13 +175,8 @@ def _shift(score: Link, counts: Array, site: int, old: int, new: int, change: fl
 @inner
 def _expand(score: Link, members: Array, beta: Array, k: int, system: Array) -> float:
     """The log density after the step in `spare`. It leaves the factorised system there."""
-    prior, step, guide, p, log_density = (
-        score.systems[0],
-        score.spare,
-        score.guide,
-        len(score.moved),
-        0.0,
-    )
+    prior, step, guide, p = score.systems[0], score.spare, score.guide, len(score.moved)
+    log_density = 0.0
     for a in range(p):
         system[p, a] = prior[p, a]
         for b in range(p):

@@ -83,10 +83,8 @@ class Marginal(NamedTuple):
         if not _log_evidence(self, mixture, slots, 1.0) > least:
             return False
 
-        counts[source], counts[destination] = (
-            counts[source] - sites.size,
-            counts[destination] + sites.size,
-        )
+        counts[source] -= sites.size
+        counts[destination] += sites.size
         draw_step(self.system, 1.0, self.step, rng)
         for i in range(2 * p):  # The source's design loses `X`, and the destination's gains it.
             a, sign, k = (i, -1.0, source) if i < p else (i - p, 1.0, destination)
@@ -121,11 +119,8 @@ def marginal_score(
     equations: Equations, state: State, solution: Solution | None = None
 ) -> Marginal:
     """Given the state's `mu` and shared coefficients. Fields need their `solution`."""
-    regression, (size, p), clusters = (
-        equations.regression,
-        state.beta.shape,
-        len(equations.occupied),
-    )
+    regression, (size, p) = equations.regression, state.beta.shape
+    clusters = len(equations.occupied)
     moved, modes, lines = equations.values_of(state), regression.modes, 1 + p * (clusters + 1)
     mu, shared = moved[:p], moved[lines - 1 :]
     net = np.eye(lines, len(equations.products) - modes, -1 - p)  # To the lines of `Z`.
@@ -139,22 +134,15 @@ def marginal_score(
         fields.pulls[:lines] = regression.to_places(pulls := on_modes @ across).T
         products[:lines, :lines] -= across.T @ pulls
     response = regression.columns @ np.concatenate([-mu, -shared, [1.0]])
-    start = regression.sites + np.searchsorted(
-        regression.site[regression.sites :], np.arange(regression.sites + 1)
-    )
+    start = regression.sites + regression.start
     own = regression.columns[:, :p].copy(), regression.multiply(response[:, None])[:, 0]
     units = Units(regression.site, start, precision_of_units(regression), *own)
     component, first = np.full(size, -1), np.zeros(size, np.int64)
-    component[:clusters], first[equations.occupied] = (
-        equations.occupied,
-        1 + p * np.arange(1, clusters + 1),
-    )
-    memory = (
-        np.empty((p + 1, len(products))),
-        np.empty(2 * p, np.int64),
-        np.empty((2 * p + 1, 2 * p)),
-    )
-    return Marginal(units, fields, component, first, products, *memory, np.empty(2 * p))
+    component[:clusters] = equations.occupied
+    first[equations.occupied] = 1 + p * np.arange(1, clusters + 1)
+    change = np.empty((p + 1, len(products)))
+    of_pair = np.empty(2 * p, np.int64), np.empty((2 * p + 1, 2 * p)), np.empty(2 * p)
+    return Marginal(units, fields, component, first, products, change, *of_pair)
 
 
 @inner
@@ -190,13 +178,8 @@ def _direct_products(
 @inner
 def _log_evidence(score: Marginal, mixture: Mixture, slots: int, share: float) -> float:
     """That of the `pair`, before the change if `share` is 0 and after it if 1."""
-    products, change, pair, base, p = (
-        score.products,
-        score.change,
-        score.pair,
-        mixture.base,
-        len(score.change) - 1,
-    )
+    products, change, pair, base = score.products, score.change, score.pair, mixture.base
+    p = len(score.change) - 1
     for i in range(2 * p):
         a, sign, line = i if i < p else i - p, -share if i < p else share, pair[i]
         linear = products[line, 0] + sign * change[a, 0]

@@ -19,9 +19,10 @@ import numpy as np
 from scipy import special
 
 from spatialdp._types import Array
-from spatialdp.covariance.interface import kept_factors
+from spatialdp.covariance.interface import Factor, kept_factors
 from spatialdp.families.normal import Normal
 from spatialdp.sampling.chain import Chain
+from spatialdp.sampling.likelihood import Residual
 
 
 class ThetaPosterior:
@@ -59,9 +60,8 @@ class ThetaPosterior:
                 state.log_nuggets = self._log_nuggets(position)[0]
             chain = self._origin.at(state)
             if chain.target.linked:
-                state.effect = chain.explicit_factor.effect_at(
-                    chain.residual().sites, self._auxiliary
-                )
+                residual = chain.residual().sites
+                state.effect = chain.explicit_factor.effect_at(residual, self._auxiliary)
             self._visited[key] = chain
         return chain
 
@@ -71,9 +71,7 @@ class ThetaPosterior:
             return -np.inf
         try:
             chain = self.at(position)
-            density = chain.likelihood.log_density(
-                chain.residual(), chain.factor, chain.noise, self._auxiliary
-            )
+            density = chain.likelihood.log_density(*self._arguments(chain))
             density += self._log_prior(position) + (chain.remainder() if chain.target.linked else 0)
         except (np.linalg.LinAlgError, ArithmeticError):
             return -np.inf
@@ -82,9 +80,7 @@ class ThetaPosterior:
     def gradient(self, position: Array) -> Array:
         """The gradient of `log_density`, where that is finite."""
         chain, hyperparameters = self.at(position), self._origin.target.hyperparameters
-        natural = chain.likelihood.gradient(
-            chain.residual(), chain.factor, chain.noise, self._auxiliary
-        )
+        natural = chain.likelihood.gradient(*self._arguments(chain))
         by_noise, theta = natural.noise / chain.rows.row_weights, chain.state.theta
         by_theta = hyperparameters.pullback(theta, natural._replace(noise=by_noise.sum()))
         parts = [hyperparameters.log_prior(theta)[1] + by_theta]
@@ -96,6 +92,9 @@ class ThetaPosterior:
             by_log += [self._prior.log_density(log)[1] for log in logs]
             parts.append((by_log - 0.5) * slopes + special.expit(-position[-self._nuggets :]))
         return np.concatenate(parts)
+
+    def _arguments(self, chain: Chain) -> tuple[Residual, Factor, float, Array | None]:
+        return chain.residual(), chain.factor, chain.noise, self._auxiliary
 
     def _log_prior(self, position: Array) -> float:
         gamma, theta = self._gamma(position), position[: self._size]

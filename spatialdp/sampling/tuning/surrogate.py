@@ -44,9 +44,8 @@ class Surrogate:
         (response, weights), information = self.learned, cast(LinkFamily, family).information
         if not latent:
             return WorkingRows(response, weights)
-        now, usual = (
-            information(self._means[0], at) + LEAST_WEIGHT for at in (latent, self._latent)
-        )
+        now = information(self._means[0], latent) + LEAST_WEIGHT
+        usual = information(self._means[0], self._latent) + LEAST_WEIGHT
         return WorkingRows(response, weights * now / usual)
 
     def learn(self, family: Family, latent: Point, predictor: Array) -> None:
@@ -55,9 +54,8 @@ class Surrogate:
         self._latent = {k: share * v + (1 - share) * old.get(k, 0.0) for k, v in latent.items()}
         counts = cast(LinkFamily, family).working_counts(self._latent)
         found = slopes_and_curvatures(counts, predictor)
-        self._means = self._means + share * (
-            np.vstack([predictor, found, found[1] ** 2]) - self._means
-        )
+        now = np.vstack([predictor, found, found[1] ** 2])
+        self._means = share * now + (1 - share) * self._means
         self.learned = expand(*self._means[:3])
 
     def steer(self, acceptance: dict[str, float]) -> None:

@@ -6,7 +6,6 @@ from typing import cast
 
 import numpy as np
 
-from spatialdp._types import Array
 from spatialdp.families.canonical import slopes_and_curvatures, total_log_likelihood
 from spatialdp.families.link import LinkFamily
 from spatialdp.families.slices import draw_by_slice
@@ -84,11 +83,8 @@ def stretch(chain: Chain) -> None:
     Yes-or-no outcomes under a strong effect tell the predictor's signs far better than its size.
     No fixed surrogate is right all along that ridge, so the moves of `theta` cross it slowly.
     """
-    state, prior, base = (
-        chain.state,
-        chain.target.hyperparameters.priors["sigma_w"],
-        chain.state.base,
-    )
+    state, prior = chain.state, chain.target.hyperparameters.priors["sigma_w"]
+    base = chain.state.base
     common, sd = np.append(base.mu, state.shared), prior.quantity(float(state.theta[0]))[0]
     scaled = chain.design.x @ common + state.effect.take(chain.design.site_of_row)
     rest, counts = chain.predictor(state.effect) - scaled, chain.counts
@@ -118,9 +114,7 @@ def move_family(chain: Chain) -> None:
     """
     family, state = cast(LinkFamily, chain.target.family), chain.state
     (key,), observed, visited = family.keys, family.data.observations, [chain]
-    auxiliary: Array = chain.explicit_factor.auxiliary_for(
-        chain.residual().sites, state.effect, chain.rng
-    )
+    auxiliary = chain.explicit_factor.auxiliary_for(chain.residual().sites, state.effect, chain.rng)
 
     def log_density(value: float) -> float:
         visited[0] = other = chain.at(replace(state, latent={key: np.array(value)}))
@@ -130,10 +124,8 @@ def move_family(chain: Chain) -> None:
         except np.linalg.LinAlgError:
             return -np.inf
         density = other.likelihood.log_density(residual, factor, 1.0, auxiliary) + other.remainder()
-        density += family.log_constant(observed, family.report(latent)).sum() + family.log_prior(
-            latent
-        )
-        return density - np.log(other.rows.row_weights).sum() / 2
+        density += family.log_constant(observed, family.report(latent)).sum()
+        return density + family.log_prior(latent) - np.log(other.rows.row_weights).sum() / 2
 
     width = min(6.0, 80 / math.sqrt(len(observed.y)))
     if draw_by_slice(log_density, float(state.latent[key]), width, chain.rng) != state.latent[key]:

@@ -31,15 +31,13 @@ def exchange(chain: Chain, equations: Equations) -> tuple[Equations, Array] | No
     labels, gain = propose(state.labels, state.partition.log_weights, template, rng)
     if gain == -math.inf:
         return None
-    gain += prior.log_chance(labels, state.partition) - prior.log_chance(
-        state.labels, state.partition
-    )
+    gain += prior.log_chance(labels, state.partition)
+    gain -= prior.log_chance(state.labels, state.partition)
     spectra, proposal = state.spectra.copy(), Equations(equations.regression, labels)
     term = rng.choice(len(spectra), p=template.terms)
     offers, logs = chain.drift.offer_spectra(spectra[term], _SPECTRA, rng)
-    now, then = (
-        log_evidences_of_labels(chain, e, term, offers) + logs for e in (equations, proposal)
-    )
+    now = log_evidences_of_labels(chain, equations, term, offers) + logs
+    then = log_evidences_of_labels(chain, proposal, term, offers) + logs
     spectra[term] = offers[np.argmax(then + rng.gumbel(size=len(then)))]
     gain += np.logaddexp.reduce(then) - np.logaddexp.reduce(now)
     return (proposal, spectra) if chain.accepts(gain) else None

@@ -13,25 +13,22 @@ _DEGREES_OF_FREEDOM = 6
 
 @move("theta_jump")
 def jump_theta(chain: Chain) -> float:
-    """Propose a small step in the first coordinate, which the labels hold tightly, and fresh values
-    of the others from a t distribution that tuning has fitted. That costs one factorisation."""
+    """Metropolis and Hastings's move, at the cost of one factorisation.
+
+    It proposes a small step in the first coordinate, which the labels hold tightly, and fresh
+    values of the others from a t distribution that tuning has fitted.
+    """
     geometry, rng, degrees = chain.tuning.geometry, chain.rng, _DEGREES_OF_FREEDOM
     if geometry.fitted is None:
         return math.nan
     (centre, root, inverse, stride), posterior = geometry.fitted, ThetaPosterior(chain)
-    old, new = (
-        inverse @ (geometry.straighten(posterior.start) - centre),
-        rng.standard_normal(len(centre)),
-    )
-    new[0], new[1:] = (
-        old[0] + stride * new[0],
-        new[1:] * math.sqrt(degrees / rng.chisquare(degrees)),
-    )
+    old = inverse @ (geometry.straighten(posterior.start) - centre)
+    new = rng.standard_normal(len(centre))
+    new[0] = old[0] + stride * new[0]
+    new[1:] *= math.sqrt(degrees / rng.chisquare(degrees))
     ratio = (degrees + new[1:] @ new[1:]) / (degrees + old[1:] @ old[1:])
-    gain, position = (
-        (degrees + len(centre) - 1) / 2 * math.log(ratio),
-        geometry.bend(centre + root @ new),
-    )
+    gain = (degrees + len(centre) - 1) / 2 * math.log(ratio)
+    position = geometry.bend(centre + root @ new)
     gain -= posterior.log_density(posterior.start)
     if accepted := chain.accepts(gain + posterior.log_density(position)):
         go_to(chain, posterior, position)

@@ -19,20 +19,15 @@ def allocate(merged: Chain, members: Array, sides: Array, drawn: bool) -> float:
     fit, so that a split and its merge see the same. The coefficients are integrated out.
     """
     factor, residual, p = merged.factor, merged.residual().sites, merged.design.clustered
-    units, likelihood, variance = (
-        merged.likelihood.units(merged.noise),
-        merged.likelihood,
-        factor.site_variance,
-    )
+    units, likelihood = merged.likelihood.units(merged.noise), merged.likelihood
+    variance = factor.site_variance
     y, precisions = units[:, -1] - units[:, p:-1] @ merged.state.shared, np.ones(len(units))
     y[: len(sides)] += variance * factor.solve(residual) - residual
     precisions[: len(sides)] = 1 / variance
-    by_site = (
-        np.argsort(likelihood.site_of_unit, kind="stable"),
-        likelihood.start + np.arange(len(sides) + 1),
-    )
+    order = np.argsort(likelihood.site_of_unit, kind="stable")
+    rows = units[:, :p].copy(), y, precisions, order, likelihood.start + np.arange(len(sides) + 1)
     score = collapsed.collapsed_score(mixture := merged.mixture())
-    collapsed.fill(score, collapsed.Rows(units[:, :p].copy(), y, precisions, *by_site), mixture)
+    collapsed.fill(score, collapsed.Rows(*rows), mixture)
     return _allocate(score, mixture, members, sides, drawn, np.full(len(sides), -1), merged.rng)
 
 
@@ -48,15 +43,14 @@ def _allocate(
 ) -> float:
     """The score's slots have the two sides, and each of those with the next site."""
     sums, first, log_probability, on_second = score.sums, mixture.counts.size, 0.0, 0
-    score.logs[first + 1] = collapsed.log_evidence(score, first, mixture.base.precision)
+    precision = mixture.base.precision
+    score.logs[first + 1] = collapsed.log_evidence(score, first, precision)
     for turn in range(members.size):
         site, log_odds = members[turn], score.logs[first] - score.logs[first + 1]
         for k in range(2):
             for entry in range(sums.shape[1]):
                 sums[first + 2 + k, entry] = sums[first + k, entry] + score.of_sites[site, entry]
-            log_odds += (2 * k - 1) * collapsed.log_evidence(
-                score, first + 2 + k, mixture.base.precision
-            )
+            log_odds += (2 * k - 1) * collapsed.log_evidence(score, first + 2 + k, precision)
         if turn < 2:
             sides[site] = turn
         else:

@@ -48,10 +48,8 @@ def run_patch_rounds(chain: Chain, rounds: int, effort: float) -> tuple[float, .
     rows = collapsed.rows_given_effect(chain)._replace(precisions=scales.precisions)
     attempts = chain.tuning.founders.attempts(effort, chain.rng)
     attempts[:: math.ceil(len(attempts) / min(rounds, _COSTLY_ROUNDS))] = REGROUP
-    score, memory = (
-        collapsed.collapsed_score(mixture),
-        _Memory(patch, rows, scales, np.empty(len(rows.y))),
-    )
+    score = collapsed.collapsed_score(mixture)
+    memory = _Memory(patch, rows, scales, np.empty(len(rows.y)))
     _rounds(score, mixture, memory, chain.hyperpriors(), attempts, rounds, chain.rng)
     state.latent, variance = family.read_scales(scales)
     state.theta = chain.target.hyperparameters.with_noise(state.theta, variance)
@@ -87,10 +85,9 @@ def _rounds(
 def move_marginal_patches(chain: Chain, effort: float) -> float:
     """With the spatial effect integrated out, as well as the coefficients of two clusters."""
     quadratic, attempts = Quadratic(chain), chain.tuning.founders.attempts(effort, chain.rng)
-    equations = Equations(
-        Regression(chain, quadratic.precision, quadratic.pull), chain.state.labels
-    )
-    return try_batches(chain, marginal_score(equations, chain.state), quadratic, [attempts])[0]
+    regression = Regression(chain, quadratic.precision, quadratic.pull)
+    score = marginal_score(Equations(regression, chain.state.labels), chain.state)
+    return try_batches(chain, score, quadratic, [attempts])[0]
 
 
 def try_batches(
@@ -100,10 +97,8 @@ def try_batches(
     outcomes = np.zeros((2, 2))
     for attempts in batches:
         state, trial = chain.state.copy(), score.copy() if len(batches) > 1 else score
-        before, patch = (
-            trial.fields and trial.pull(state),
-            patch_for(mixture := chain.at(state).mixture()),
-        )
+        before = trial.fields and trial.pull(state)
+        patch = patch_for(mixture := chain.at(state).mixture())
         try_patches(trial, mixture, patch, attempts, power, chain.rng)
         if trial.fields:
             change = (before - trial.pull(state)).reshape(-1, len(state.fields))
@@ -119,11 +114,8 @@ def move_link_patches(chain: Chain, effort: float) -> tuple[float, float]:
 
     Those are given the effect, with the coefficients integrated out, and the remainder decides.
     """
-    attempts, rng, mixture = (
-        chain.tuning.founders.attempts(effort, chain.rng),
-        chain.rng,
-        chain.mixture(),
-    )
+    attempts, rng = chain.tuning.founders.attempts(effort, chain.rng), chain.rng
+    mixture = chain.mixture()
     few, borders = np.split(attempts, [math.ceil(_SURROGATE_SHARE * len(attempts))])
     try_patches(link_score(chain), mixture, first := patch_for(mixture), borders, 1.0, rng)
     proposal = chain.at(chain.state.copy())

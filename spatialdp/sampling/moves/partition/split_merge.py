@@ -21,10 +21,8 @@ from spatialdp.sampling.scores.equations import Equations, Solution, regression_
 def split_or_merge(chain: Chain) -> float:
     """The coefficients, `mu`, the weights and the spatial effect are integrated out."""
     prior, state, labels, rng = chain.partition, chain.state, chain.state.labels, chain.rng
-    counts, sizes = (
-        prior.counts(labels, state.partition, rng),
-        np.bincount(labels, minlength=prior.size),
-    )
+    counts = prior.counts(labels, state.partition, rng)
+    sizes = np.bincount(labels, minlength=prior.size)
     first, second = _pick_pair(labels, sizes, rng)
     splitting = bool(labels[first] == labels[second])
     other = int(np.argmin(sizes)) if splitting else labels[second]
@@ -34,10 +32,8 @@ def split_or_merge(chain: Chain) -> float:
 
     involved = (labels == labels[first]) | (labels == labels[second])
     regression, rank = regression_of(chain, involved), prior.votes(state.partition).rank
-    current, proposal = (
-        Solution(Equations(regression, labels)),
-        np.where(involved, labels[first], labels),
-    )
+    current = Solution(Equations(regression, labels))
+    proposal = np.where(involved, labels[first], labels)
     merged = current if splitting else Solution(Equations(regression, proposal))
     rest = np.setdiff1d(np.flatnonzero(involved), [first, second], assume_unique=True)
     # Under a spatial prior, they follow the order in which that prior hands out labels.

@@ -46,7 +46,7 @@ def run_sweeps(chain: Chain, rounds: int) -> tuple[float, float, float]:
     found = _rounds(score, chain.mixture(), chain.hyperpriors(), scaled, members, rounds, chain.rng)
     if (scale := float(score.scale[0])) != 1:
         theta[:count] = [priors[i].value(sds[i] * math.sqrt(scale)) for i in range(count)]
-        chain.rescale(theta, scale)
+        chain.state.theta = theta
     return found
 
 
@@ -73,10 +73,8 @@ def _rounds(
             for site in range(members.size if mixture.counts[k] else 0):
                 members[size], size = site, size + (mixture.labels[site] == k)
             if size:
-                moved, clusters = (
-                    moved + score.move_cluster(k, members[:size], mixture, rng),
-                    clusters + 1,
-                )
+                moved += score.move_cluster(k, members[:size], mixture, rng)
+                clusters += 1
         draw_base(mixture, priors.groups, rng)
         if scaled.sds.size:  # The proposal is the likelihood, so the prior alone accepts it.
             squares, count = score.sum_of_squares(mixture)

@@ -50,10 +50,8 @@ def move_centres(chain: Chain) -> float:
 @move(given=NOTHING, integrates=EMPTY)
 def update_base_measure(chain: Chain) -> None:
     """Its own update of what is not conjugate, given the clusters' coefficients."""
-    state = chain.state
-    chain.target.base.update(
-        state.base, state.beta[np.flatnonzero(np.bincount(state.labels))], chain.rng
-    )
+    occupied = np.flatnonzero(np.bincount(chain.state.labels))
+    chain.target.base.update(chain.state.base, chain.state.beta[occupied], chain.rng)
 
 
 @move(given=NOTHING, draws=EMPTY)

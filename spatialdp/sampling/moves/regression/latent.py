@@ -35,13 +35,9 @@ class _Table(NamedTuple):
 @move()
 def draw_latent(chain: Chain, effect: Array | None = None) -> None:
     """Draw the effect, unless it is given, and then the family's variables."""
-    state, predictor = (
-        chain.state,
-        chain.predictor(chain.draw_effect() if effect is None else effect),
-    )
-    state.latent, noise = chain.target.family.update(
-        state.latent, predictor + chain.offset, chain.noise, chain.rng
-    )
+    state, family = chain.state, chain.target.family
+    predictor = chain.predictor(chain.draw_effect() if effect is None else effect) + chain.offset
+    state.latent, noise = family.update(state.latent, predictor, chain.noise, chain.rng)
     if noise != chain.noise:
         state.theta = chain.target.hyperparameters.with_noise(state.theta, noise)
 

@@ -27,10 +27,8 @@ class _Everything:
         whole = replace(state, beta=every[:, :p], shared=every[0, p:], selection=None)
         whole.base = state.base._replace(mu=np.zeros(p))
         regression, unknowns = regression_of(chain.at(whole)), Unknowns(whole, state.labels)
-        regression.columns[:, -1] += (
-            regression.columns[:, p:-1] @ whole.shared
-        )  # From an origin of 0.
-        products = regression.products(unknowns.design(regression.columns, regression.site))
+        regression.columns[:, -1] += regression.columns[:, p:-1] @ whole.shared  # Now from 0.
+        products = regression.products(unknowns)
         self.occupied, own = unknowns.occupied, len(unknowns.occupied) * p
 
         # From the unknowns and the response, to the columns of those products.
@@ -64,11 +62,8 @@ def select_terms(chain: Chain) -> float:
     """
     base, state, rng = cast(SelectingBase, chain.target.base), chain.state, chain.rng
     state.selection = selection = base.update_rates(state.coefficients, rng)
-    correction, everything, states = (
-        Correction(chain),
-        _Everything(chain, base),
-        selection.states.copy(),
-    )
+    correction, everything = Correction(chain), _Everything(chain, base)
+    states = selection.states.copy()
     log_chances, current = base.log_chances(selection), everything.log_evidence(states)
     for term in rng.permutation(len(states)):
         found, old = np.full(3, current), states[term]
@@ -79,18 +74,12 @@ def select_terms(chain: Chain) -> float:
         states[term] = np.argmax(found + log_chances[term] + rng.gumbel(size=3))
         current = found[states[term]]
 
-    mu, departures = (
-        rng.normal(base.mean, base.sd),
-        rng.standard_normal(selection.idle_departures.shape),
-    )
-    unknowns, (used, normal) = (
-        np.append(mu, departures[everything.occupied]),
-        everything.posterior(states),
-    )
+    mu = rng.normal(base.mean, base.sd)
+    departures = rng.standard_normal(selection.idle_departures.shape)
+    unknowns = np.append(mu, departures[everything.occupied])
+    used, normal = everything.posterior(states)
     unknowns[used] = normal.draw(rng)
     departures[everything.occupied] = unknowns[len(mu) :].reshape(len(everything.occupied), -1)
-    drawn = selection._replace(
-        states=states, idle_mu=unknowns[: len(mu)], idle_departures=departures
-    )
-    accepted = correction.accepts(replace(state, **base.place(drawn)._asdict()))
-    return accepted * float(np.mean(states != selection.states))
+    drawn = selection._replace(idle_mu=unknowns[: len(mu)], idle_departures=departures)
+    proposal = replace(state, **base.place(drawn._replace(states=states))._asdict())
+    return correction.accepts(proposal) * float(np.mean(states != selection.states))
