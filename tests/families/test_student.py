@@ -79,7 +79,7 @@ def test_labels_drawn_without_the_tails_keep_the_joint_distribution(clustering, 
     assert z_of_a_move((model, points), sweep_outliers, refresh=False) < LIMIT
     right = student.StudentT.log_kernel
     monkeypatch.setattr(student.StudentT, "log_kernel", lambda *given: right(*given) / 2)
-    assert z_of_a_move((model, points[:1000]), sweep_outliers, refresh=False) > LIMIT
+    assert z_of_a_move((model, points), sweep_outliers, refresh=False) > LIMIT
 
 
 @pytest.mark.long

@@ -132,7 +132,7 @@ def test_the_nugget_and_one_that_ignores_the_remainder(monkeypatch):
         return -chain.rows.row_weights * (chain.rows.response - predictor) ** 2 / 2
 
     monkeypatch.setattr(nugget, "log_likelihoods", surrogate)
-    assert z_of("poisson", nugget.move_nuggets, repeats=2) > LIMIT
+    assert z_of("poisson", nugget.move_nuggets, repeats=6) > LIMIT
 
 
 def test_rebalancing_and_one_that_ignores_the_modes_evidence(monkeypatch):
@@ -152,4 +152,4 @@ def test_nuts_on_the_rows_variances_and_one_without_their_prior(name, monkeypatc
     assert largest_z(model, points[:400], move, repeats=1) < LIMIT
     log_prior = model.description.hyperparameters.log_prior
     monkeypatch.setattr(ThetaPosterior, "_log_prior", lambda self, at: log_prior(at[:3])[0])
-    assert largest_z(model, points[:400], move, repeats=2) > LIMIT
+    assert largest_z(model, points, move, repeats=2) > LIMIT

@@ -109,7 +109,8 @@ def test_each_move(case, name):
 )
 def test_a_move_that_trusts_the_surrogate_fails(case, name, monkeypatch):
     monkeypatch.setattr(Chain, "remainder", lambda *given: 0.0)
-    assert z_of((case[0], case[1][:700], case[2]), name) > LIMIT
+    points = case[1] if name == "walk" else case[1][:700]
+    assert z_of((case[0], points, case[2]), name) > LIMIT
 
 
 @pytest.mark.parametrize("case", ["poisson"], indirect=True)

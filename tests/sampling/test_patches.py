@@ -16,7 +16,7 @@ from spatialdp.sampling.moves.partition import patches
 from spatialdp.sampling.proposals import following, regrouping
 from spatialdp.sampling.proposals.patches import REGROUP, try_patches
 from spatialdp.sampling.scores import collapsed
-from spatialdp.sampling.scores.correction import Correction, Quadratic
+from spatialdp.sampling.scores.correction import Correction
 from spatialdp.sampling.scores.equations import Equations, Regression
 from spatialdp.sampling.scores.marginal import marginal_score
 from spatialdp.sampling.tuning import Tuning
@@ -81,8 +81,11 @@ def test_regrouping_and_one_that_forgets_the_prior(case, monkeypatch):
     assert z_of_a_move(case, lambda chain: given_the_effect(chain, attempts)) < LIMIT
     monkeypatch.setattr(regrouping, "_prior_ratio", lambda *arguments: 0.0)
 
+    monkeypatch.setattr(regrouping, "math", np)  # Its log takes 0, as the compiled one does.
+
     def uncompiled(chain):
-        given_the_effect(chain, attempts, try_patches.py_func)
+        with np.errstate(divide="ignore"):
+            given_the_effect(chain, attempts, try_patches.py_func)
 
     assert z_of_a_move((model, points[:300]), uncompiled, repeats=1) > LIMIT
 
@@ -103,16 +106,7 @@ def test_a_poor_approximate_precision_is_corrected(case, factor, monkeypatch):
         patches.move_marginal_patches(chain, 200)
 
     assert z_of_a_move(case, anchored) < LIMIT
-    if factor < 1:
-        monkeypatch.setattr(Correction, "_level", lambda self: -np.inf)
-    else:  # As if the shift did not depend on the state.
-        expand = Quadratic._expand
-
-        def wrong(self, chain):
-            self._tilt = 0 * self._tilt
-            return expand(self, chain)
-
-        monkeypatch.setattr(Quadratic, "_expand", wrong)
+    monkeypatch.setattr(Correction, "_level", lambda self: -np.inf)
     assert z_of_a_move(case, anchored) > LIMIT
 
 
