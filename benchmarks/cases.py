@@ -68,6 +68,12 @@ def us_counties() -> Case:
     return formula, data[data["median_val_owner_occupied_2010"] > 0]
 
 
+def italy() -> Case:
+    shapes = sdp.read(outside_path("italy_provinces.gpkg"))
+    data = sdp.read(outside_path("italy_unemployment.csv"), shapes=shapes, key="prov")
+    return "unrate ~ empgrowth + partrate + agri + cons + serv + C(name) + C(year)", data
+
+
 def tokyo() -> Case:
     table = pd.read_csv(_libpysal_file("tokyo", "Tokyomortality.csv"))
     points = gpd.points_from_xy(table["X_CENTROID"], table["Y_CENTROID"])
@@ -80,6 +86,7 @@ def north_carolina() -> Case:
 
 
 CASES = {
+    "italy": italy,
     "tokyo": tokyo,
     "north_carolina": north_carolina,
     "scotland": lambda: ("cases ~ AFF", outside("scotland_lip.csv", ("x", "y"), None)),
@@ -129,6 +136,7 @@ CASES = {
 
 RECOMMENDED = {"clustering": "regions", "family": "t"}
 README = {"site": "state", "shared": "1", "noise": "decade"}
+ITALY = {"site": "name", "time": "year", "shared": "C(name) + C(year)"}
 COUNTS = {
     "tokyo": {"family": "poisson", "exposure": "eb2564"},
     "north_carolina": {"family": "poisson", "exposure": "births"},

@@ -1,35 +1,32 @@
 """`RegionalRegression`: whether it tells a border from a gradient, and how soon it converges.
 
 Usage: python -m benchmarks.drift [PART ...]. A part is the name of a real map, or one of `PARTS`.
-Results gather in `output/drift/`, and those that are there are not made again.
+Results gather in `output/drift/`, and are made again only if the package has changed.
 """
 
-import json
 import sys
 import time
-import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
+from functools import partial
 from itertools import product
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import spatialdp as sdp
-from benchmarks import prediction, rivals
+from benchmarks import prediction, rivals, studies
 from benchmarks.cases import CASES, RECOMMENDED, available, outside_path
 from benchmarks.measure import isolated, peak_megabytes, show, sized
-from spatialdp.sampling.runtime.processes import local_executor
+from benchmarks.studies import SHORT
 from spatialdp.simulation import simulate
 
-FOLDER, FORMULA = Path("output", sized("drift", "drift-quick")), "y ~ x1 + x2"
+FORMULA = "y ~ x1 + x2"
 DESIGNS = [
     *(("none", defect) for defect in ("gradient", "smooth_field", "rough_field")),
     *(("border", defect) for defect in ("none", "gradient")),
 ]
 MAPS, DRAWS = sized(20, 4), {250: sized(120, 60), 5000: 40}
-SHORT = {"tune": 40, "chains": 1, "cores": 1, "progressbar": False}
 REAL = {
     "germany": (180, {}),
     "dublin": (180, {}),
@@ -106,7 +103,7 @@ def real(name: str) -> dict[str, Any]:
 
     It leaves the fit, its summary and maps in the folder.
     """
-    (seconds, options), stem = REAL[name], FOLDER / name.replace(",", "")
+    (seconds, options), stem = REAL[name], studies.folder_of("drift") / name.replace(",", "")
     if name[0].isalpha():
         formula, data = CASES[name]()
     else:
@@ -140,19 +137,7 @@ def mgwr(name: str) -> dict[str, float]:
     return {"seconds": rivals.seconds_of("MGWR", name, 1800)}
 
 
-def kept(function: Callable[..., dict[str, Any]], key: tuple[Any, ...]) -> dict[str, Any]:
-    """The function's result, from the folder if it is there."""
-    path = FOLDER / f"{'-'.join(map(str, (function.__name__, *key)))}.json"
-    if not path.exists():
-        warnings.simplefilter("ignore")
-        path.write_text(json.dumps(function(*key), default=lambda value: value.tolist()))
-    return json.loads(path.read_text())
-
-
-def study(function: Callable[..., dict[str, Any]], keys: Iterable[tuple[Any, ...]]) -> pd.DataFrame:
-    keys = list(keys)
-    with local_executor() as pool:
-        return pd.DataFrame(pool.map(kept, [function] * len(keys), keys), pd.Index(keys))
+study = partial(studies.study, "drift")
 
 
 def by_design(sites: int) -> pd.DataFrame:
@@ -178,12 +163,11 @@ PARTS: dict[str, Callable[[], pd.DataFrame]] = {
 
 
 def main(parts: list[str]) -> None:
-    FOLDER.mkdir(parents=True, exist_ok=True)
     for part in parts:
         if part in PARTS:
             show(part, PARTS[part]())
         elif part[0].isdigit() or available(part):
-            show(part, pd.DataFrame([isolated(kept, real, (part,))]))
+            show(part, pd.DataFrame([isolated(studies.kept, "drift", real, (part,))]))
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ from spatialdp.covariance.interface import Covariance
 from spatialdp.extension import Extension
 from spatialdp.families.interface import Family
 from spatialdp.families.link import LinkFamily
+from spatialdp.families.serial import Autoregression
 from spatialdp.inputs.dataset import Dataset
 from spatialdp.inputs.scaling import Scaling
 from spatialdp.inputs.sites import Sites
@@ -72,6 +73,7 @@ class Description:
     hyperparameters: Hyperparameters
     partition: PartitionPrior | None
     drift: Drift | None
+    autoregression: Autoregression | None
     pymc_model: Callable[[], Any]
     """Declares it on first use."""
 

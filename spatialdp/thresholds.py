@@ -38,6 +38,8 @@ HARDER_PRUNING_SITES = 5000
 
 # The sampler.
 
+MANY_SHARED_COLUMNS = 12
+"""Above this the shared terms are an offset to all moves but one, and a factor is shown briefly."""
 FEW_SITES = 80
 """Up to here a draw's time is mostly Python's, and sweeps move regions about as well as patches."""
 FULL_SCHEDULE_SITES = 1000

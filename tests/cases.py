@@ -79,3 +79,17 @@ def mcse(draws):
     """The Monte Carlo error of the mean of chains × draws."""
     draws = np.asarray(draws, dtype=float)
     return draws.std() / np.sqrt(float(az.ess(draws, method="mean"))) if draws.std() else 0.0
+
+
+def make_panel(sites=30, years=8, rho=0.7, jump=0.0, spread=0.0, seed=0):
+    """Shuffled rows. The trend differs by `jump` between east and west, and by `spread` by site."""
+    rng = np.random.default_rng(seed)
+    (u, v), errors = rng.random((2, sites)), rng.normal(size=(years, sites))
+    for year in range(1, years):
+        errors[year] = rho * errors[year - 1] + np.sqrt(1 - rho**2) * errors[year]
+    site, t = np.tile(np.arange(sites), years), np.repeat(np.linspace(-1, 1, years), sites)
+    slope, x = jump * (u > 0.5) + spread * rng.normal(size=sites), rng.normal(size=len(t))
+    y = rng.normal(size=sites)[site] + slope[site] * t + x + errors.ravel()
+    columns = {"y": y, "x": x, "t": t, "year": np.repeat(2000 + np.arange(years), sites)}
+    data = pd.DataFrame(columns | {"province": [f"p{s}" for s in site], "u": u[site], "v": v[site]})
+    return data.sample(frac=1, random_state=seed)

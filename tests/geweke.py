@@ -97,7 +97,7 @@ def features(chain, point):
         base = state.base._replace(mu=mu[: departures.shape[1]], precision=precision)
         beta, shared = base.mu + departures / np.sqrt(precision), mu[departures.shape[1] :]
     else:
-        beta, shared, base, _ = state.coefficients
+        beta, shared, base, _ = target.join(state).coefficients
     found += [*shared, *shared**2]
     if target.linked:
         family, predictor = target.family, chain.predictor(state.effect)
@@ -110,6 +110,8 @@ def features(chain, point):
             found += [innovations @ innovations, innovations[0], innovations[-1] ** 2]
     for values in (state.latent | state.extension).values():
         found += [values.mean(), (values**2).mean(), values.flat[0], values.mean() * np.log(misfit)]
+    if state.serial is not None:
+        found += [chain.rho, chain.rho**2, chain.rho * state.theta[0], chain.rho * np.log(misfit)]
     if target.drift is not None:
         spectra, term = state.spectra, np.arcsinh(target.drift.term(state.fields))
         normals = state.fields / target.drift.sds(spectra)

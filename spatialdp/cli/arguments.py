@@ -67,6 +67,7 @@ def _fit(command: argparse.ArgumentParser) -> None:
     add("--select", action="store_true", default=None, help="learn which terms matter and differ")
     add("--keep", metavar="TERMS", help="terms that --select may not leave out")
     add("--site", metavar="COLUMN", help="rows with equal values share a cluster and an effect")
+    add("--time", metavar="COLUMN", help="when each row was seen; a site's errors are correlated")
     add("--weights", metavar="COLUMN", help="known precisions, such as the number of people")
     add("--family", help="gaussian (default), t, poisson, negativebinomial, bernoulli or binomial")
     add("--exposure", metavar="COLUMN", help="for counts: the expected cases, people or time")

@@ -23,6 +23,7 @@ from spatialdp.inputs.files.reader import read
 from spatialdp.inputs.locations import has_geometry, locate
 from spatialdp.inputs.new_rows import locate_new
 from spatialdp.inputs.table import as_numbers, describe_gaps, gaps, require_columns
+from spatialdp.inputs.times import read_times
 from spatialdp.models.loading import MODELS, load
 from spatialdp.priors.catalogue import CLUSTERINGS
 from spatialdp.priors.specification import Priors
@@ -40,6 +41,7 @@ _PICTURES = (
     "relative_risk",
     "exceedance",
     "terms",
+    "paths",
     "similarity",
     "cluster_count",
 )
@@ -62,6 +64,7 @@ _MODEL_OPTIONS = (
     "clustering",
     "shared",
     "site",
+    "time",
     "weights",
     "family",
     "noise",
@@ -173,6 +176,8 @@ def _complete_rows(result: Fit, new: pd.DataFrame, absent: dict[str, Array]) -> 
     for design in fitted.designs:
         factors = {*design.levels, *design.formula.factor_columns}
         columns |= {name: name in factors for name in design.formula.term_columns}
+    if fitted.times is not None and fitted.times.column in new:
+        absent = absent | read_times(new, fitted.times.column, fitted.times.unit)[2]
     for name, factor in columns.items():
         if name in new:
             absent = absent | gaps(new[name] if factor else as_numbers(new[name]), not factor)
@@ -285,9 +290,10 @@ def _write_results(
         pictures += ["spatial_effect"] if result.model.kernel else []
         pictures += ["relative_risk", "exceedance"] if description.linked else []
         pictures += ["local_coefficients"] if varies else []
+    pictures += ["paths"] * (description.data.times is not None)
     matplotlib.use("Agg")
     for name in pictures:
-        options = chosen if name in ("clusters", "coefficients", "similarity") else {}
+        options = chosen if name in ("clusters", "coefficients", "similarity", "paths") else {}
         figure = np.ravel(getattr(result, f"plot_{name}")(**options))[0].figure
         with replacing(folder / f"{name}.png") as file:
             figure.savefig(file, format="png", dpi=200, bbox_inches="tight")

@@ -215,6 +215,10 @@ class Covariance(ABC):
     def precision_root(self, parameters: Parameters) -> Any:
         """A dense or sparse matrix `U` for which the effect's prior is `U w ~ N(0, I)`."""
 
+    def differenced(self, difference: Callable[[Array], Array]) -> "Covariance":
+        """That of rows which are differenced in time. A site's effect is left as it was."""
+        return self
+
     def forget(self) -> None:
         """Free whatever it keeps from one factor to the next."""
         return

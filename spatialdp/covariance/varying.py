@@ -4,6 +4,9 @@ Integrating the coefficients out leaves `S[i, j] = H[i, j] * x[i] @ T @ x[j]` pl
 no larger than the covariance of a model with constant coefficients.
 """
 
+from collections.abc import Callable
+from copy import copy
+
 import numpy as np
 
 from spatialdp._types import Array, Generator
@@ -15,7 +18,8 @@ from spatialdp.inputs.sites import Sites
 
 class VaryingFactor(DenseFactor):
     def __init__(self, form: "Varying", parameters: Parameters) -> None:
-        self._x, self._products = form.x, form.x @ parameters.amplitude @ form.x.T
+        self._x, self._weighted = form.x, form.x @ parameters.amplitude
+        self._products = self._weighted @ form.x.T
         super().__init__(form, parameters._replace(amplitude=self._products))
 
     def gradient(self, residual: Array, auxiliary: Array | None = None) -> Parameters:
@@ -24,6 +28,10 @@ class VaryingFactor(DenseFactor):
         phi = np.vdot(weight * self._products, self.slope()) / self._parameters.phi
         amplitude = self._x.T @ (weight * self.correlation) @ self._x
         return Parameters(weight.diagonal().copy(), amplitude, float(phi))
+
+    def gradient_in_x(self, residual: Array) -> Array:
+        g = self.inverse @ residual
+        return ((np.outer(g, g) - self.inverse) * self.correlation) @ self._weighted
 
 
 class Varying(Dense):
@@ -34,6 +42,11 @@ class Varying(Dense):
         self.x, self.site_of_row, self.size = x, site_of_row, len(x)
         self.site_distances, self.width = self.distances, len(x)
         self.distances = self.site_distances[np.ix_(site_of_row, site_of_row)]
+
+    def differenced(self, difference: Callable[[Array], Array]) -> "Varying":
+        other = copy(self)
+        other.x = difference(self.x)
+        return other
 
     def factor(self, parameters: Parameters) -> VaryingFactor:
         return VaryingFactor(self, parameters)

@@ -56,7 +56,7 @@ class Binomial(LinkFamily):
 
 def pooled_log_odds(data: Dataset) -> float:
     """Of all trials together, less their mean offset."""
-    y, _, _, size, offset = data.observations
+    y, _, _, size, offset, _ = data.observations
     if not 0 < y.sum() < size.sum():
         raise refuse_constant(data, "only events" if y.any() else "no events")
     return float(special.logit(y.sum() / size.sum()) - np.average(offset, weights=size))

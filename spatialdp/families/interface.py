@@ -70,7 +70,7 @@ class Family(ABC):
     response: ClassVar[Response] = "real"
     """How its column is read."""
     arguments: ClassVar[tuple[str, ...]]
-    """Which it takes of `weights`, `noise`, `exposure` and `trials`."""
+    """Which it takes of `weights`, `noise`, `time`, `exposure` and `trials`."""
     prior_names: ClassVar[tuple[str, ...]] = ()
     """The arguments of `Priors` that are its own."""
     typical: ClassVar[float] = 1.0

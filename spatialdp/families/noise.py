@@ -15,6 +15,7 @@ import pytensor.tensor as pt
 from spatialdp._types import Array, Generator, Point
 from spatialdp.families.interface import Draw
 from spatialdp.families.scales import MOST_LOG_SCALE
+from spatialdp.families.serial import correlations
 from spatialdp.inputs.dataset import Dataset, Observations
 from spatialdp.inputs.scaling import Scaling, nearest_orthonormal
 
@@ -58,8 +59,10 @@ class NoiseRegression:
         return {key: draw[key] for key in self.keys}
 
     def scale(self, rows: Observations, draw: Draw) -> Array:
-        """Each row's scale in the user's units."""
+        """Each row's scale in the user's units; under `time=`, that of its innovation."""
         scale = draw["sigma_y"] / np.sqrt(rows.weights)
+        if rows.gap is not None:
+            scale = scale * np.sqrt(1 - correlations(draw["rho"], rows.gap) ** 2)
         if not self.keys:
             return scale
         log_factor = ((rows.noise_x - self._centre) * draw["noise_beta"]).sum(axis=-1)

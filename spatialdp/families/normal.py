@@ -1,6 +1,7 @@
 """Normal noise, whose standard deviation `families/noise.py` gives for each row."""
 
 import math
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from spatialdp._types import Array, Generator, Point
 from spatialdp.families.interface import Draw, Family, Forecast, Statement, WorkingRows
 from spatialdp.families.noise import NoiseRegression
 from spatialdp.families.scales import GAMMA, Scales, draw_scales, variance_of
+from spatialdp.families.serial import Differences
 from spatialdp.inputs.dataset import Dataset, Observations
 from spatialdp.inputs.ties import Ties, find_ties
 from spatialdp.priors.calibration import Calibration
@@ -23,7 +25,7 @@ class Normal(Family):
     """The working response is the response. Its only variables are those of `noise=`."""
 
     name, scale = "normal noise", "sigma_y"
-    arguments, prior_names = ("weights", "noise"), ("sigma_y",)
+    arguments, prior_names = ("weights", "noise", "time"), ("sigma_y",)
 
     def __init__(self, data: Dataset, calibration: Calibration) -> None:
         super().__init__(data, calibration)
@@ -44,6 +46,12 @@ class Normal(Family):
         return WorkingRows(
             self._rows.response, self._rows.row_weights * self.noise.precisions(latent)
         )
+
+    def differenced(self, differences: Differences) -> "Normal":
+        """The family whose working rows are those, for the sampler's methods alone."""
+        other, (response, weights) = copy(self), self._rows
+        other._rows = WorkingRows(differences.of(response), weights * differences.factors)  # noqa: SLF001
+        return other
 
     def update(
         self, latent: Point, predictor: Array, noise: float, rng: Generator
@@ -72,6 +80,11 @@ class Normal(Family):
     def log_density(self, rows: Observations, mean: Array, variance: Any, draw: Draw) -> Array:
         total = variance + self.noise.scale(rows, draw) ** 2
         return -0.5 * (np.log(2 * np.pi * total) + (rows.y - mean) ** 2 / total)
+
+    def log_density_of_sum(self, values: Array, first: Array, second: Array, draw: Draw) -> Array:
+        """That of the sum of two independent noises, with these scales."""
+        total = first**2 + second**2
+        return -0.5 * (np.log(2 * np.pi * total) + values**2 / total)
 
     def draw(self, rows: Observations, predictor: Array, draw: Draw, rng: Generator) -> Array:
         return predictor + self.noise.scale(rows, draw) * rng.standard_normal(predictor.shape)

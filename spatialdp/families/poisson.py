@@ -28,7 +28,7 @@ class Poisson(LinkFamily):
 
     @staticmethod
     def level(data: Dataset) -> float:
-        y, _, _, size, offset = data.observations
+        y, _, _, size, offset, _ = data.observations
         if (wrong := (size == 0) & (y > 0)).any():
             remedy = "Correct the exposure, or leave those rows out."
             raise refusal(data, "has cases but an exposure of 0", wrong, remedy)

@@ -88,6 +88,24 @@ class StudentT(Normal):
         found = _log_convolution(squares.ravel(), ratios.flatten(), float(nu))
         return found.reshape(squares.shape) - np.log(scale)
 
+    def log_density_of_sum(self, values: Array, first: Array, second: Array, draw: Draw) -> Array:
+        """The two `tails` have a gamma sum, and the first one's share `b` of it is beta.
+
+        Given `b`, this is a t with `2 nu` degrees of freedom, whose squared scale is
+        `(first² / b + second² / (1 − b)) / 2`. The trapezoidal rule then sums over `logit(b)`.
+        """
+        nu, sizes = float(draw["nu"]), np.hypot(first, second)
+        values, first, second = (part / sizes for part in (values, first, second))
+        step = 0.75 * math.sqrt(4 / (nu + 2))
+        reach = 7 / math.sqrt(nu) + 22 / nu + math.log1p(np.max(values**2, initial=0) / nu)
+        b = special.expit(step * np.arange(-(nodes := int(reach / step)), nodes + 1))
+        weights = (4 * b * b[::-1]) ** (nu / 2)
+        inverses = 2 / (first[:, None] ** 2 / b + second[:, None] ** 2 / b[::-1])
+        logs = _log_kernel(values[:, None] ** 2 * inverses, 2 * nu)
+        top = logs.max(axis=1, keepdims=True)
+        total = (np.exp(logs - top) * np.sqrt(inverses)) @ weights / weights.sum()
+        return _log_constant(2 * nu) + top[:, 0] + np.log(total / sizes)
+
     def draw(self, rows: Observations, predictor: Array, draw: Draw, rng: Generator) -> Array:
         standard = rng.standard_t(draw["nu"], predictor.shape)
         return predictor + self.noise.scale(rows, draw) * standard

@@ -1,6 +1,8 @@
 """Everything that a model takes from the user's table, checked and aligned row by row."""
 
+import re
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import geopandas as gpd
@@ -23,9 +25,13 @@ from spatialdp.inputs.formulas.formula import ParsedFormula, parse_formula
 from spatialdp.inputs.noise import parse_noise
 from spatialdp.inputs.placement import Placement, first_rows
 from spatialdp.inputs.sites import Sites
+from spatialdp.inputs.times import Times, check_times, guess_times, read_times
 from spatialdp.inputs.weights import check_range, read_amounts
 
 Response: TypeAlias = Literal["real", "count", "binary"]
+_KINDS_OF_PLACE = """area borough canton city commune constituency country county department
+district hospital island municipality neighborhood neighbourhood prefecture province region school
+site state station town tract village ward zone"""
 
 
 class Observations(NamedTuple):
@@ -38,9 +44,11 @@ class Observations(NamedTuple):
     size: Array
     """The exposure or the number of trials, which is 1 if no column was named."""
     offset: Array
+    gap: Array | None = None
+    """Under `time=`, the steps since the site's row before, which are infinite if there is none."""
 
     def take(self, rows: Any) -> "Observations":
-        return Observations(*(column[rows] for column in self))
+        return Observations(*(column if column is None else column[rows] for column in self))
 
 
 @dataclass(frozen=True)
@@ -68,12 +76,30 @@ class Dataset:
     """A mask of the user's rows. A saved fit has none."""
     missing_values: tuple[str, ...] = ()
     """Those with which the table was read, and which hold for new rows too."""
+    times: Times | None = None
 
     @property
     def observations(self) -> Observations:
         noise_x = self.design.x[:, :0] if self.noise is None else self.noise.x[:, 1:]
         size = np.ones(len(self.weights)) if self.sizes is None else self.sizes.values
-        return Observations(self.design.y, self.weights, noise_x, size, self.design.offset)
+        gap = None if self.times is None else self.times.gaps
+        return Observations(self.design.y, self.weights, noise_x, size, self.design.offset, gap)
+
+    @property
+    def is_panel(self) -> bool:
+        """Whether any site has several rows."""
+        return len(self.site_names) < len(self.frame)
+
+    def count_places(self, rows: Any = slice(None)) -> str:
+        """Such as "42 provinces": the sites of some rows, by their column's name if it fits."""
+        count, noun = len(np.unique(self.site_of_row[rows])), str(self.site).lower()
+        noun = noun if noun in _KINDS_OF_PLACE.split() else "place"
+        return f"{count:,} {noun if count == 1 else re.sub('y$', 'ie', noun) + 's'}"
+
+    @cached_property
+    def seeming_times(self) -> Times | None:
+        """Those of `time=`, or else of a column that could serve for that."""
+        return self.times or guess_times(self.frame, self.site_of_row)
 
     @property
     def designs(self) -> list[Design]:
@@ -109,6 +135,7 @@ class Arguments(NamedTuple):
     noise: str | None = None
     exposure: str | None = None
     trials: str | None = None
+    time: str | None = None
 
 
 def prepare(
@@ -143,6 +170,11 @@ def prepare(
         if not all(map(pd.api.types.is_hashable, data[site])):
             raise InputError(f"Column {site!r} holds lists or the like. Give each site one name.")
         gaps |= table.gaps(data[site], codes=False)
+    if (time := arguments.time) is not None:
+        if site is None:
+            raise InputError("time= needs site=, the column that says which rows are of one place.")
+        instants, unit, untimed = read_times(data, time)
+        gaps |= untimed
     placement = Placement(data, coords, crs, distance, needs_locations)
     weights, unweighted = read_amounts(data, "weights", weights_column)
     size_argument = "trials" if arguments.exposure is None else "exposure"
@@ -168,11 +200,14 @@ def prepare(
         check_rank(design)
     check_range(weights[rows], weights_column)
 
-    frame = _frame(parsed, data, columns, (site, weights_column, size_column), rows)
-    if site is None:
-        site_of_row, site_names = np.arange(len(frame)), pd.RangeIndex(len(frame))
-    else:
-        site_of_row, site_names = pd.factorize(frame[site])
+    site_of_row, site_names, times = np.arange(rows.sum()), pd.RangeIndex(rows.sum()), None
+    if site is not None:
+        site_of_row, site_names = pd.factorize(data.loc[rows, site])
+    if time is not None:
+        check_times(times := Times(time, unit, instants[rows], site_of_row), data.index[rows])
+    elif site is not None and (guess := guess_times(data[rows], site_of_row)) is not None:
+        time = guess.column  # It is kept for the check of serial correlation.
+    frame = _frame(parsed, data, columns, (site, time, weights_column, size_column), rows)
     sites, assumed = placement.sites(rows, site, site_of_row)
     return Dataset(
         frame,
@@ -190,6 +225,7 @@ def prepare(
         sizes=None if size_column is None else Sizes(size_argument, size_column, size[rows]),
         kept=rows,
         missing_values=tuple(data.attrs.get(REMEMBERED, ())),
+        times=times,
     )
 
 

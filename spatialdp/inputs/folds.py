@@ -17,6 +17,7 @@ from spatialdp.inputs.table import require_columns
 
 class Folds(NamedTuple):
     of_row: Array
+    """-1 for a row that is never held out."""
     unit_of_row: Array
     """The site or the block with which each row was dealt."""
 
@@ -47,6 +48,20 @@ def deal_folds(
     if folds > (count := units.max() + 1):
         raise InputError(f"{count:,} sites or blocks cannot make {folds:,} folds. Lower folds=.")
     return Folds((rng.permutation(count) % folds)[units], units)
+
+
+def last_periods(datasets: list[Dataset], last: int) -> Folds:
+    """One fold, of the rows at the latest times."""
+    check_count("last", last, 1)
+    found = [data.times for data in datasets] + [data.seeming_times for data in datasets]
+    if (times := next(filter(None, found), None)) is None:
+        raise InputError("last= holds out a panel's latest times. Give a model site= and time=.")
+    periods = np.unique(times.values)
+    if last > len(periods) - 2:
+        raise InputError(
+            f"{times.column!r} has {len(periods):,} values, and two must be left. Lower last=."
+        )
+    return Folds(np.where(times.values >= periods[-last], 0, -1), times.site_of_row)
 
 
 def _linked(groupings: list[Array]) -> Array:

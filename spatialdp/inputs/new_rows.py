@@ -23,6 +23,7 @@ from spatialdp.inputs.locations import (
 )
 from spatialdp.inputs.placement import first_rows
 from spatialdp.inputs.shapes import centres, strays
+from spatialdp.inputs.times import Times, read_times
 from spatialdp.inputs.weights import read_amounts
 
 
@@ -35,16 +36,12 @@ class NewRows(NamedTuple):
     observations: Observations
     extension: Array | None = None
     """Rows × the draws in use: the term of `extend=`."""
+    previous: Array | None = None
+    """Under `time=`, the fitted row from which each has its `gap`."""
 
     def take(self, rows: Any) -> "NewRows":
-        extension = None if self.extension is None else self.extension[rows]
-        return NewRows(
-            self.x[rows],
-            self.site[rows],
-            self.places[rows],
-            self.observations.take(rows),
-            extension,
-        )
+        parts = {k: v[rows] for k, v in self._asdict().items() if isinstance(v, np.ndarray)}
+        return self._replace(observations=self.observations.take(rows), **parts)
 
 
 def prepare_new(data: Dataset, new: pd.DataFrame, crs: Any, distance: Any, placed: bool) -> NewRows:
@@ -55,9 +52,35 @@ def prepare_new(data: Dataset, new: pd.DataFrame, crs: Any, distance: Any, place
     if data.site is not None and data.site in new:
         site = find_keys(data.site_names, new[data.site])
         _name_moved_sites(data, new, crs, site)
-    unknown = site < 0
-    if not (placed and unknown.any()):
-        return NewRows(x, site, np.zeros((len(new), 0)), observations)
+    rows = NewRows(x, site, _places(data, new, crs, distance, (site < 0) & placed), observations)
+    if data.times is None:
+        return rows
+    previous, gap = data.times.latest_before(site, _times(data.times, new, site >= 0))
+    return rows._replace(observations=observations._replace(gap=gap), previous=previous)
+
+
+def _times(fitted: Times, new: pd.DataFrame, known: Array) -> Array:
+    """Only the rows at `known` sites need one."""
+    values = np.zeros(len(new))
+    if not known.any():
+        return values
+    if fitted.column not in new.columns:
+        raise InputError(
+            f"The fit has time=, so new rows at its sites need the column {fitted.column!r}: their "
+            "errors follow from the site's last one."
+        )
+    values[known], _, gaps = read_times(new[known], fitted.column, fitted.unit)
+    if gaps:
+        raise InputError(
+            f"Cannot predict: {table.describe_gaps(gaps, new.index[known])}. "
+            "Fill in those values or leave those rows out."
+        )
+    return values
+
+
+def _places(data: Dataset, new: pd.DataFrame, crs: Any, distance: Any, unknown: Array) -> Array:
+    if not unknown.any():
+        return np.zeros((len(new), 0))
     if data.sites.matrix is not None:
         if distance is None:
             raise InputError(
@@ -66,15 +89,14 @@ def prepare_new(data: Dataset, new: pd.DataFrame, crs: Any, distance: Any, place
             )
         fitted = _items(data.frame, data.site, first_rows(data.site_of_row))
         rows = _items(new, data.site, np.arange(len(new)))
-        matrix = distances_to_sites(distance, rows, fitted, data.sites)
-        return NewRows(x, site, matrix / data.sites.extent, observations)
+        return distances_to_sites(distance, rows, fitted, data.sites) / data.sites.extent
     if distance is not None:
         raise InputError(
             "This model was fitted to coordinates. Give new rows those, not distance=."
         )
     places = np.zeros((len(new), data.sites.coordinates.shape[1]))
     places[unknown] = data.sites.place(_coordinates(data, new[unknown], crs))
-    return NewRows(x, site, places, observations)
+    return places
 
 
 def _observations(data: Dataset, new: pd.DataFrame, offset: Array) -> Observations:

@@ -21,6 +21,7 @@ from spatialdp.extension import DeclaredExtension
 from spatialdp.families import FAMILIES
 from spatialdp.families.interface import Family
 from spatialdp.families.link import LinkFamily
+from spatialdp.families.serial import Autoregression
 from spatialdp.inputs.dataset import Arguments, Dataset, prepare
 from spatialdp.inputs.sites import Sites
 from spatialdp.models.drifting import drift_of, drifting_of, typical_of
@@ -28,7 +29,7 @@ from spatialdp.priors.calibration import Calibration
 from spatialdp.priors.catalogue import CLUSTERINGS, name_of
 from spatialdp.priors.centred import CentredBase
 from spatialdp.priors.coregional import Coregional
-from spatialdp.priors.drift import with_drift
+from spatialdp.priors.drift import with_drift, with_levels
 from spatialdp.priors.hyperparameters import Hyperparameters
 from spatialdp.priors.normal_base import NormalBase
 from spatialdp.priors.selection import SelectingBase, term_by_term, terms_of
@@ -42,6 +43,12 @@ def read_data(formula: str, data: Any, arguments: Arguments, choices: Choices) -
     """The user's table, read as the chosen family needs it."""
     check_choice("family", choices.family, FAMILIES)
     family = FAMILIES[choices.family]
+    if arguments.time is not None and "time" not in family.arguments:
+        raise InputError(
+            f"time= is for the families 'gaussian' and 't', and not for {choices.family!r}. Leave "
+            "it out, and see whether checks() finds serial correlation. If the counts are large, "
+            "the log of their rate can be a continuous response, with the counts as weights=."
+        )
     for argument in "weights", "noise", "exposure", "trials":
         if getattr(arguments, argument) is not None and argument not in family.arguments:
             takers = [name for name, other in FAMILIES.items() if argument in other.arguments]
@@ -82,13 +89,11 @@ def assemble(
         if choices.select:
             calibration = term_by_term(calibration, in_use, data.design, varying)
         if len(drifting.columns):
-            sizes = (
-                typical_of(FAMILIES[choices.family], data, calibration.scaling),
-                len(data.site_names),
-            )
-            calibration = calibration._replace(
-                priors=with_drift(calibration.priors, in_use, *sizes)
-            )
+            typical = typical_of(FAMILIES[choices.family], data, calibration.scaling)
+            priors = with_drift(calibration.priors, in_use, typical, len(data.site_names))
+            if data.is_panel and data.design.intercept is not None and choices.kernel in KERNELS:
+                priors = with_levels(priors, typical)
+            calibration = calibration._replace(priors=priors)
     scaling, priors = calibration
     x = scaling.covariates(data.design.x)
     sites = None if data.located is None else scaling.sites(data.located)
@@ -149,13 +154,14 @@ def assemble(
         hyperparameters=hyperparameters,
         partition=partition,
         drift=drift,
+        autoregression=None if data.times is None else Autoregression(data.times),
         pymc_model=pymc_model,
     )
     declared = choices.extension if isinstance(choices.extension, DeclaredExtension) else None
     reach = 1.0 if sites is None else 1.5 * sites.spacing
     smoothness = 1.0 if choices.kernel == "exponential" else 2.0
-    rest = covariance, hyperparameters, base, partition, declared, drift, reach, smoothness
-    return description, Target(design, family, *rest, pymc_model)
+    rest = covariance, hyperparameters, base, partition, declared, drift, description.autoregression
+    return description, Target(design, family, *rest, reach, smoothness, pymc_model)
 
 
 def varying_terms(choices: Choices, data: Dataset) -> Array:

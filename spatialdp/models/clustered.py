@@ -79,6 +79,9 @@ class ClusteredRegression(Regression):
         Which coefficients also change gradually in space: `True` for all that are not `shared`, or
         terms such as `"x1 + x2"`. The intercept already does, by `w`. A cluster's coefficient is
         then a level to which the drift is added, and two clusters differ by the jump between them.
+    time
+        With `site` and a continuous family, the column of numbers, dates or periods that says when
+        each row was seen. A site's errors then follow an autoregression, with correlation `rho`.
     """
 
     _kind = "clustered"
@@ -108,6 +111,7 @@ class ClusteredRegression(Regression):
         keep: str | None = None,
         extend: Callable[[pd.DataFrame], Any] | None = None,
         drift: bool | str = False,
+        time: str | None = None,
     ) -> None:
         if not isinstance(clustering, Clustering):
             check_choice("clustering", clustering, CLUSTERINGS)
@@ -118,7 +122,7 @@ class ClusteredRegression(Regression):
                 "clusters that you expect with FiniteMixture(rate=...)."
             )
         arguments = Arguments(
-            coords, crs, distance, site, missing, weights, noise, exposure, trials
+            coords, crs, distance, site, missing, weights, noise, exposure, trials, time
         )
         choices = Choices(
             self._kind,

@@ -41,9 +41,10 @@ class SpatialRegression(Regression):
         keep: str | None = None,
         extend: Callable[[pd.DataFrame], Any] | None = None,
         drift: bool | str = False,
+        time: str | None = None,
     ) -> None:
         arguments = Arguments(
-            coords, crs, distance, site, missing, weights, noise, exposure, trials
+            coords, crs, distance, site, missing, weights, noise, exposure, trials, time
         )
         choices = Choices(
             "spatial",

@@ -55,6 +55,8 @@ def arrange(
     constants = {"x": (("row", "term"), data.design.x), "site_of_row": (("row",), data.site_of_row)}
     if data.weights_column is not None:
         constants["row_weights"] = ("row",), data.weights
+    if data.times is not None:
+        constants["time"] = ("row",), data.times.values
     if data.noise is not None:
         constants["noise_x"] = ("row", "noise_term"), data.observations.noise_x
     if data.sizes is not None:

@@ -12,7 +12,7 @@ from spatialdp.covariance.varying import Varying
 from spatialdp.description import Description
 from spatialdp.extension import TERM
 from spatialdp.models.assembly import component_bytes
-from spatialdp.priors.drift import SITE_NORMALS
+from spatialdp.priors.drift import LEVEL_NORMALS, SITE_NORMALS
 from spatialdp.sampling.chain import Chain
 from spatialdp.sampling.predictive.densities import log_densities_given_others
 from spatialdp.sampling.target import EFFECT, Target
@@ -52,7 +52,7 @@ class Reporter:
             latent += rows + 2 * extension.size
         size = self._stored_float.itemsize * (rows + latent) + 5 * description.covariance.size
         if (drift := description.drift) is not None:
-            size += len(drift.columns) * (
+            size += len(drift.nugget_priors) * (
                 16 * len(drift.knots) + self._stored_float.itemsize * description.covariance.size
             )
         if description.partition is not None:
@@ -69,6 +69,7 @@ class Reporter:
         if (drift := self._target.drift) is not None:
             report |= drift.report(state.spectra, state.fields, state.log_nuggets)
         report |= self._target.family.report(state.latent)
+        report |= {} if state.serial is None else {"rho": chain.rho}
         report["w_marginal"] = self._effect(chain).astype(self._effect_float)
         report["log_likelihood"] = log_densities_given_others(chain).astype(self._stored_float)
         return report | self._coefficients(chain)
@@ -87,7 +88,7 @@ class Reporter:
             by_row = (
                 key in self._target.family.keys and value.shape == self._target.design.x.shape[:1]
             )
-            if by_row or key in (EFFECT, SITE_NORMALS):
+            if by_row or key in (EFFECT, SITE_NORMALS, LEVEL_NORMALS):
                 value = value.astype(self._stored_float)
             found[re.sub("_(interval|log|logodds)__$", "", key)] = value
         return found
@@ -121,8 +122,11 @@ class Reporter:
                 "weights": np.exp(state.partition.log_weights),
             }
         report = {"beta": scaling.coefficients(every[0])}
-        if isinstance(target.covariance, Varying):
+        if isinstance(form := chain.covariance, Varying):
             given = chain.parameters, chain.factor, chain.residual().sites
-            surface = target.covariance.draw_surface(*given, chain.rng)
+            surface = form.draw_surface(*given, chain.rng)
             report["beta_local"] = scaling.coefficients(state.shared + surface)
+            if state.serial is not None:  # `_effect` has that of the differenced rows.
+                effect = scaling.y_scale * (target.design.x * surface[form.site_of_row]).sum(axis=1)
+                report["w_marginal"] = effect.astype(self._effect_float)
         return report

@@ -19,7 +19,7 @@ from spatialdp.description import Choices, Description
 from spatialdp.errors import FitWarning, InputError, check_probability, listing, warn
 from spatialdp.extension import DeclaredExtension
 from spatialdp.inputs.dataset import Arguments, Dataset
-from spatialdp.inputs.folds import Folds, deal_folds
+from spatialdp.inputs.folds import Folds, deal_folds, last_periods
 from spatialdp.inputs.locations import has_geometry
 from spatialdp.inputs.new_rows import prepare_new
 from spatialdp.inputs.placement import first_rows
@@ -69,6 +69,7 @@ def cross_validate(
     random_seed: int | Generator | None = None,
     progressbar: bool = True,
     return_rows: bool = False,
+    last: int | None = None,
     **sampling: Any,
 ) -> Any:
     """One row of held-out scores for each named model, best first.
@@ -89,6 +90,9 @@ def cross_validate(
         That of the intervals whose `coverage` is counted.
     return_rows
         Whether to return a second table too, with the fold and the scores of each (model, row).
+    last
+        In place of folds, hold out the rows at this many of a panel's latest times, and forecast
+        them from the rest. The times are those of the first model that has `time=`.
     **sampling
         Arguments of `fit`, such as `draws=` and `until=`.
 
@@ -102,7 +106,12 @@ def cross_validate(
     check_probability(prob)
     rng, first = np.random.default_rng(entropy_of(random_seed)), next(iter(models.values()))
     datasets = [model.description.data for model in models.values()]
-    dealt = deal_folds(datasets, first.data, folds, blocks, rng)
+    if last is not None and blocks:
+        raise InputError("last= holds out times, and blocks= places. Pass one of them.")
+    if last is None:
+        dealt = deal_folds(datasets, first.data, folds, blocks, rng)
+    else:
+        dealt, folds = last_periods(datasets, last), 1
     sampling |= {"progressbar": False} | ({} if executor is None else {"cores": 1})
     tasks = {}
     for fold, seed in enumerate(rng.integers(2**63, size=folds).tolist()):
@@ -111,6 +120,9 @@ def cross_validate(
                 settings = sampling | {"random_seed": seed}
                 tasks[name, fold] = _task(model.description, dealt.of_row == fold, prob, settings)
             except InputError as error:
+                if last is not None:
+                    failure = f"Without the last {last:,} times, the model {name!r} fails."
+                    raise InputError(f"{failure} {error}") from None
                 raise InputError(
                     f"Without fold {fold + 1}, the model {name!r} fails. {error} Or use more "
                     "folds=, or smaller blocks=."
@@ -162,6 +174,7 @@ def _task(description: Description, held: Array, prob: float, sampling: dict[str
         among, across = matrix[np.ix_(kept, kept)], matrix[np.ix_(sites[held], kept)]
     noise = None if whole.noise is None else whole.noise.formula.text
     sizes: dict[str, Any] = {whole.sizes.argument: whole.sizes.column} if whole.sizes else {}
+    sizes["time"] = whole.times and whole.times.column
     arguments = Arguments(
         None, crs, among, whole.site, "raise", whole.weights_column, noise, **sizes
     )
@@ -204,6 +217,9 @@ def _gather(
     by_model: dict[str, list[_Outcome]], folds: Folds, index: pd.Index
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The table of models, and that of rows. Warns of each model's first problem."""
+    held = folds.of_row >= 0
+    index, units = index[held], np.unique(folds.unit_of_row[held], return_inverse=True)[1]
+    folds = Folds(folds.of_row[held], units)
     back, rows = np.argsort(np.argsort(folds.of_row, kind="stable")), {}
     for name, outcomes in by_model.items():
         rows[name] = pd.concat([each.scores for each in outcomes]).iloc[back].set_axis(index)

@@ -40,10 +40,11 @@ class VaryingRegression(Regression):
         exposure: str | None = None,
         trials: str | None = None,
         extend: Callable[[pd.DataFrame], Any] | None = None,
+        time: str | None = None,
     ) -> None:
         check_choice("approximation", approximation, ("auto", "exact"))
         arguments = Arguments(
-            coords, crs, distance, site, missing, weights, noise, exposure, trials
+            coords, crs, distance, site, missing, weights, noise, exposure, trials, time
         )
         choices = Choices("varying", priors or Priors(), kernel, family=family)
         self._declare(formula, data, arguments, choices, extend)

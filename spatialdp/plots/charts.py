@@ -14,25 +14,44 @@ from spatialdp.plots import style
 
 
 def plot_coefficients(
-    table: pd.DataFrame, prob: float, ax: Any, grey: Collection[int] = (), ratio: str = ""
+    table: pd.DataFrame,
+    prob: float,
+    ax: Any,
+    factors: dict[str, list[str]],
+    shared: Collection[str] = (),
+    grey: Collection[int] = (),
+    ratio: str = "",
 ) -> Any:
     """A panel for each term, since their units differ; or all of them on the one Axes given.
 
-    If the table holds ratios, `ratio` names them.
+    All the columns of each of the `factors` share a panel, and the one Axes has none of them. If
+    the table holds ratios, `ratio` names them.
     """
     clustered = table.index.nlevels == 2
     if not clustered:
         table = pd.concat({1: table}, names=["cluster"])
-    terms, clusters = table.index.unique("term"), table.index.unique("cluster")
+    levels = {name for own in factors.values() for name in own}
+    terms = [term for term in table.index.unique("term") if term not in levels]
+    clusters = table.index.unique("cluster")
     looks = {k: k * (k not in grey) for k in clusters}
     label = f"Mean and {100 * prob:g}% HPD interval"
     if ratio:
         label = f"{ratio.capitalize()}, with its {100 * prob:g}% interval"
     neutral = float(bool(ratio))
+
+    def draw(ax: Axes, term: str, places: Array) -> None:
+        own = table.xs(term, level="term")
+        ax.axvline(neutral, color="0.75", linewidth=1, zorder=0)
+        if term in shared:
+            _interval(ax, own.iloc[0], places.mean(), "0.15", "D")
+        else:
+            for k, place in zip(clusters, places, strict=True):
+                _interval(ax, own.loc[k], place, style.colour(looks[k]), style.marker(looks[k]))
+        ax.spines[["top", "right"]].set_visible(False)
+
     if isinstance(ax, Axes):
         for place, term in enumerate(terms):
-            shifts = 0.8 * ((np.arange(len(clusters)) + 0.5) / len(clusters) - 0.5)
-            _intervals(ax, table.xs(term, level="term"), place + shifts, looks, neutral)
+            draw(ax, term, place + 0.8 * ((np.arange(len(clusters)) + 0.5) / len(clusters) - 0.5))
         ax.set_yticks(range(len(terms)), [style.plain(term) for term in terms])
         ax.set(ylim=(len(terms) - 0.5, -0.5), xlabel=label)
         if clustered:
@@ -40,37 +59,43 @@ def plot_coefficients(
                 Line2D([], [], color=tuple(style.colour(k)), marker=style.marker(k))
                 for k in looks.values()
             ]
-            ax.legend(
-                marks,
-                clusters,
-                title="Cluster",
-                frameon=False,
-                loc="upper left",
-                bbox_to_anchor=(1, 1),
-            )
+            place = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+            ax.legend(marks, clusters, title="Cluster", frameon=False, **place)
         return ax
-    panels = style.panels(ax, len(terms), (2.8, 1.0 + 0.26 * len(clusters)), columns=4)
-    for panel, term in zip(panels, terms, strict=True):
-        _intervals(panel, table.xs(term, level="term"), clusters.to_numpy(), looks, neutral)
-        panel.set_yticks(clusters if clustered else [])
+    size = 2.8, 1.0 + 0.26 * max(len(clusters), 4 * bool(factors))
+    panels = style.panels(ax, len(terms) + len(factors), size, columns=4)
+    for panel, term in zip(panels, terms, strict=False):
+        draw(panel, term, clusters.to_numpy())
+        if term in shared:
+            panel.set_yticks([clusters.to_numpy().mean()], ["All"])
+        else:
+            panel.set_yticks(clusters if clustered else [])
         title = "Baseline (not a ratio)" if ratio and term == "Intercept" else style.plain(term)
         panel.set(title=title, ylim=(len(clusters) + 0.6, 0.4))
         panel.xaxis.set_major_locator(MaxNLocator(4))
+    for panel, (name, own) in zip(panels[len(terms) :], factors.items(), strict=True):
+        _levels(panel, name, table.loc[clusters[0]].loc[own], neutral)
     panels[0].set_ylabel("Cluster" if clustered else "")
     if ax is None:
         panels[0].figure.supxlabel(label, fontsize="medium")
     return panels
 
 
-def _intervals(
-    ax: Axes, table: pd.DataFrame, places: Any, looks: dict[int, int], neutral: float
-) -> None:
-    """`looks` gives the cluster whose colour and marker each one takes."""
+def _interval(ax: Axes, row: pd.Series, place: float, colour: Any, marker: str) -> None:
+    ax.plot([row["lower"], row["upper"]], [place, place], color=colour, linewidth=2)
+    ax.plot(row["mean"], place, marker=marker, color=colour, mec="0.2", mew=0.5)
+
+
+def _levels(ax: Axes, name: str, table: pd.DataFrame, neutral: float) -> None:
+    """A factor's coefficients from top to bottom, of which the first and the last are named."""
+    places = np.arange(len(table))
     ax.axvline(neutral, color="0.75", linewidth=1, zorder=0)
-    for (cluster, row), place in zip(table.iterrows(), places, strict=True):
-        colour, marker = style.colour(looks[cluster]), style.marker(looks[cluster])
-        ax.plot([row["lower"], row["upper"]], [place, place], color=colour, linewidth=2)
-        ax.plot(row["mean"], place, marker=marker, color=colour, mec="0.2", mew=0.5)
+    ax.hlines(places, table["lower"], table["upper"], color="0.6", linewidth=0.8)
+    ax.plot(table["mean"], places, ".", color="0.15", markersize=3)
+    ends = [term.removeprefix(name).strip("[]").removeprefix("T.") for term in table.index[[0, -1]]]
+    ax.set_yticks(places[[0, -1]], [style.plain(end[:14]) for end in ends])
+    ax.set(title=style.plain(name), ylim=(len(table), -1))
+    ax.xaxis.set_major_locator(MaxNLocator(4))
     ax.spines[["top", "right"]].set_visible(False)
 
 

@@ -1,5 +1,6 @@
 """Maps of a fit, for polygons and points."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import geopandas as gpd
@@ -27,9 +28,17 @@ class Fading(NamedTuple):
 
 
 def plot_clusters(
-    geometry: gpd.GeoSeries | None, cluster: Array, certainty: Array, title: str, ax: Axes | None
+    geometry: gpd.GeoSeries | None,
+    cluster: Array,
+    certainty: Array,
+    count: Callable[[Array], str],
+    title: str,
+    ax: Axes | None,
 ) -> Axes:
-    """Each row's `cluster`, paler where its `certainty` is lower. Those of cluster 0 are grey."""
+    """Each row's `cluster`, paler where its `certainty` is lower. Those of cluster 0 are grey.
+
+    The key has each cluster's `count`, of a mask of its rows.
+    """
     shapes = drawable(geometry)
     ax = style.axes(ax, figure_size(shapes, legend=2.5))
     areas, look, handles, labels = are_areas(shapes), look_of(shapes), [], []
@@ -39,7 +48,7 @@ def plot_clusters(
         texture = {"hatch": style.hatch(k)} if areas else {"marker": style.marker(k)}
         shapes[rows].plot(ax=ax, color=colours, aspect=None, **look, **texture)
         handles.append(_swatch(style.colour(k), k, areas))
-        labels.append(f"{f'Cluster {k}' if k else 'Not supported'} ({rows.sum():,})")
+        labels.append(f"{f'Cluster {k}' if k else 'Not supported'} ({count(rows)})")
     if cluster.any():
         handles += [Patch(visible=False)] * 2
         labels += ["", "Certainty"]

@@ -9,9 +9,14 @@ its covariate, centred and scaled. On the modes of `covariance/knots.py`, with f
 That is the spectrum of a Matérn process. Each field averages 0 over the sites, and `v` is scaled
 so that `sd²` is its expected mean square there. Whatever is too fine for the knots falls to the
 *nugget*: the sites' own slopes `e[j, s] ~ N(0, nugget[j]²)`.
+
+In a panel each site also has a level of its own, `N(0, sigma_site²)`. The sampler takes it as a
+last own slope, whose covariate is 1 and which has no field.
 """
 
 import math
+from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -32,6 +37,7 @@ from spatialdp.priors.specification import Priors
 SCALARS = "drift_sd", "drift_range", "drift_smoothness"
 """Those of each term. A *spectrum* is their three logarithms, and `spectra` is terms × 3."""
 NUGGET, SITE_NORMALS = "drift_nugget", "drift_site_scaled"
+LEVEL_SD, LEVEL_NORMALS = "sigma_site", "site_level_scaled"
 _NORMALS = "drift_scaled"
 _PLAIN_SITES = 500
 """Up to this many, a drift leaves the prior of regions as it is."""
@@ -75,6 +81,11 @@ def log_prior(law: Law, spectrum: Array) -> float:
     return log
 
 
+def with_levels(working: WorkingPriors, typical: float) -> WorkingPriors:
+    """Add that of the sites' own levels, which may well be most of the residuals."""
+    return replace(working, sigma_site=ScalarPrior("Gamma", (0.5, 1.0 / typical)))
+
+
 def with_drift(working: WorkingPriors, chosen: Priors, typical: float, sites: int) -> WorkingPriors:
     """Add the drift's priors, for a predictor that differs between places by about `typical`."""
     if chosen.standardize and chosen.sigma_beta is None:
@@ -114,23 +125,36 @@ class Drift:
         extent: float,
     ) -> None:
         self.columns, self.knots, self._site_of_row = drifting.columns, knots, site_of_row
-        self.z = np.ascontiguousarray(scaling.round(x @ drifting.loadings))
-        """Rows × drifting terms."""
-        self.squares = self.z**2
+        self.has_levels = priors.sigma_site is not None
+        ones = np.ones((len(x), int(self.has_levels)))
+        self._set_covariates(np.hstack([scaling.round(x @ drifting.loadings), ones]))
         own = drifting.loadings[self.columns, np.arange(len(self.columns))]
         self.to_coefficients: Array = (drifting.loadings / own).T
         """Drifting terms × all terms: what a drift of 1 adds to each coefficient."""
         self.priors: list[ScalarPrior] = [getattr(priors, name) for name in SCALARS]
-        self.nugget_prior: ScalarPrior = getattr(priors, NUGGET)
+        self.nugget_priors: list[ScalarPrior] = [getattr(priors, NUGGET)] * len(self.columns)
+        self.nugget_priors += [priors.sigma_site] if priors.sigma_site else []
+        """One for each own slope."""
         self._spectrum_keys = [p.key(name) for p, name in zip(self.priors, SCALARS, strict=True)]
-        self.nugget_key = self.nugget_prior.key(NUGGET)
-        self.keys = (*self._spectrum_keys, _NORMALS, self.nugget_key, SITE_NORMALS)
+        self.nugget_key = self.nugget_priors[0].key(NUGGET)
+        self._level_key, self._y_scale = self.nugget_priors[-1].key(LEVEL_SD), scaling.y_scale
         self.law = Law(
             knots.frequencies, knots.squares, np.array([p.parameters for p in self.priors])
         )
         self.unit: Array = scaling.y_scale * own
         """Each coefficient's drift in the user's units, where it is 1 on the working scale."""
         self._units = self.unit, extent, 1.0
+
+    def _set_covariates(self, own_z: Array) -> None:
+        self.own_z, self.z = own_z, np.ascontiguousarray(own_z[:, : len(self.columns)])
+        """Rows × own slopes, and × drifting terms."""
+        self.squares = own_z**2
+
+    def differenced(self, difference: Callable[[Array], Array]) -> "Drift":
+        """That of rows which are differenced in time."""
+        other = copy(self)
+        Drift._set_covariates(other, difference(self.own_z))
+        return other
 
     @property
     def least_that_matters(self) -> Array:
@@ -154,11 +178,15 @@ class Drift:
         at_knots = pt.dot(self.knots.modes, (sds * normals).T)
         pm.Deterministic("drift", at_knots * self.unit, dims=("knot", "drift_term"))
         near, weights = (part[self._site_of_row] for part in self.knots.at_sites)
-        nugget = self.nugget_prior.declare(NUGGET, dims="drift_term")
+        nugget = self.nugget_priors[0].declare(NUGGET, dims="drift_term")
         pm.Deterministic(NUGGET, nugget * self.unit, dims="drift_term")
         own = nugget * pm.Normal(SITE_NORMALS, dims=("site", "drift_term"))
         smooth = (at_knots[pt.constant(near)] * weights[:, :, None]).sum(axis=1)
-        return ((smooth + own[pt.constant(self._site_of_row)]) * self.z).sum(axis=1)
+        term = ((smooth + own[pt.constant(self._site_of_row)]) * self.z).sum(axis=1)
+        if not self.has_levels:
+            return term
+        pm.Deterministic(LEVEL_SD, (sd := self.nugget_priors[-1].declare(LEVEL_SD)) * self._y_scale)
+        return term + sd * pm.Normal(LEVEL_NORMALS, dims="site")[pt.constant(self._site_of_row)]
 
     def sds(self, spectra: Array) -> Array:
         """Spectra × modes: the prior sds of `c`."""
@@ -180,14 +208,23 @@ class Drift:
 
     def read(self, point: Point) -> DriftState:
         spectra = np.column_stack([point[key] for key in self._spectrum_keys])
-        logs = np.array(point[self.nugget_key])
-        fields, own_slopes = self.sds(spectra) * point[_NORMALS], np.exp(logs) * point[SITE_NORMALS]
-        return DriftState(spectra, fields, logs, own_slopes)
+        logs, normals = np.array(point[self.nugget_key]), point[SITE_NORMALS]
+        if self.has_levels:
+            logs = np.append(logs, point[self._level_key])
+            normals = np.column_stack([normals, point[LEVEL_NORMALS]])
+        return DriftState(
+            spectra, self.sds(spectra) * point[_NORMALS], logs, np.exp(logs) * normals
+        )
 
     def write(self, spectra: Array, fields: Array, logs: Array, own_slopes: Array) -> Point:
         """The inverse of `read`."""
-        values = *spectra.T.copy(), fields / self.sds(spectra), logs, own_slopes * np.exp(-logs)
-        return dict(zip(self.keys, values, strict=True))
+        point, normals = dict(zip(self._spectrum_keys, spectra.T.copy(), strict=True)), own_slopes
+        normals = normals * np.exp(-logs)
+        if self.has_levels:
+            point |= {self._level_key: np.array(logs[-1]), LEVEL_NORMALS: normals[:, -1].copy()}
+            logs, normals = logs[:-1], normals[:, :-1].copy()
+        fields = fields / self.sds(spectra)
+        return point | {_NORMALS: fields, self.nugget_key: logs, SITE_NORMALS: normals}
 
     def start(self, rng: Generator) -> DriftState:
         """Flat fields, under dispersed spectra."""
@@ -202,7 +239,10 @@ class Drift:
 
     def _flat(self, spectra: Array) -> DriftState:
         fields = np.zeros((len(spectra), len(self.knots) - 1))
-        return DriftState(spectra, fields, spectra[:, 0] - 2, self.at_sites(fields))
+        logs = np.append(spectra[:, 0] - 2, spectra[: self.has_levels, 0])
+        return DriftState(
+            spectra, fields, logs, np.zeros((self.knots.to_sites.shape[0], len(logs)))
+        )
 
     def at_sites(self, fields: Array) -> Array:
         """Sites × terms: the fields' values."""
@@ -210,15 +250,21 @@ class Drift:
 
     def term(self, fields: Array, own_slopes: Array | None = None) -> Array:
         """What the fields, and any own slopes, add to each row's working predictor."""
-        return self.by_row(self.at_sites(fields) + (0.0 if own_slopes is None else own_slopes))
+        if own_slopes is None:
+            return self.by_row(self.at_sites(fields))
+        slopes = own_slopes.copy()
+        slopes[:, : len(fields)] += self.at_sites(fields)
+        return self.by_row(slopes)
 
     def by_row(self, slopes: Array) -> Array:
-        """What slopes, sites × terms, add to each row's working predictor."""
-        return np.einsum("ij,ij->i", self.z, slopes.take(self._site_of_row, axis=0))
+        """What slopes, sites × terms or × own slopes, add to each row's working predictor."""
+        z = self.own_z[:, : slopes.shape[1]]
+        return np.einsum("ij,ij->i", z, slopes.take(self._site_of_row, axis=0))
 
     def report(self, spectra: Array, fields: Array, logs: Array) -> dict[str, Array]:
         """As the PyMC model's deterministics name them, in the user's units."""
         parts = zip(SCALARS, np.exp(spectra.T), self._units, strict=True)
         found = {name: values * unit for name, values, unit in parts}
-        at_knots = self.knots.modes @ fields.T
-        return found | {NUGGET: np.exp(logs) * self.unit, "drift": at_knots * self.unit}
+        found |= {LEVEL_SD: np.exp(logs[-1]) * self._y_scale} if self.has_levels else {}
+        found[NUGGET] = np.exp(logs[: len(fields)]) * self.unit
+        return found | {"drift": self.knots.modes @ fields.T * self.unit}

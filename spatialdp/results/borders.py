@@ -30,7 +30,9 @@ def border_table(posterior: Posterior, borders: Borders) -> pd.DataFrame:
     jumps, seen = np.zeros((len(pairs), len(data.design.terms))), np.flatnonzero(chances)
     for part in posterior.blocks(len(seen)):
         first, second = (posterior.levels(sites) for sites in pairs[seen[part]].T)
-        jumps[seen[part]] = (second - first).mean(axis=0) / chances[seen[part], None]
+        jumps[np.ix_(seen[part], posterior.varying)] = (second - first).mean(axis=0) / chances[
+            seen[part], None
+        ]
     names = data.index if data.site is None else data.site_names
     places = [names[sites].to_flat_index() for sites in pairs.T]
     index = pd.MultiIndex.from_arrays(places, names=["place", "neighbor"])

@@ -10,10 +10,12 @@ from scipy import linalg, stats
 from spatialdp._types import Array
 from spatialdp.errors import listing
 from spatialdp.families.link import LinkFamily
+from spatialdp.families.serial import correlations
 from spatialdp.inputs.formulas.expressions import Call, columns_in
 from spatialdp.inputs.formulas.terms import column_text, term_text
 from spatialdp.results.clusters import Clusters
 from spatialdp.results.count_checks import CountEvidence
+from spatialdp.results.dependence import serial_correlation, spatial_correlation
 from spatialdp.results.posterior import Posterior
 from spatialdp.results.verdicts import MATTERS, UNTESTED, Outcome, judge
 from spatialdp.summaries import residuals
@@ -44,8 +46,8 @@ class _Fitted(NamedTuple):
     """The reported partition, if there is one."""
 
 
-def check(posterior: Posterior, clusters: Clusters | None = None) -> pd.DataFrame:
-    """One row for each check."""
+def check(posterior: Posterior, left: Array, clusters: Clusters | None = None) -> pd.DataFrame:
+    """One row for each check. `left` is what `Fit.residuals` gives."""
     draws, rows = evenly(posterior.draws, _DRAWS), len(posterior.data.index)
     if clusters is None:
         trends = posterior["beta"][draws] @ posterior.data.design.x.T
@@ -69,6 +71,10 @@ def check(posterior: Posterior, clusters: Clusters | None = None) -> pd.DataFram
     description = posterior.description
     if description.choices.kind not in ("linear", "varying") and description.drift is None:
         checks["missed gradient"] = evidence.gradient
+    if description.data.is_panel:
+        checks["serial correlation"] = lambda: serial_correlation(description, evidence.draws)
+    if description.data.located is not None:
+        checks["spatial correlation (Moran)"] = lambda: spatial_correlation(description, left)
     testable = len(evidence.z) >= _LEAST_ROWS and np.ptp(evidence.z) > 0
     outcomes = [run() if testable else UNTESTED for run in checks.values()]
     return pd.DataFrame(outcomes, pd.Index(checks, name="check"))
@@ -79,7 +85,7 @@ def outlier_chances(posterior: Posterior) -> Array:
     family, observed = posterior.description.family, posterior.data.observations
     chances, parameters = np.empty(len(observed.y)), posterior.parameters()
     for rows in posterior.blocks(len(chances)):
-        predictor = posterior.trend(rows) + posterior.effect(rows)
+        predictor = posterior.trend(rows) + posterior.effect(rows) + posterior.carried(rows)
         noise = family.standardise(observed.take(rows), predictor, parameters)
         chances[rows] = np.mean(np.abs(noise) > _OUTLYING, axis=0)
     return chances
@@ -97,7 +103,11 @@ class _Evidence:
         self.predictors = fitted.trends + posterior.effect(slice(None), fitted.draws)
         self.predictors += posterior.offset(fitted.draws)
         parameters = posterior.parameters(fitted.draws)
-        self.draws = family.normal_scores(self._data.observations, self.predictors, parameters)
+        expected = self.predictors
+        if (times := self._data.times) is not None:
+            errors = (self._data.design.y - expected)[:, times.previous]
+            expected = expected + correlations(parameters["rho"], times.gaps) * errors
+        self.draws = family.normal_scores(self._data.observations, expected, parameters)
         self.z, self._fitted, self._robust = self.draws.mean(axis=0), fitted, "nu" in posterior
         selects = posterior.description.choices.select
         self._drift_remedy = f"Pass drift=True{' in place of select=True' * selects}."

@@ -14,6 +14,7 @@ from spatialdp import thresholds
 from spatialdp._memory import check_memory
 from spatialdp._types import Array
 from spatialdp.errors import InputError, check_choice, check_probability, listing
+from spatialdp.inputs.placement import first_rows
 from spatialdp.plots import charts, maps
 from spatialdp.plots.borders import plot_borders
 from spatialdp.plots.interactive import Chart
@@ -25,8 +26,9 @@ from spatialdp.results.diagnostics import BAD_R_HAT, WORST_LOCAL
 from spatialdp.results.finding import finding
 from spatialdp.results.fit import Fit
 from spatialdp.results.pages import Explorer
+from spatialdp.results.paths import plot_paths
 from spatialdp.results.resumable import Resumption
-from spatialdp.results.summary import Sections, Summary, failed_checks, with_ratios
+from spatialdp.results.summary import Sections, Summary, briefly, failed_checks, with_ratios
 from spatialdp.results.terms import contrast_table
 from spatialdp.summaries.draws import evenly
 from spatialdp.summaries.intervals import STATISTICS
@@ -100,20 +102,25 @@ class ClusteredFit(Fit):
         `certainty` is its rows' mean probability of belonging to it. `presence` is the share of
         draws that have much the same cluster: of the sites in either, over half are in both.
         A cluster is `supported` if that share is at least 0.9, and if the rows that are 80% sure to
-        belong to it outnumber the clustered terms by at least four.
+        belong to it outnumber the clustered terms by at least four. Under `time=` or a drift, they
+        must be of two sites or more. With `site=`, `places` counts its sites.
         """
         clusters = self._partitions.resolve(partition)
         size = np.bincount(clusters.by_row)
         certainty = np.bincount(clusters.by_row, clusters.certainty) / size
         columns = {"size": size, "certainty": certainty, "presence": clusters.matching.presence}
-        return pd.DataFrame(columns | {"supported": clusters.supported}, index=clusters.numbers)
+        columns["supported"] = clusters.supported
+        columns |= {} if self._data.site is None else {"places": np.bincount(clusters.by_site)}
+        return pd.DataFrame(columns, index=clusters.numbers)
 
     def checks(self, *, partition: Partition = "dahl") -> pd.DataFrame:
         """Checks on the model, each with a `figure`, a `verdict`, a `finding` and a `remedy`.
 
         The residuals are those of the supported clusters, as the others may be absorbing a fault.
         """
-        return check(self._posterior, self._partitions.resolve(partition))
+        return check(
+            self._posterior, self.residuals().to_numpy(), self._partitions.resolve(partition)
+        )
 
     def borders(self) -> pd.DataFrame:
         """For each (`place`, `neighbor`), the probability `p_border` that their clusters differ.
@@ -166,9 +173,10 @@ class ClusteredFit(Fit):
     def summary(self, prob: float = 0.95, *, partition: Partition = "dahl") -> Summary:
         """The main results, which print as text and display as HTML in a notebook."""
         clusters, law = self._partitions.resolve(partition), self.cluster_count()
-        likely, certainty = law[law >= min(0.01, law.max())], clusters.certainty
+        likely, unit = law[law >= min(0.01, law.max())], "places" if self._data.is_panel else "rows"
+        certainty = clusters.certainty[first_rows(self._data.site_of_row)]
         sure = (
-            f"{np.mean(certainty >= 0.9):.0%} of rows are at least 90% sure of their cluster "
+            f"{np.mean(certainty >= 0.9):.0%} of {unit} are at least 90% sure of their cluster "
             f"below, and {np.mean(certainty < 0.5):.0%} are less than 50% sure."
         )
         findings: Sections = {
@@ -234,7 +242,14 @@ class ClusteredFit(Fit):
         shown = (clusters.by_row + 1) * (clusters.supported[clusters.by_row] | (show == "all"))
         title = f"Clusters in the regression of {response}"
         title += "" if shown.any() else ":\nnone is supported"
-        return maps.plot_clusters(self._data.geometry, shown, clusters.certainty, title, ax)
+        count = self._data.count_places if self._data.is_panel else lambda rows: f"{rows.sum():,}"
+        return maps.plot_clusters(self._data.geometry, shown, clusters.certainty, count, title, ax)
+
+    def plot_paths(self, *, partition: Partition = "dahl", ax: Axes | None = None) -> Axes:
+        """A panel's response in time: each supported cluster's path, with its places behind it."""
+        clusters = self._partitions.resolve(partition)
+        shown = (clusters.by_row + 1) * clusters.supported[clusters.by_row]
+        return plot_paths(self._description, self._conditional.predictor, shown, ax)
 
     def plot_coefficients(
         self,
@@ -244,13 +259,19 @@ class ClusteredFit(Fit):
         ax: Any = None,
         ratios: bool = False,
     ) -> Any:
-        """Each cluster's intervals, grey unless supported: an Axes a term, or the one given."""
+        """Each cluster's intervals, grey unless supported: an Axes a term, or the one given.
+
+        A shared term is drawn once, in black.
+        """
         table, supported = (
             self.coefficients(prob, partition=partition, ratios=ratios),
             self.clusters(partition=partition)["supported"],
         )
         grey = set(supported.index[~supported])
-        return charts.plot_coefficients(table, prob, ax, grey, self._ratio(ratios))
+        shared = set(np.array(self._data.design.terms)[~self._description.clustered])
+        return charts.plot_coefficients(
+            table, prob, ax, self._factors, shared, grey, self._ratio(ratios)
+        )
 
     def plot_similarity(self, *, partition: Partition = "dahl", ax: Axes | None = None) -> Axes:
         """The similarity matrix in cluster order, of at most 600 evenly spread rows."""
@@ -276,7 +297,8 @@ class ClusteredFit(Fit):
 
     def _chart(self, names: Any, prob: float, partition: Partition) -> Chart:
         borders = None if self._description.scattered else self._borders
-        return layers.chart_of(self, names, prob, self._partitions.resolve(partition), borders)
+        clusters = self._partitions.resolve(partition)
+        return layers.chart_of(self, names, prob, self._factors, clusters, borders)
 
     def _similarity(self, rows: Array) -> Array:
         return similarity(self._posterior["labels"][:, self._data.site_of_row[rows]])
@@ -302,14 +324,19 @@ class ClusteredFit(Fit):
                 "them all."
             )
         heading = f"Coefficients, with {100 * prob:g}% HPD intervals"
-        return {heading: table.loc[shown], "Notes": notes}
+        own = np.tile(self._description.clustered, len(clusters.numbers))
+        shared = table[~own].drop(columns="", errors="ignore").droplevel("cluster")
+        shared = briefly(
+            "Shared by all clusters", shared[~shared.index.duplicated()], self._factors
+        )
+        return {heading: table[own].loc[shown], **shared, "Notes": notes}
 
 
 def _supported_first(table: pd.DataFrame) -> pd.DataFrame:
     """The table of clusters, in which several that are not supported share a last line."""
     kept, rest = table[table["supported"]], table[~table["supported"]]
     if len(rest) > 1 and len(kept):
-        line = {"size": rest["size"].sum(), "supported": False}
+        line = {**rest.filter(["size", "places"]).sum(), "supported": False}
         rest = pd.DataFrame([line], [f"{len(rest)} others"])
     return pd.concat([kept, rest]).rename_axis("cluster")
 

@@ -72,8 +72,11 @@ class Clusters:
 
     @cached_property
     def _substantial(self) -> Array:
-        terms = int(self._posterior.clustered.sum())
-        return np.bincount(self.by_row, self.certainty >= _SURE) >= terms + _SPARE_ROWS
+        posterior, sure = self._posterior, self.certainty >= _SURE
+        enough = np.bincount(self.by_row, sure) >= posterior.clustered.sum() + _SPARE_ROWS
+        if "rho" in posterior or "drift" in posterior:  # One odd site is no region.
+            enough &= np.bincount(self.by_site, sure[first_rows(posterior.data.site_of_row)]) > 1
+        return enough
 
     def trusted_trends(self, draws: Array) -> tuple[Array, Array]:
         """The regression (draws × rows) of the trusted clusters alone, and each row's likeliest.

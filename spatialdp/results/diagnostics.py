@@ -1,5 +1,7 @@
 """Whether the chains can be believed, judged by quantities that do not depend on labels."""
 
+from itertools import chain
+
 import numpy as np
 import pandas as pd
 
@@ -26,12 +28,9 @@ def diagnose(posterior: Posterior) -> pd.DataFrame:
         {"r_hat": r_hat, "ess_bulk": ess}, index=pd.Index(names, name="quantity"), dtype=float
     )
     sites = _telling_sites(posterior)
-    local = np.hstack(
-        [
-            convergence(posterior.local(sites[block]).transpose(1, 2, 0).reshape(shape))
-            for block in posterior.blocks(len(sites), budget=500_000)
-        ]
-    )
+    parts = (posterior.local(sites[block]) for block in posterior.blocks(len(sites), 500_000))
+    by_draw = (part.reshape(posterior.draws, -1) for part in chain([posterior.common], parts))
+    local = np.hstack([convergence(part.T.reshape(shape)) for part in by_draw if part.size])
     table.loc[WORST_LOCAL] = local[0].max(), local[1].min()
     if indicators := posterior.indicators():
         r_hat, ess = convergence(np.hstack(list(indicators.values())).T.reshape(shape))
@@ -118,7 +117,7 @@ def _telling_sites(posterior: Posterior) -> Array:
     """All sites of a small map. Of a large one, a spread and those where chains differ most."""
     count = len(posterior.data.site_names)
     if not posterior.varies:
-        return np.arange(1)
+        return np.arange(0)
     if count <= DIAGNOSED_SITES:
         return np.arange(count)
     gaps = []

@@ -1,6 +1,6 @@
 """A fit's coefficients, spatial effect and risks, as tables and as pictures."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from spatialdp.plots import charts, maps
 from spatialdp.results import replicas, risk
 from spatialdp.results.posterior import Posterior
 from spatialdp.results.resumable import Resumable, Resumption
-from spatialdp.results.terms import sign_chances, term_table
+from spatialdp.results.terms import sign_chances, term_table, wide_factors
 from spatialdp.results.variation import variation
 from spatialdp.summaries.draws import evenly
 from spatialdp.summaries.intervals import STATISTICS, describe
@@ -47,10 +47,8 @@ class Estimates(Resumable):
         check_choice("stat", stat, STATISTICS)
         posterior, data = self._posterior, self._data
         if prob not in self._local:
-            blocks = posterior.blocks(len(data.site_names) if posterior.varies else 1)
-            parts = [describe(posterior.local(block).transpose(1, 2, 0), prob) for block in blocks]
-            self._local[prob] = np.concatenate(parts)
-        values = self._local[prob][data.site_of_row * posterior.varies, :, STATISTICS.index(stat)]
+            self._local[prob] = posterior.by_site(partial(describe, prob=prob))
+        values = self._local[prob][data.site_of_row, :, STATISTICS.index(stat)]
         return pd.DataFrame(values, index=data.index, columns=list(data.design.terms))
 
     def variation(self) -> pd.DataFrame:
@@ -108,7 +106,7 @@ class Estimates(Resumable):
     def plot_coefficients(self, prob: float = 0.95, *, ax: Any = None, ratios: bool = False) -> Any:
         """Each term's intervals: an array of Axes, one a term, or the single Axes given."""
         table = self.coefficients(prob, ratios=ratios)
-        return charts.plot_coefficients(table, prob, ax, ratio=self._ratio(ratios))
+        return charts.plot_coefficients(table, prob, ax, self._factors, ratio=self._ratio(ratios))
 
     def plot_local_coefficients(
         self,
@@ -128,6 +126,7 @@ class Estimates(Resumable):
         if term is None and isinstance(ax, Axes):
             term = table.columns[min(int(self._data.design.intercept == 0), table.shape[1] - 1)]
         if term is None:
+            table = table.drop(columns=[name for own in self._factors.values() for name in own])
             return maps.plot_columns(self._data.geometry, table, stat, ax, fading)
         check_choice("term", term, list(table.columns))
         return maps.plot_values(
@@ -161,12 +160,14 @@ class Estimates(Resumable):
         title = f"Is the relative risk of {self._data.design.response} above {threshold:g}?"
         return maps.plot_chances(self._data.geometry, chances, title, ax)
 
+    @cached_property
+    def _factors(self) -> dict[str, list[str]]:
+        return wide_factors(self._posterior)
+
     def _unsure(self, level: float) -> pd.DataFrame:
         """Rows × terms: whether the coefficient's likelier sign has less than this probability."""
         check_probability(level, "fade")
-        posterior, data = self._posterior, self._data
-        blocks = (posterior.local(block) for block in posterior.blocks(len(data.site_names)))
-        chances = np.concatenate([sign_chances(block.transpose(1, 2, 0)) for block in blocks])
+        data, chances = self._data, self._posterior.by_site(sign_chances)
         return pd.DataFrame(chances[data.site_of_row] < level, columns=list(data.design.terms))
 
     def _ratio(self, ratios: bool) -> str:

@@ -98,7 +98,7 @@ def _drifts(posterior: Posterior, variation: pd.DataFrame) -> str:
 def _of_clusters(posterior: Posterior, clusters: Clusters, chains_disagree: bool) -> str:
     """How many clusters are supported, where they lie and how they differ."""
     supported, sizes = np.flatnonzero(clusters.supported), np.bincount(clusters.by_row)
-    rows, held = sizes.sum(), sizes[supported].sum()
+    rows, held, data = sizes.sum(), sizes[supported].sum(), posterior.data
     if len(supported) < 2 and not posterior.clustered.any():
         constant = 1 - posterior.indicators()["varies"].any(axis=1).mean()
         if constant > 0.5:
@@ -123,8 +123,11 @@ def _of_clusters(posterior: Posterior, clusters: Clusters, chains_disagree: bool
             f"No cluster is supported: the draws agree on no one grouping of the places. {advice}"
         )
     others = len(sizes) - len(supported)
+    left = f"{rows - held:,} of {rows:,} rows"
+    if data.is_panel:
+        left = f"{(~clusters.supported[clusters.by_site]).sum():,} of {data.count_places()}"
     rest = (others > 0) * (
-        f" The other {rows - held:,} of {rows:,} rows are in {others} cluster{'s' * (others > 1)} "
+        f" The other {left} are in {others} cluster{'s' * (others > 1)} "
         f"that {'these draws' if chains_disagree else 'the data'} do not bear out."
     )
     if chains_disagree:
@@ -137,9 +140,11 @@ def _of_clusters(posterior: Posterior, clusters: Clusters, chains_disagree: bool
         if min(held / rows, np.median(own.mean(axis=1))) >= _NEARLY_ALL:
             return f"One relationship will do: no second cluster is supported.{rest}"
         return f"Only one cluster is supported, though one relationship may not do for all.{rest}"
-    sites = posterior.data.sites
+    counts = [f"{size:,} rows" for size in sizes]
+    if data.is_panel:
+        counts = [data.count_places(clusters.by_row == k) for k in range(len(sizes))]
     named = [
-        f"cluster {k + 1} ({sizes[k]:,} rows{_whereabouts(sites, clusters.by_site == k)})"
+        f"cluster {k + 1} ({counts[k]}{_whereabouts(data.sites, clusters.by_site == k)})"
         for k in supported[:_MOST_NAMED]
     ]
     named += [f"{len(supported) - _MOST_NAMED} more"] * (len(supported) > _MOST_NAMED)

@@ -9,6 +9,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.axes import Axes
 
 from spatialdp._types import Array, Generator
 from spatialdp.description import TITLES
@@ -33,6 +34,7 @@ from spatialdp.results.estimates import Estimates, statistics
 from spatialdp.results.finding import without_border
 from spatialdp.results.moran import moran
 from spatialdp.results.pages import Explorer
+from spatialdp.results.paths import plot_paths
 from spatialdp.results.summary import Sections, Summary
 from spatialdp.storage.file import write_fit
 from spatialdp.summaries.criteria import log_cpo
@@ -70,7 +72,8 @@ class Fit(Estimates):
 
         The spatial effect is kriged, and the cluster is mixed over. A row whose `site` column
         names a fitted site takes that site's cluster and effect. Values are on the scale of the
-        formula's response, so those of `log(y) ~ x` are logarithms.
+        formula's response, so those of `log(y) ~ x` are logarithms. Under `time=`, such a row also
+        takes what lasts of its site's last error before that time.
 
         Parameters
         ----------
@@ -137,7 +140,7 @@ class Fit(Estimates):
 
         The verdict is `"pass"`, `"fail"` or `"untested"`. Any failure can pass for clusters.
         """
-        return check(self._posterior)
+        return check(self._posterior, self.residuals().to_numpy())
 
     def outliers(self) -> pd.Series:
         """Each row's probability that its noise is over three times the noise's scale.
@@ -164,7 +167,8 @@ class Fit(Estimates):
         """Each row's conditional predictive ordinate: its density given all other rows.
 
         `"integrated"` integrates out the row's label and spatial effect. `"conditional"` is the
-        paper's estimator, which conditions on them, and is optimistic and unstable.
+        paper's estimator, which conditions on them, and is optimistic and unstable. Under `time=`,
+        the first is given the site's earlier and later rows, and the second the earlier ones.
         """
         return pd.Series(np.exp(self._log_cpo(method)), index=self._data.index, name="cpo")
 
@@ -187,7 +191,11 @@ class Fit(Estimates):
         if self._description.drift is not None:
             opening = {"Finding": [without_border(self._posterior, self._variation)], **opening}
         table = summary.with_ratios(self._posterior, self.coefficients(prob))
-        return self._summary(opening, [], {heading: table}, prob)
+        return self._summary(opening, [], summary.briefly(heading, table, self._factors), prob)
+
+    def plot_paths(self, *, ax: Axes | None = None) -> Axes:
+        """A panel's response in time: each place's path, and the mean of their fitted values."""
+        return plot_paths(self._description, self._conditional.predictor, None, ax)
 
     def report(
         self, path: str | os.PathLike[str], *, names: Any = None, prob: float = 0.95
@@ -198,7 +206,7 @@ class Fit(Estimates):
         """
         tables = {"Checks": self.checks()}
         mapped = self._data.geometry is not None
-        chart = layers.chart_of(self, names, prob) if mapped else None
+        chart = layers.chart_of(self, names, prob, self._factors) if mapped else None
         return pages.write_report(path, self.summary(prob), tables, chart)
 
     def explore(self, *, names: Any = None, prob: float = 0.95) -> Explorer:
@@ -207,7 +215,7 @@ class Fit(Estimates):
         `names` is the column that names the places, or a Series of names on the data's index. By
         default it is that of `site=`, or else the index.
         """
-        return Explorer(layers.chart_of(self, names, prob))
+        return Explorer(layers.chart_of(self, names, prob, self._factors))
 
     def to_geodataframe(self) -> gpd.GeoDataFrame:
         """The model's columns and every result for each row, with the geometry."""

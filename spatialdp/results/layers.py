@@ -50,10 +50,11 @@ def chart_of(
     fit: Any,
     names: Any,
     prob: float,
+    factors: dict[str, list[str]],
     clusters: Clusters | None = None,
     borders: Borders | None = None,
 ) -> Chart:
-    """`fit` is any `Fit`."""
+    """`fit` is any `Fit`. The columns of its `factors` get no layers."""
     check_probability(prob)
     description, data = fit.model.description, fit.model.description.data
     places = _Places(data.site_of_row, np.asarray(drawable(data.geometry).array))
@@ -64,8 +65,10 @@ def chart_of(
         risk = fit.relative_risk(prob=prob)[list(_ENDS)].to_numpy()
         layers.append(places.layer("Relative risk", "Relative risk", caption, risk, ratios=True))
     local = np.stack([fit.local_coefficients(stat, prob) for stat in _ENDS], axis=2)
-    coefficients = []
+    coefficients, wide = [], {name for own in factors.values() for name in own}
     for j, term in enumerate(data.design.terms):
+        if term in wide:
+            continue
         varies = np.ptp(local[:, j, 0]) > 0
         caption = "Its posterior mean at each place." if varies else "It is the same everywhere."
         coefficients.append(

@@ -1,6 +1,6 @@
 """A fit's draws as plain arrays, served a block of sites at a time to bound memory."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -9,10 +9,11 @@ import numpy as np
 from spatialdp._compat import groups
 from spatialdp._progress import tracked
 from spatialdp._types import Array, Generator
-from spatialdp.covariance.interface import Given
+from spatialdp.covariance.interface import Covariance, Given
 from spatialdp.description import Description
 from spatialdp.extension import TERM
-from spatialdp.priors.drift import NUGGET, SCALARS, SITE_NORMALS
+from spatialdp.families.serial import Differences, correlations
+from spatialdp.priors.drift import LEVEL_NORMALS, LEVEL_SD, NUGGET, SCALARS, SITE_NORMALS
 from spatialdp.priors.selection import ABSENT, CLUSTERED
 from spatialdp.sampling.likelihood import Grouping
 from spatialdp.summaries.draws import blocks
@@ -43,12 +44,47 @@ class Posterior:
         values = self.groups[group][name].to_numpy()
         return values.reshape(self.draws, *values.shape[2:])
 
+    @cached_property
+    def varying(self) -> Array:
+        """A mask of the design's columns whose coefficients can differ between sites."""
+        varying, drift = self.description.clustered | ("beta_local" in self), self.description.drift
+        if drift is not None:
+            varying = varying | drift.to_coefficients.any(axis=0)
+            varying[[self.data.design.intercept] * drift.has_levels] = True
+        return varying
+
     def local(self, sites: Any, draws: Any = slice(None)) -> Array:
-        """The coefficients at some sites: draws × sites × terms."""
-        levels = self.levels(sites, draws)
+        """The `varying` coefficients at some sites: draws × sites × those."""
+        found = self.levels(sites, draws)
         if (drift := self.description.drift) is None:
-            return levels
-        return levels + self._drift(sites, draws) @ drift.to_coefficients
+            return found
+        found = found + self._drift(sites, draws) @ drift.to_coefficients[:, self.varying]
+        if drift.has_levels:
+            found[:, :, self.varying[: self.data.design.intercept].sum()] += self.own_levels(
+                sites, draws
+            )
+        return found
+
+    @cached_property
+    def common(self) -> Array:
+        """Draws × the other columns."""
+        beta = self["beta"]
+        return (beta[:, 0] if "labels" in self else beta)[:, ~self.varying]
+
+    def by_site(self, statistic: Callable[[Array], Array]) -> Array:
+        """Sites × terms × ...: a statistic of the coefficients, whose draws it takes last."""
+        count, common = len(self.data.site_names), statistic(self.common.T)
+        found = np.empty((count, len(self.varying), *common.shape[1:]))
+        found[:, ~self.varying] = common
+        for block in self.blocks(count * self.varies):
+            found[block, self.varying] = statistic(self.local(block).transpose(1, 2, 0))
+        return found
+
+    def own_levels(self, sites: Any, draws: Any) -> Any:
+        """Draws × sites, or else 0."""
+        if LEVEL_SD not in self:
+            return 0.0
+        return self[LEVEL_NORMALS][draws][:, sites] * self[LEVEL_SD][draws][:, None]
 
     def _drift(self, sites: Any, draws: Any) -> Array:
         """The fields and the nugget together."""
@@ -65,21 +101,25 @@ class Posterior:
         return values.reshape(-1, *at_knots.shape[1:]).transpose(1, 0, 2)
 
     def levels(self, sites: Any, draws: Any = slice(None)) -> Array:
-        """The coefficients without the drift."""
+        """The `varying` coefficients without the drift."""
         if "beta_local" in self:
             return self["beta_local"][draws][:, sites]
-        beta = self["beta"][draws]
+        beta = self._varying_beta[draws]
         if "labels" in self:
             return beta[np.arange(len(beta))[:, None], self["labels"][draws][:, sites]]
         count = len(np.arange(len(self.data.site_names))[sites])
         return np.broadcast_to(beta[:, None], (len(beta), count, beta.shape[1]))
 
+    @cached_property
+    def _varying_beta(self) -> Array:
+        return self["beta"] if self.varying.all() else self["beta"][..., self.varying]
+
     def blocks(self, total: int, budget: int = 4_000_000) -> Iterator[slice]:
         """Slices of sites or rows whose coefficient draws are few enough to hold."""
-        parts = blocks(total, self.draws * len(self.data.design.terms), budget)
+        parts = blocks(total, self.draws * max(int(self.varying.sum()), 4), budget)
         return tracked(parts, "Summarising the draws")
 
-    def effect(self, rows: slice, draws: Any = slice(None)) -> Array:
+    def effect(self, rows: Any, draws: Any = slice(None)) -> Array:
         """The spatial effect at some rows: draws × rows. Each column has the right marginal."""
         return self._effects[draws][:, self.description.unit_of_row[rows]]
 
@@ -98,16 +138,25 @@ class Posterior:
             effect[:] = self.draw_effect(draw, rng)
         return self.description.scaling.y_scale * effects
 
-    def trend(self, rows: slice) -> Array:
+    def trend(self, rows: Any) -> Array:
         """The linear predictor at some rows, without the spatial effect: draws × rows."""
         x, added = self.data.design.x[rows], self.extension(slice(None), rows)
         if "labels" not in self and "drift" not in self:
             return self["beta"] @ x.T + added
-        return np.einsum("dit,it->di", self.local(self.data.site_of_row[rows]), x) + added
+        local, common = self.local(self.data.site_of_row[rows]), self.common @ x[:, ~self.varying].T
+        return np.einsum("dit,it->di", local, x[:, self.varying]) + common + added
 
-    def extension(self, draws: Any, rows: slice = slice(None)) -> Any:
+    def carried(self, rows: slice) -> Any:
+        """Draws × rows: under `time=`, the part of the site's last error that lasts. Else 0."""
+        if (times := self.data.times) is None:
+            return 0.0
+        last = times.previous[rows]
+        errors = self.data.design.y[last] - self.trend(last) - self.effect(last)
+        return correlations(self["rho"][:, None], times.gaps[rows]) * errors
+
+    def extension(self, draws: Any, rows: Any = slice(None)) -> Any:
         """The term of `extend=`, or else 0."""
-        return self[TERM][draws, rows] if TERM in self else 0.0
+        return self[TERM][draws][..., rows] if TERM in self else 0.0
 
     def offset(self, draws: Array | list[int]) -> Any:
         """Draws × rows: the terms of `extend=` and of `drift=`, or else 0."""
@@ -115,7 +164,8 @@ class Posterior:
             return self.extension(draws)
         slopes = self._drift(slice(None), draws)
         z = self.data.design.x @ drift.to_coefficients.T
-        return np.einsum("it,dit->di", z, slopes[:, self.data.site_of_row]) + self.extension(draws)
+        term = np.einsum("it,dit->di", z, slopes[:, self.data.site_of_row])
+        return term + self.own_levels(self.data.site_of_row, draws) + self.extension(draws)
 
     def added_vectors(self) -> dict[str, Array]:
         """Draws × elements of each variable of `extend=` that is more than one number."""
@@ -172,6 +222,8 @@ class Posterior:
         description, at = self.description, self.at(draw)
         scaling, family = description.scaling, description.family
         response, row_weights = family.working_rows(family.recall(at))
+        if (differences := self._differences(draw)) is not None:
+            row_weights = row_weights * differences.factors
         if self._grouping is None or self._grouping.row_weights is not row_weights:
             self._grouping = Grouping(description.unit_of_row, row_weights)
         beta = at["beta"][at["labels"][self.data.site_of_row]] if "labels" in at else at["beta"]
@@ -179,7 +231,17 @@ class Posterior:
         trend = (trend.ravel() - scaling.y_shift) / scaling.y_scale
         parameters = self._grouping.at_sites(description.hyperparameters.recall(at))
         effect = self._effects[draw].astype(float) / scaling.y_scale if with_effect else None
-        return Given(parameters, self._grouping.split(response - trend).sites, effect)
+        errors = response - trend if differences is None else differences.of(response - trend)
+        return Given(parameters, self._grouping.split(errors).sites, effect)
+
+    def covariance(self, draw: int) -> Covariance:
+        """The one to which a draw's `given` refers."""
+        covariance, differences = self.description.covariance, self._differences(draw)
+        return covariance if differences is None else covariance.differenced(differences.of)
+
+    def _differences(self, draw: int) -> Differences | None:
+        autoregression = self.description.autoregression
+        return autoregression and autoregression.differences(self["rho"][draw])
 
     def draw_effect(self, draw: int, rng: Generator) -> Array:
         """A joint draw of the spatial effect given a posterior draw, on the working scale."""

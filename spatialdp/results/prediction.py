@@ -12,9 +12,10 @@ from spatialdp._types import Array, Generator
 from spatialdp.covariance.knots import Interpolation
 from spatialdp.errors import FitWarning, listing, warn
 from spatialdp.families.interface import Forecast
+from spatialdp.families.serial import correlations
 from spatialdp.inputs.dataset import Dataset
 from spatialdp.inputs.new_rows import NewRows
-from spatialdp.priors.drift import NUGGET, SITE_NORMALS
+from spatialdp.priors.drift import LEVEL_SD, NUGGET, SITE_NORMALS
 from spatialdp.results.posterior import Posterior
 from spatialdp.summaries.draws import GOLDEN, blocks
 
@@ -54,7 +55,31 @@ def warn_if_far(data: Dataset, new: NewRows, index: pd.Index) -> None:
 
 
 def mixtures(posterior: Posterior, new: NewRows, draws: Array) -> Iterator[Predictive]:
-    """Each draw's distribution of the new rows' linear predictor, in the user's units."""
+    """Each draw's distribution of the new rows' linear predictor, in the user's units.
+
+    Under `time=`, it includes what lasts of the site's last error.
+    """
+    if new.previous is None or new.observations.gap is None:
+        yield from _predictors(posterior, new, draws)
+        return
+    data, last, size = posterior.data, new.previous, len(new.x)
+    extension = None if new.extension is None else posterior.extension(draws, last).T
+    both = new._replace(
+        x=np.vstack([new.x, data.design.x[last]]),
+        site=np.append(new.site, data.site_of_row[last]),
+        places=np.vstack([new.places] * 2),
+        extension=None if extension is None else np.vstack([new.extension, extension]),
+    )
+    for draw, (weights, means, variance) in zip(
+        draws, _predictors(posterior, both, draws), strict=True
+    ):
+        a = correlations(posterior["rho"][draw], new.observations.gap)
+        carried = a[:, None] * (data.design.y[last, None] - means[size:])
+        # Both rows have the one spatial effect, which is all that is unknown at a fitted site.
+        yield Predictive(weights[:size], means[:size] + carried, (1 - a) ** 2 * variance[:size])
+
+
+def _predictors(posterior: Posterior, new: NewRows, draws: Array) -> Iterator[Predictive]:
     description, known, fresh = posterior.description, new.site >= 0, new.site < 0
     covariance, scaling, partition = (
         description.covariance,
@@ -74,6 +99,8 @@ def mixtures(posterior: Posterior, new: NewRows, draws: Array) -> Iterator[Predi
         means, weights = new.x @ beta.T, np.ones((len(new.x), len(beta)))
         effect, variance = np.zeros((2, len(new.x)))
         if fresh.any():
+            if (differenced := posterior.covariance(draw)) is not covariance:
+                krige = differenced.kriging(places, new.x[fresh] @ scaling.basis)
             effect[fresh], variance[fresh] = krige(given._replace(effect=None) if stale else given)
             if weigh is not None:
                 weights[fresh] = weigh(posterior.at(draw))
@@ -108,10 +135,14 @@ def _drifts(posterior: Posterior, new: NewRows, draws: Array) -> Iterator[tuple[
     for draw in draws:
         nugget = posterior[NUGGET][draw]
         own = nugget * posterior[SITE_NORMALS][draw, new.site] * ~fresh[:, None]
-        yield (
+        mean, variance = (
             (z * (to_rows @ posterior["drift"][draw] + own)).sum(axis=1),
-            fresh * (z**2 @ nugget**2),
+            z**2 @ nugget**2,
         )
+        if drift.has_levels:
+            mean += posterior.own_levels(new.site, [draw])[0] * ~fresh
+            variance += posterior[LEVEL_SD][draw] ** 2
+        yield mean, fresh * variance
 
 
 def summarise(posterior: Posterior, new: NewRows, draws: Array, prob: float, kind: str) -> Array:

@@ -35,9 +35,14 @@ def predictive_groups(
     replicas = effect_draws(posterior, np.arange(posterior.draws), rng)
     family, observed = posterior.description.family, posterior.data.observations
     parameters = posterior.parameters()
+    autoregression = posterior.description.autoregression
     for rows in posterior.blocks(replicas.shape[1]):
-        predictor = posterior.trend(rows) + replicas[:, rows]
-        replicas[:, rows] = family.draw(observed.take(rows), predictor, parameters, rng)
+        replicas[:, rows] += posterior.trend(rows)
+        if autoregression is None:
+            replicas[:, rows] = family.draw(observed.take(rows), replicas[:, rows], parameters, rng)
+    if autoregression is not None:
+        innovations = family.draw(observed, np.zeros_like(replicas), parameters, rng)
+        replicas += autoregression.accumulate(innovations, parameters["rho"])
     like = posterior.groups["log_likelihood"]["y"]
     groups = {"posterior_predictive": like.copy(data=replicas.reshape(like.shape)).to_dataset()}
 

@@ -12,6 +12,7 @@ from spatialdp.families.link import LinkFamily
 from spatialdp.priors.specification import in_words
 from spatialdp.results import diagnostics
 from spatialdp.results.posterior import Posterior
+from spatialdp.results.terms import wide_factors
 from spatialdp.summaries.intervals import STATISTICS, describe
 
 Sections = dict[str, pd.DataFrame | list[str]]
@@ -65,11 +66,21 @@ def with_ratios(posterior: Posterior, table: pd.DataFrame) -> pd.DataFrame:
     return table.assign(ratio=np.exp(slopes.clip(upper=700)))
 
 
+def briefly(heading: str, table: pd.DataFrame, factors: dict[str, list[str]]) -> Sections:
+    """A table by term, and a line in place of the rows of each of the `factors`."""
+    lines = [
+        f"{name} has {len(own):,} coefficients, from {number(table['mean'][own].min())} to "
+        f"{number(table['mean'][own].max())}. coefficients() has them all."
+        for name, own in factors.items()
+    ]
+    rest = table.drop(index=[name for own in factors.values() for name in own])
+    return {heading: rest, "Effects with many levels": lines}
+
+
 def describe_model(posterior: Posterior, details: list[str]) -> list[str]:
     """What was fitted to what."""
     description, data = posterior.description, posterior.data
-    rows, sites = len(data.index), len(data.site_names)
-    facts = [f"{rows:,} rows" + (f" at {sites:,} sites" if sites < rows else ""), *details]
+    facts = [f"{len(data.index):,} rows" + f" of {data.count_places()}" * data.is_panel, *details]
     facts.append(description.family.name)
     if (kernel := description.choices.kernel) is not None:
         facts.append(f"{kernel} kernel ({description.covariance.name})")
@@ -80,6 +91,11 @@ def describe_model(posterior: Posterior, details: list[str]) -> list[str]:
     if "phi" in posterior:
         phi = number(np.median(posterior["phi"]))
         lines[0] += f" The spatial effect's range, phi, is about {phi} {_distance_unit(posterior)}."
+    if data.times is not None:
+        lines[0] += (
+            f" A site's errors are correlated in time: by rho at a step of "
+            f"{data.times.step_in_words()}, and by its powers at others."
+        )
     if data.weights_column is not None:
         lines[0] += (
             f" Rows are weighted by {data.weights_column!r}, and sigma_y is for a weight of 1."
@@ -115,6 +131,8 @@ def of_drift(posterior: Posterior, variation: pd.DataFrame) -> Sections:
         )
     else:
         variation = variation.drop(columns="across_borders")
+    wide = [name for own in wide_factors(posterior).values() for name in own]
+    variation = variation.drop(index=wide)
     heading = f"Variation over the map, as sds (distance in {_distance_unit(posterior)})"
     return {heading: variation, "Drift": [f"{meaning} local_coefficients() has each place's own."]}
 

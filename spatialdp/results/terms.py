@@ -7,9 +7,11 @@ import pandas as pd
 
 from spatialdp._types import Array
 from spatialdp.errors import InputError
+from spatialdp.inputs.formulas.terms import term_text
 from spatialdp.results.clusters import Clusters
 from spatialdp.results.posterior import Posterior
 from spatialdp.summaries.intervals import STATISTICS, describe
+from spatialdp.thresholds import MANY_SHARED_COLUMNS
 
 
 def term_table(posterior: Posterior) -> pd.DataFrame:
@@ -42,3 +44,13 @@ def contrast_table(posterior: Posterior, clusters: Clusters, prob: float) -> pd.
 def sign_chances(draws: Array) -> Array:
     """The probability of the likelier sign, for draws along the last axis. 0 has neither."""
     return np.maximum(np.mean(draws > 0, axis=-1), np.mean(draws < 0, axis=-1))
+
+
+def wide_factors(posterior: Posterior) -> dict[str, list[str]]:
+    """The columns of each term that has many, with the same coefficients everywhere."""
+    design = posterior.data.design
+    return {
+        term_text(term): list(design.terms[span])
+        for term, span in zip(design.formula.terms, design.spans, strict=False)
+        if span.stop - span.start > MANY_SHARED_COLUMNS and not posterior.varying[span].any()
+    }

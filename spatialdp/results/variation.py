@@ -5,7 +5,7 @@ import pandas as pd
 
 from spatialdp._types import Array
 from spatialdp.errors import InputError
-from spatialdp.priors.drift import NUGGET
+from spatialdp.priors.drift import LEVEL_SD, NUGGET
 from spatialdp.results.posterior import Posterior
 from spatialdp.summaries.draws import evenly
 
@@ -33,6 +33,8 @@ def variation(posterior: Posterior) -> pd.DataFrame:
         matters = np.mean(sds > least * description.scaling.y_scale)
         table[design.intercept, 1:] = sds.mean(), 0.0, np.median(posterior["phi"]), matters
     if (drift := description.drift) is not None:
+        if drift.has_levels:
+            table[design.intercept, 2] = posterior[LEVEL_SD].mean()
         sds, by_site = sizes_of_drift(posterior)
         table[drift.columns, 1:] = np.column_stack(
             [

@@ -1,5 +1,6 @@
 """One chain: its target, its tuning, its state, and a cache of what follows from those."""
 
+import math
 from collections.abc import Callable
 from copy import copy
 from operator import attrgetter, is_
@@ -8,10 +9,19 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from spatialdp._types import Array, Generator, Point
-from spatialdp.covariance.interface import ExplicitFactor, Factor, Given, Parameters, ScaledFactor
+from spatialdp.covariance.interface import (
+    Covariance,
+    ExplicitFactor,
+    Factor,
+    Given,
+    Parameters,
+    ScaledFactor,
+)
 from spatialdp.families.canonical import Counts, total_log_likelihood
-from spatialdp.families.interface import WorkingRows
+from spatialdp.families.interface import Family, WorkingRows
 from spatialdp.families.link import LinkFamily
+from spatialdp.families.normal import Normal
+from spatialdp.families.serial import Autoregression, Differences
 from spatialdp.priors.drift import Drift
 from spatialdp.priors.partition import PartitionPrior
 from spatialdp.sampling.kalman import Filter, filter_rows
@@ -22,7 +32,16 @@ from spatialdp.sampling.target import Target, WorkingDesign
 from spatialdp.sampling.tuning import Tuning
 
 T = TypeVar("T")
-_OF_STATE = "theta", "latent", "extension", "selection", "fields", "log_nuggets", "own_slopes"
+_OF_STATE: tuple[str, ...] = (
+    "theta",
+    "latent",
+    "extension",
+    "selection",
+    "fields",
+    "log_nuggets",
+    "own_slopes",
+)
+_OF_STATE += "serial", "held"
 _PARTS = attrgetter("target", "tuning.surrogate.learned", *(f"state.{n}" for n in _OF_STATE))
 """All that anything derived depends on in the end. While those stand, one look at them will do."""
 
@@ -49,13 +68,15 @@ def _derived(*paths: str) -> Callable[[Callable[["Chain"], T]], T]:
 
 
 class Chain:
-    """Under a link, its normal `rows` are the surrogate's, and `counts` the true likelihood."""
+    """Under a link, its normal `rows` are the surrogate's, and `counts` the true likelihood.
+
+    Under `time=`, all that it has by row is differenced: see `families/serial.py`.
+    """
 
     def __init__(self, target: Target, tuning: Tuning, state: State, rng: Generator) -> None:
         self.target, self.tuning, self.state, self.rng = target, tuning, state, rng
-        # Only the moves of a model that has these parts read them.
         self.partition = cast(PartitionPrior, target.partition)
-        self.drift = cast(Drift, target.drift)
+        """Only the moves of a model that has such a part read it."""
         self.point: Point | None = None
         """One that holds the state, if a step has left it for the next step of the same draw."""
         self._cache: dict[str, Any] = {}
@@ -81,30 +102,68 @@ class Chain:
         """Metropolis's test."""
         return bool(-self.rng.standard_exponential() < log_ratio)
 
-    @_derived("state.selection")
+    @_derived("state.serial")
+    def differences(self) -> Differences:
+        return cast(Autoregression, self.target.autoregression).differences(self.rho)
+
+    @property
+    def rho(self) -> float:
+        return math.tanh(self.state.serial / 2)
+
+    def difference(self, values: Any) -> Any:
+        return values if self.state.serial is None else self.differences.of(values)
+
+    @_derived("state.serial")
+    def family(self) -> Family:
+        family = cast(Normal, self.target.family)
+        return family if self.state.serial is None else family.differenced(self.differences)
+
+    @_derived("state.serial")
+    def drift(self) -> Drift:
+        drift = cast(Drift, self.target.drift)
+        return drift if self.state.serial is None else drift.differenced(self.difference)
+
+    @_derived("state.serial")
+    def covariance(self) -> Covariance:
+        form = self.target.covariance
+        return form if self.state.serial is None else form.differenced(self.difference)
+
+    @property
+    def holds_shared(self) -> bool:
+        return self.state.held is not None
+
+    @_derived("state.selection", "state.serial", "holds_shared")
     def design(self) -> WorkingDesign:
         """The columns that are in use."""
-        x, _, site_of_row = whole = self.target.design
-        if self.state.selection is None:
-            return whole
-        clustered, shared = self.target.base.columns(self.state.selection)
-        return WorkingDesign(x.take(np.append(clustered, shared), 1), len(clustered), site_of_row)
+        x, p, site_of_row = self.target.design
+        if self.state.selection is not None:
+            clustered, shared = self.target.base.columns(self.state.selection)
+            x, p = x.take(np.append(clustered, shared), 1), len(clustered)
+        x = x[:, :p].copy() if self.holds_shared else x
+        return WorkingDesign(self.difference(x), p, site_of_row)
 
-    @_derived("state.extension", "state.fields", "state.own_slopes")
-    def offset(self) -> Any:
-        """What the extension and the drift add to each row's working predictor."""
-        state, extension = self.state, self.target.extension
-        offset: Any = 0.0
+    @_derived("state.extension", "state.held")
+    def _plain_offset(self) -> Any:
+        """What the extension and any `held` coefficients add, before it is differenced."""
+        state, extension, (x, p, _) = self.state, self.target.extension, self.target.design
+        offset = x[:, p:] @ state.held if self.holds_shared else 0.0
         if extension is not None:
-            offset = extension.term(state.extension) / self.target.family.scaling.y_scale
+            offset = offset + extension.term(state.extension) / self.target.family.scaling.y_scale
+        return offset
+
+    @_derived("_plain_offset", "state.fields", "state.own_slopes", "state.serial")
+    def offset(self) -> Any:
+        """What those and the drift add to each row's working predictor."""
+        state, offset = self.state, self._plain_offset
+        offset = self.difference(offset) if np.ndim(offset) else offset
         if state.fields is not None:
             offset = offset + self.drift.term(state.fields, state.own_slopes)
         return offset
 
-    @_derived("state.latent", "tuning.surrogate.learned", "offset")
+    @_derived("state.latent", "tuning.surrogate.learned", "offset", "family")
     def rows(self) -> WorkingRows:
         """The normal model given the latent variables, with the `offset` taken off."""
-        response, row_weights = self.tuning.surrogate.rows(self.target.family, self.state.latent)
+        response, row_weights = self.tuning.surrogate.rows(self.family, self.state.latent)
         return WorkingRows(response - self.offset, row_weights)
 
     @_derived("state.latent", "offset")
@@ -136,7 +195,7 @@ class Chain:
     def own_slopes_filter(self) -> Filter:
         """Its variances are in units of `noise`."""
         grouping, variances = self.target.grouping, cast(Array, self._own_variances)
-        rows = self.drift.z, 1 / self.rows.row_weights
+        rows = self.drift.own_z, 1 / self.rows.row_weights
         return filter_rows(grouping.order, grouping.first, *rows, variances)
 
     @_derived("state.theta", "likelihood")
@@ -156,9 +215,12 @@ class Chain:
             scale, ratio = parameters.amplitude, self.noise / parameters.amplitude
             ratio = 513 * ratio - (513 * ratio - ratio)
             parameters = self.likelihood.at_sites(Parameters(ratio, 1.0, parameters.phi))
-        kept = self._cache.get("factorised")
-        if kept is None or not all(map(np.array_equal, parameters[::-1], kept[0][::-1])):
-            kept = self._cache["factorised"] = parameters, target.covariance.factor(parameters)
+        kept, form = self._cache.get("factorised"), self.covariance
+        same = (
+            kept and kept[2] is form and all(map(np.array_equal, parameters[::-1], kept[0][::-1]))
+        )
+        if kept is None or not same:
+            kept = self._cache["factorised"] = parameters, form.factor(parameters), form
         return kept[1] if scale is None else ScaledFactor(kept[1], scale, target.covariance.size)
 
     @property
@@ -187,7 +249,7 @@ class Chain:
         if self.target.linked:
             return self.state.effect
         given = Given(self.parameters, self.residual().sites)
-        return self.target.covariance.draw_posterior(given, self.factor, self.rng)
+        return self.covariance.draw_posterior(given, self.factor, self.rng)
 
     def mixture(self) -> Mixture:
         return mixture_of(self.state, self.partition.votes(self.state.partition))

@@ -50,10 +50,12 @@ def filter_rows(
     return kalman
 
 
-def filter_columns(kalman: Filter, columns: Array) -> Filtered:
-    sites, size = len(kalman.first) - 1, kalman.u.shape[1]
-    found = Filtered(np.empty(columns.shape), np.empty(columns.shape), np.empty((sites, size)))
-    _apply(kalman, np.ascontiguousarray(columns), found, np.empty((1, size)))
+def filter_columns(kalman: Filter, columns: Array, leaves_out: bool = True) -> Filtered:
+    """Unless it `leaves_out` rows, the `errors` are empty."""
+    (sites, size), shape = (len(kalman.first) - 1, kalman.u.shape[1]), columns.shape
+    errors = np.empty((shape[0] * leaves_out, shape[1]))
+    found = Filtered(np.array(columns, float, order="C"), errors, np.empty((sites, size)))
+    _apply(kalman, found, np.empty((size, shape[1])))
     return found
 
 
@@ -93,20 +95,36 @@ def _run(kalman: Filter, blocks: Array, diagonal: Array, covariance: Array, spar
 
 
 @compiled_in_place
-def _apply(kalman: Filter, columns: Array, out: Filtered, mean: Array) -> None:
-    order, first, u, noise, gains, _, left_out = kalman
+def _apply(kalman: Filter, out: Filtered, mean: Array) -> None:
+    """The `innovations` start as the columns."""
+    (order, first, u, noise, gains, _, left_out), (innovations, errors, _) = kalman, out
+    size, columns = mean.shape
     for site in range(len(out.means)):
         rows = order[first[site] : first[site + 1]]
-        for c in range(columns.shape[1] - 1, -1, -1):
-            for a in range(u.shape[1]):
-                mean[0, a] = 0.0
-            for row in rows:
-                error = columns[row, c] - dot(u, row, mean, 0)
-                out.innovations[row, c] = out.errors[row, c] = error
-                for a in range(u.shape[1]):
-                    mean[0, a] += gains[row, a] * error
-            for row in rows[:-1]:
-                error = columns[row, c] - dot(u, row, mean, 0)
-                out.errors[row, c] = error * left_out[row] / noise[row]
-        for a in range(u.shape[1]):
-            out.means[site, a] = mean[0, a]
+        for a in range(size):
+            for c in range(columns):
+                mean[a, c] = 0.0
+        for row in rows:
+            for c in range(columns if len(errors) else 0):
+                errors[row, c] = innovations[row, c]
+            _subtract(innovations, row, u, mean)
+            for a in range(size):
+                gain = gains[row, a]
+                for c in range(columns):
+                    mean[a, c] += gain * innovations[row, c]
+        for row in rows[: len(errors) and len(rows) - 1]:
+            _subtract(errors, row, u, mean)
+            for c in range(columns):
+                errors[row, c] *= left_out[row] / noise[row]
+        for c in range(columns if len(errors) else 0):
+            errors[rows[-1], c] = innovations[rows[-1], c]
+        for a in range(size):
+            out.means[site, a] = mean[a, 0]
+
+
+@inlined
+def _subtract(columns: Array, row: int, u: Array, mean: Array) -> None:
+    for a in range(len(mean)):
+        weight = u[row, a]
+        for c in range(mean.shape[1]):
+            columns[row, c] -= weight * mean[a, c]

@@ -9,6 +9,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from spatialdp._jit import compiled_in_place
 from spatialdp._types import Array
@@ -22,6 +23,15 @@ class Residual(NamedTuple):
     sites: Array
     within: Array
     """The rows' deviations from their site's residual, each times the root of its weight."""
+
+
+class Derivatives(NamedTuple):
+    """Those of the rows' log density."""
+
+    parameters: Parameters
+    by_error: Array
+    by_products: Array
+    """`G z`, where `G` is the derivative in the covariance among each site's rows."""
 
 
 class Grouping:
@@ -75,10 +85,43 @@ class Grouping:
         """The joint log density of all rows."""
         density = factor.log_density(residual.sites, auxiliary)
         if self.spare_rows:
-            constant = np.log(self.site_weights).sum() - np.log(self.row_weights).sum()
+            constant = np.log(self.site_weights).sum() + self._log_determinant()
             constant += self.spare_rows * np.log(2 * np.pi * noise)
             density -= 0.5 * (constant + residual.within @ residual.within / noise)
         return density
+
+    def _log_determinant(self) -> float:
+        """That of the rows' covariance, in units of `noise` and without the effect."""
+        return -np.log(self.row_weights).sum()
+
+    def _weigh(self, columns: Array) -> tuple[Array, Array]:
+        """The inverse of that covariance times some columns, and its diagonal."""
+        return self.row_weights[:, None] * columns, self.row_weights
+
+    def derivatives(
+        self, errors: Array, z: Array, factor: Factor, noise: float, auxiliary: Array | None
+    ) -> Derivatives:
+        """`gradient` and more, from the rows' residuals.
+
+        With `P` their precision and `α = P errors`, `G` is a site's block of `(α α' − P) / 2`.
+        """
+        site = self.site_of_row
+        weighted, diagonal = self._weigh(np.column_stack([np.ones(len(errors)), errors, z]))
+        means = self._sums(weighted)[:, 1:] / self.site_weights[:, None]
+        shares, residual = weighted[:, 0] / self.site_weights[site], means[:, 0].copy()
+        means = means.take(site, axis=0)
+        parts = (weighted[:, 1:] - weighted[:, :1] * means) / noise
+        by_site, solved = factor.gradient(residual, auxiliary), factor.solve(residual)[site]
+        own, across = parts[:, 0], shares * by_site.noise[site] + parts[:, 0] * solved / 2
+        alpha = shares * solved + own
+        by_row = shares * across + (own * alpha - (diagonal - shares * weighted[:, 0]) / noise) / 2
+        sums = self._sums(own[:, None] * z).take(site, axis=0)
+        products = across[:, None] * means[:, 1:] + (alpha[:, None] * sums - parts[:, 1:]) / 2
+        return Derivatives(by_site._replace(noise=by_row), -alpha, products)
+
+    def _sums(self, columns: Array) -> Array:
+        shape = len(self.site_weights), len(self.order)
+        return csr_array((np.ones(shape[1]), self.order, self.first), shape) @ columns
 
     def gradient(
         self, residual: Residual, factor: Factor, noise: float, auxiliary: Array | None = None
@@ -133,17 +176,30 @@ class Likelihood(Grouping):
 class FilteredLikelihood(Likelihood):
     """That of rows which are correlated within a site. A Kalman filter whitens them.
 
-    It serves for `split_columns` and what follows from that, and not for the rows' own density.
+    It has `derivatives`, but neither `gradient` nor `solve`.
     """
 
     def __init__(self, columns: Array, kalman: Filter, like: Grouping) -> None:
-        self._kalman, self._roots = kalman, kalman.variances**-0.5
-        ones = filter_columns(kalman, np.ones((len(columns), 1))).innovations[:, 0]
-        self._ones = self._roots * ones
+        self._kalman, self._columns = kalman, columns
+        self._whitened = self._filter(np.column_stack([np.ones(len(columns)), columns]))
+        self._ones = self._whitened[:, 0]
         super().__init__(columns, self._ones**2, like)
 
     def _whiten(self, columns: Array) -> tuple[Array, Array]:
-        return filter_columns(self._kalman, columns).innovations * self._roots[:, None], self._ones
+        own = columns is self._columns
+        return self._whitened[:, 1:] if own else self._filter(columns), self._ones
+
+    def _filter(self, columns: Array) -> Array:
+        found = filter_columns(self._kalman, columns, leaves_out=False).innovations
+        found *= self._kalman.variances[:, None] ** -0.5
+        return found
+
+    def _log_determinant(self) -> float:
+        return np.log(self._kalman.variances).sum()
+
+    def _weigh(self, columns: Array) -> tuple[Array, Array]:
+        diagonal = 1 / self._kalman.left_out
+        return filter_columns(self._kalman, columns).errors * diagonal[:, None], diagonal
 
 
 @compiled_in_place

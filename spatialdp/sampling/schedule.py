@@ -1,15 +1,16 @@
 """The moves of one draw, and how often each is made."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from spatialdp import thresholds
 from spatialdp._types import Generator
 from spatialdp.families.normal import Normal
 from spatialdp.priors.centred import CentredBase
+from spatialdp.priors.drift import Drift
 from spatialdp.priors.selection import SelectingBase
 from spatialdp.sampling.chain import Chain
 from spatialdp.sampling.move import Use, make
-from spatialdp.sampling.moves.field import drift, effect, nugget, rebalancing, theta
+from spatialdp.sampling.moves.field import drift, effect, levels, nugget, rebalancing, theta
 from spatialdp.sampling.moves.partition import patches, split_merge, sweeps, weights
 from spatialdp.sampling.moves.regression import coefficients, latent, selection
 from spatialdp.sampling.target import Target
@@ -77,14 +78,18 @@ def schedule_for(target: Target, phase: Phase) -> Schedule:
     collapsing = drift_rounds * target.integrates_own_slopes
     nuggets, panel = drift_rounds * (not held), target.grouping.spare_rows > 0
     batches, patch_rounds = n.marginal_batches, each * bool(n.patch_rounds)
-    shares_terms = target.design.clustered < target.design.x.shape[1]
+    shares_terms = target.design.clustered < target.design.x.shape[1] and not target.holds_shared
+    own_levels = drifts and not held and cast(Drift, target.drift).has_levels
     selections = min(n.selections, n.cycles) * isinstance(target.base, SelectingBase)
     moves = [
         Use(nugget.integrate_own_slopes, collapsing),
         Use(drift.move_drift, drift_rounds, settings=phase.settings, quiet=phase.quiet),
+        Use(coefficients.draw_with_held, target.holds_shared),
         Use(nugget.draw_own_slopes, collapsing),
         Use(nugget.move_nuggets, nuggets * (linked or not panel)),
         Use(rebalancing.rebalance_slopes, nuggets * panel),
+        Use(levels.rebalance_levels, own_levels and linked),
+        Use(levels.trade_with_site_effects, target.site_effects is not None and target.has_effect),
         Use(effect.move_effect, n.latent_draws * (linked and target.has_effect)),
         Use(effect.walk_theta, phase.walks * (linked and target.has_effect)),
         Use(effect.move_family, 2 * (linked and bool(family.keys))),
@@ -124,6 +129,9 @@ def _effort(target: Target) -> Effort:
         draws = 2 if target.drift else 3 if small else 1
         return Effort(cycles=draws, jumps=1, latent_draws=draws, selections=1, sweeps=0)
     if not prior.scattered and isinstance(target.family, Normal) and target.family.scale:
+        if target.site_effects is not None:  # They hold the labels of all other moves in place.
+            n = Effort(cycles=1, jumps=1, patch_rounds=3, patch_effort=10)
+            return n._replace(marginal_batches=2, marginal_effort=100)
         return effort_of_regions(sites, rows)
     rounds, splits = prior.rounds // prior.cycles, prior.split_merges
     if small and target.linked:  # The effect is in the state, so it moves in every cycle.

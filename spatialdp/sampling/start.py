@@ -37,10 +37,11 @@ def starting_state(target: Target, labels: Array, rng: Generator) -> State:
     coefficients = target.base.start(fitted, scale, rng)
     theta = target.hyperparameters.start(scale, rng)
     state = State(labels, *coefficients, partition, theta, latent, added, None, *drift)
+    state.serial = target.autoregression and np.array(rng.uniform(0, 2))
     chain = Chain(target, Tuning(target, 0), state, rng)
     (_settle if target.linked else draw_jointly)(chain)
     draw_empty_components(chain)
-    return chain.state
+    return target.hold(chain.state)
 
 
 def _settle(chain: Chain) -> None:

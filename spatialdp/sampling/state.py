@@ -35,6 +35,10 @@ class State:
     log_nuggets: Any = None
     own_slopes: Any = None
     """Drifting terms; and sites × those, or None while they are integrated out."""
+    serial: Any = None
+    """`2 artanh(rho)`."""
+    held: Any = None
+    """The shared coefficients, if they are an offset. `shared` is then empty."""
 
     @property
     def coefficients(self) -> Coefficients:

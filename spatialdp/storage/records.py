@@ -27,6 +27,7 @@ from spatialdp.inputs.noise import restore_noise
 from spatialdp.inputs.placement import sites_of_format_1
 from spatialdp.inputs.scaling import Scaling
 from spatialdp.inputs.sites import Sites, sites_from_matrix
+from spatialdp.inputs.times import Times
 from spatialdp.priors.calibration import Calibration, WorkingPriors
 from spatialdp.priors.catalogue import CLUSTERINGS, name_of
 from spatialdp.priors.scalars import ScalarPrior
@@ -77,6 +78,8 @@ def _asked(choices: Choices, data: Dataset) -> dict[str, Any]:
     options = {name: getattr(choices, name) for name in _CHOICES}
     options |= {"site": data.site, "weights": data.weights_column}
     options["noise"] = None if data.noise is None else data.noise.formula.text
+    if data.times is not None:
+        options["time"] = {"column": data.times.column, "unit": data.times.unit}
     if data.sizes is not None:
         options[data.sizes.argument] = data.sizes.column
     if choices.clustering is not None:
@@ -103,6 +106,7 @@ def same_model(record: Record, description: Description) -> bool:
         working = scaling.covariates(data.design.x), scaling.response(rows.y), data.site_of_row
         # Each of the user's columns is compared on its own scale.
         columns = [*data.design.x.T, *rows.noise_x.T, rows.y, rows.weights, rows.size, rows.offset]
+        columns += [] if rows.gap is None else [1 / rows.gap]
         sizes = [np.abs(column).max() or 1.0 for column in columns]
         scaled = [column / size for column, size in zip(columns, sizes, strict=True)]
         return [_asked(choices, data), asdict(priors), places, working, scaled, np.log(sizes)]
@@ -169,7 +173,9 @@ def _dataset(own: xr.Dataset, settings: dict[str, Any], groups: dict[str, xr.Dat
     )
     if (noise := settings["options"].get("noise")) is not None:
         noise = restore_noise(design, noise, pd.DataFrame(frame), constants["noise_x"].to_numpy())
-    sizes = None
+    sizes = times = None
+    if time := settings["options"].get("time"):
+        times = Times(time["column"], time["unit"], constants["time"].to_numpy(), site_of_row)
     for argument in {"exposure", "trials"} & settings["options"].keys():
         sizes = Sizes(argument, settings["options"][argument], constants[argument].to_numpy())
     return restore(
@@ -185,6 +191,7 @@ def _dataset(own: xr.Dataset, settings: dict[str, Any], groups: dict[str, xr.Dat
         weights_column=settings["options"].get("weights"),
         noise=noise,
         sizes=sizes,
+        times=times,
         missing_values=tuple(settings.get("missing_values", ())),
     )
 

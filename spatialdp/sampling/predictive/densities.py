@@ -6,11 +6,13 @@ import numpy as np
 
 from spatialdp._types import Array
 from spatialdp.covariance.interface import effect_means
+from spatialdp.families.interface import Draw
 from spatialdp.families.link import LinkFamily
 from spatialdp.families.quadrature import integrate_sites
 from spatialdp.sampling.chain import Chain
 from spatialdp.sampling.predictive.constant import errors_given_others
 from spatialdp.sampling.predictive.local import errors_by_label, odds_given_others
+from spatialdp.sampling.predictive.serial import log_densities_given_neighbours
 from spatialdp.sampling.scores.link import link_score
 
 
@@ -18,10 +20,21 @@ def log_densities_given_others(chain: Chain) -> Array:
     """In the user's units and order of rows. The family integrates out a row's latent variable."""
     target, state, family = chain.target, chain.state, chain.target.family
     draw = target.hyperparameters.report(state.theta) | family.report(state.latent)
-    rows, scaling = family.data.observations, family.scaling
     if target.linked:
+        rows = family.data.observations
         return _log_chances(chain) + cast(LinkFamily, family).log_constant(rows, draw)
+    if state.serial is None:
+        return _of_independent_rows(chain, draw)
+    logs = log_densities_given_neighbours(chain, draw := draw | {"rho": chain.rho})
+    alone = np.bincount(family.data.site_of_row)[family.data.site_of_row] == 1
+    return np.where(alone, _of_independent_rows(chain, draw), logs) if alone.any() else logs
+
+
+def _of_independent_rows(chain: Chain, draw: Draw) -> Array:
+    target, family = chain.target, chain.target.family
+    rows, scaling = family.data.observations, family.scaling
     if target.partition is None and target.drift is None:
+        chain = chain.at(target.join(chain.state))
         log_weights, (errors, variances) = np.zeros((1, 1)), errors_given_others(chain)
     else:
         log_weights, errors, variances = errors_by_label(chain)

@@ -29,8 +29,8 @@ def errors_by_label(chain: Chain) -> tuple[Array, Array, Array]:
     u, diagonal, blocks, left = [np.ones((len(x), 1))], [variance[:, None]], None, left - mean[site]
     if chain.target.drift is not None:
         drift, (slopes, blocks) = chain.drift, _fields_given_others(chain, effect)
-        u = [drift.z, drift.z, *u]
-        diagonal = [np.broadcast_to(np.exp(2 * state.log_nuggets), slopes.shape), *diagonal]
+        u, own = [drift.z, drift.own_z, *u], np.exp(2 * state.log_nuggets)
+        diagonal = [np.broadcast_to(own, (len(slopes), len(own))), *diagonal]
         left += drift.term(state.fields, state.own_slopes) - drift.by_row(slopes)
 
     def leave_out(residuals: Array) -> tuple[Array, Array, Array]:

@@ -27,6 +27,7 @@ class TermPosterior:
 
     def __init__(self, chain: Chain, start: Array) -> None:
         """`start` is the state's term, on the working scale like every other."""
+        chain = chain.at(chain.target.join(chain.state))
         state, (x, p, site_of_row) = chain.state, chain.design
         self._chain, self._start = chain.at(replace(state)), start
         self._unknowns = Unknowns(self._chain.state, state.labels)
@@ -42,8 +43,8 @@ class TermPosterior:
 
     def log_density(self, term: Array) -> tuple[float, Array]:
         """That of a term, up to a constant, and its gradient."""
-        shift = self._gain @ (term - self._start)
-        predictor = self._predictor + term - self._start + self._design @ shift
+        shift = self._gain @ (change := self._chain.difference(term - self._start))
+        predictor = self._predictor + change + self._design @ shift
         if self._chain.target.linked:
             slope = slopes_and_curvatures(self._chain.counts, predictor)[0]
             density = total_log_likelihood(self._chain.counts, predictor)
@@ -52,11 +53,13 @@ class TermPosterior:
             density = -float(residual @ slope) / 2
         pull = self._prior @ shift
         density += (self._prior_slope - pull / 2) @ shift
-        return density, slope + (slope @ self._design + self._prior_slope - pull) @ self._gain
+        slope = slope + (slope @ self._design + self._prior_slope - pull) @ self._gain
+        timed = self._chain.state.serial is not None
+        return density, self._chain.differences.pull_back(slope) if timed else slope
 
     def state_at(self, term: Array) -> State:
         """The state with its coefficients shifted for a term. The empty components follow `mu`."""
-        state, shift = self._chain.state, self._gain @ (term - self._start)
+        state, shift = self._chain.state, self._gain @ self._chain.difference(term - self._start)
         followed = replace(state, beta=state.beta + shift[: len(state.base.mu)])
         return self._unknowns.place(followed, self._values + shift)
 

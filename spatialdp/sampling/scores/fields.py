@@ -27,7 +27,7 @@ class Weighted(NamedTuple):
 
 
 class DriftRegression(Regression):
-    def __init__(self, chain: Chain, precision: Sparse, pull: Array) -> None:
+    def __init__(self, chain: Chain, precision: Sparse, pull: Any) -> None:
         super().__init__(chain, precision, pull)
         self.drift, knots, site = chain.drift, chain.drift.knots, self.site
         means, within = chain.likelihood.split_columns(self.drift.z)

@@ -3,9 +3,9 @@
 If the covariance `draws_effect`, its auxiliary variables are held instead. Under a link the
 gradient is then the surrogate's alone, which only steers, so NUTS stays exact.
 
-Beside a drift, the rest of the rows' variances trade off with `theta` and move with it. A
-*position* is then `theta`, the `gamma` of `noise=`, and if each site has one row an `a` for each
-term, whose own slopes are integrated out:
+Beside a drift or `time=`, the rest of the rows' covariance trades off with `theta` and moves with
+it. A *position* is then `theta`, the `gamma` of `noise=`, an `a` for each own slope, and
+`2 artanh(rho)`. The own slopes are integrated out, and
 
     nugget = c softplus(a)².
 
@@ -13,6 +13,7 @@ The root of the nugget is half-normal under its prior, so `a` is far rounder tha
 """
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
@@ -20,24 +21,35 @@ from scipy import special
 
 from spatialdp._types import Array
 from spatialdp.covariance.interface import Factor, kept_factors
+from spatialdp.covariance.varying import Varying, VaryingFactor
 from spatialdp.families.normal import Normal
+from spatialdp.families.serial import Autoregression
 from spatialdp.sampling.chain import Chain
 from spatialdp.sampling.likelihood import Residual
+
+_MOST_SERIAL = 25.0
+"""Beyond this, `rho` is within 10⁻¹⁰ of ±1, and differences are lost in rounding."""
 
 
 class ThetaPosterior:
     def __init__(self, chain: Chain) -> None:
         state, geometry = chain.state, chain.tuning.geometry
-        self._gammas, self._nuggets = geometry.gammas, geometry.nuggets
-        self._family, self.start = cast(Normal, chain.target.family), state.theta
-        if self._gammas:
-            self.start = np.append(self.start, self._family.noise.gamma(state.latent))
-        if self._nuggets:
-            chain, self._prior = chain.at(replace(state, own_slopes=None)), chain.drift.nugget_prior
-            self._log_c = np.log(self._prior.parameters[0] / self._prior.parameters[1] / 16)
+        self._size, self._family = len(state.theta), cast(Normal, chain.target.family)
+        ends = np.cumsum([self._size, geometry.gammas, geometry.nuggets])
+        self._gammas, self._nuggets = slice(*ends[:2]), slice(*ends[1:])
+        self._geometry, parts = geometry, [state.theta]
+        if geometry.gammas:
+            parts.append(self._family.noise.gamma(state.latent))
+        if geometry.nuggets:
+            chain = chain.at(replace(state, own_slopes=None))
+            self._shapes, self._rates = np.array(
+                [p.parameters for p in chain.drift.nugget_priors]
+            ).T
+            self._log_c = np.log(self._shapes / self._rates / 16)
             roots = np.exp((state.log_nuggets - self._log_c) / 2)
-            self.start = np.append(self.start, roots + np.log(-np.expm1(-roots)))
-        self._origin, self._size = chain, len(state.theta)
+            parts.append(roots + np.log(-np.expm1(-roots)))
+        self.start = np.concatenate(parts + [[state.serial]] * geometry.rhos)
+        self._origin = chain
         self._visited: dict[bytes, Chain] = {}
         if chain.target.linked:
             given = chain.residual().sites, state.effect, chain.rng
@@ -53,11 +65,13 @@ class ThetaPosterior:
             while len(self._visited) + 1 >= kept_factors(len(self._origin.state.labels)):
                 del self._visited[next(iter(self._visited))]
             state = replace(self._origin.state, theta=position[: self._size])
-            if self._gammas:
-                gamma = dict.fromkeys(self._family.noise.keys, self._gamma(position))
+            if self._geometry.gammas:
+                gamma = dict.fromkeys(self._family.noise.keys, position[self._gammas])
                 state.latent = state.latent | gamma
-            if self._nuggets:
+            if self._geometry.nuggets:
                 state.log_nuggets = self._log_nuggets(position)[0]
+            if self._geometry.rhos:
+                state.serial = np.array(position[-1])
             chain = self._origin.at(state)
             if chain.target.linked:
                 residual = chain.residual().sites
@@ -67,12 +81,15 @@ class ThetaPosterior:
 
     def log_density(self, position: Array) -> float:
         """Up to a constant; minus infinity wherever the arithmetic fails."""
-        if self._nuggets and not np.all(abs(position[-self._nuggets :]) < 500):
+        if self._geometry.nuggets and not np.all(abs(position[self._nuggets]) < 500):
+            return -np.inf
+        if self._geometry.rhos and not abs(position[-1]) < _MOST_SERIAL:
             return -np.inf
         try:
             chain = self.at(position)
             density = chain.likelihood.log_density(*self._arguments(chain))
             density += self._log_prior(position) + (chain.remainder() if chain.target.linked else 0)
+            density -= np.log1p(-chain.differences.a).sum() if self._geometry.rhos else 0
         except (np.linalg.LinAlgError, ArithmeticError):
             return -np.inf
         return density if np.isfinite(density) else -np.inf
@@ -80,34 +97,69 @@ class ThetaPosterior:
     def gradient(self, position: Array) -> Array:
         """The gradient of `log_density`, where that is finite."""
         chain, hyperparameters = self.at(position), self._origin.target.hyperparameters
-        natural = chain.likelihood.gradient(*self._arguments(chain))
+        geometry, (residual, *rest) = self._geometry, self._arguments(chain)
+        if geometry.rhos or (geometry.nuggets and chain.likelihood.spare_rows):
+            errors = _errors(chain)
+            z = chain.drift.own_z if geometry.nuggets else np.empty((len(errors), 0))
+            natural, by_error, by_products = chain.likelihood.derivatives(errors, z, *rest)
+            by_variances = np.einsum("ij,ij->j", z, by_products)
+        else:
+            natural = chain.likelihood.gradient(residual, *rest)
+            by_variances = natural.noise @ chain.drift.squares if geometry.nuggets else None
         by_noise, theta = natural.noise / chain.rows.row_weights, chain.state.theta
         by_theta = hyperparameters.pullback(theta, natural._replace(noise=by_noise.sum()))
         parts = [hyperparameters.log_prior(theta)[1] + by_theta]
-        if self._gammas:
-            parts.append(2 * chain.noise * by_noise @ self._family.noise.z - self._gamma(position))
-        if self._nuggets:
+        if geometry.gammas:
+            parts.append(2 * chain.noise * by_noise @ self._family.noise.z - position[self._gammas])
+        if geometry.nuggets:
             logs, slopes = self._log_nuggets(position)
-            by_log = 2 * np.exp(2 * logs) * (natural.noise @ chain.drift.squares)
-            by_log += [self._prior.log_density(log)[1] for log in logs]
-            parts.append((by_log - 0.5) * slopes + special.expit(-position[-self._nuggets :]))
+            by_log = 2 * np.exp(2 * logs) * by_variances + self._shapes - self._rates * np.exp(logs)
+            parts.append((by_log - 0.5) * slopes + special.expit(-position[self._nuggets]))
+        if geometry.rhos:
+            by_columns = [by_error[:, None]]
+            by_columns += [2 * np.exp(2 * logs) * by_products] if geometry.nuggets else []
+            if isinstance(chain.factor, VaryingFactor):
+                by_columns.append(chain.factor.gradient_in_x(residual.sites))
+            parts.append(self._by_serial(chain, np.hstack(by_columns), chain.noise * by_noise))
         return np.concatenate(parts)
+
+    def _by_serial(self, chain: Chain, by_columns: Array, by_log_variance: Array) -> Array:
+        """From the derivatives in the differenced `_columns`, and in each row's log variance."""
+        times, rho = cast(Autoregression, chain.target.autoregression).times, chain.rho
+        a, slopes = chain.differences.a, chain.differences.slopes(self._columns)
+        by_a = np.einsum("ij,ij->i", by_columns, slopes) + (2 * by_log_variance + 1 + a) / (
+            1 - a**2
+        )
+        by_log_rho = (by_a * a)[times.later] @ times.gaps[times.later]
+        return np.array([by_log_rho / (rho or 1.0) * (1 - rho**2) / 2 - rho])
+
+    @cached_property
+    def _columns(self) -> Array:
+        """Before they are differenced: the errors, and the covariates of the rows' covariance."""
+        chain = self._origin.at(replace(self._origin.state, serial=None))
+        columns = [_errors(chain)] + ([chain.drift.own_z] if self._geometry.nuggets else [])
+        varying = [chain.covariance.x] if isinstance(chain.covariance, Varying) else []
+        return np.column_stack(columns + varying)
 
     def _arguments(self, chain: Chain) -> tuple[Residual, Factor, float, Array | None]:
         return chain.residual(), chain.factor, chain.noise, self._auxiliary
 
     def _log_prior(self, position: Array) -> float:
-        gamma, theta = self._gamma(position), position[: self._size]
+        gamma, theta = position[self._gammas], position[: self._size]
         density = self._origin.target.hyperparameters.log_prior(theta)[0] - gamma @ gamma / 2
-        if self._nuggets:
+        if self._geometry.nuggets:
             logs, slopes = self._log_nuggets(position)
-            density += sum(self._prior.log_density(log)[0] for log in logs) + np.log(slopes).sum()
+            density += self._shapes @ logs - self._rates @ np.exp(logs) + np.log(slopes).sum()
+        if self._geometry.rhos:
+            density -= 2 * np.logaddexp(position[-1] / 2, -position[-1] / 2)
         return float(density)
-
-    def _gamma(self, position: Array) -> Array:
-        return position[self._size : self._size + self._gammas]
 
     def _log_nuggets(self, position: Array) -> tuple[Array, Array]:
         """The nuggets' logs, and their derivatives in `a`."""
-        softplus = np.logaddexp(0, a := position[-self._nuggets :])
+        softplus = np.logaddexp(0, a := position[self._nuggets])
         return self._log_c + 2 * np.log(softplus), 2 * special.expit(a) / softplus
+
+
+def _errors(chain: Chain) -> Array:
+    """What the coefficients and the `offset` leave of each row."""
+    return chain.rows.response - chain.predictor(np.zeros(len(chain.state.labels)))

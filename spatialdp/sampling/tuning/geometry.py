@@ -32,12 +32,13 @@ class Geometry:
         self._phi, self._phi_index = priors.get("phi"), len(priors) - 1
         both = noise is not None and "sigma_w" in priors and not target.family.has_latent_rows
         self._powers = tuple(prior.power for prior in priors.values())[:2] if both else None
-        self.gammas = self.nuggets = 0
+        self.gammas, self.nuggets, self.rhos = 0, 0, int(target.autoregression is not None)
         """How many of each follow `theta` in a position of `scores/theta.py`."""
-        if target.drift is not None and isinstance(target.family, Normal):
+        if (target.drift is not None or self.rhos) and isinstance(target.family, Normal):
             self.gammas = target.family.noise.z.shape[1]
-            self.nuggets = len(target.drift.columns) * (not target.grouping.spare_rows)
-        self._ridge = np.append(target.hyperparameters.ridge, np.zeros(self.gammas + self.nuggets))
+            self.nuggets = len(target.drift.nugget_priors) if target.drift else 0
+        more = np.zeros(self.gammas + self.nuggets + self.rhos)
+        self._ridge = np.append(target.hyperparameters.ridge, more)
         self.size, last = len(self._ridge), int(0.75 * tune)
         self._checkpoints = {last >> halvings for halvings in range(12) if last >> halvings >= 6}
         self.metric = np.eye(self.size) * min(0.5, 4 / math.sqrt(len(target.design.x)))

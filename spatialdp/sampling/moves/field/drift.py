@@ -21,6 +21,7 @@ from spatialdp.sampling.scores.correction import Quadratic
 from spatialdp.sampling.scores.equations import Equations, Solution
 from spatialdp.sampling.scores.fields import DriftRegression
 from spatialdp.sampling.scores.marginal import marginal_score
+from spatialdp.sampling.scores.within import Within, sees_within
 
 _SLICES, _BATCHES = 2, 3
 """Where a correction is needed: the slices, and the batches of patches that it judges apart."""
@@ -64,6 +65,9 @@ def move_drift(chain: Chain, settings: DriftSettings, quiet: bool = False) -> tu
     quadratic.draw(solution, _SLICES)
     patches: tuple[float, ...] = math.nan, math.nan
     if tuning.moves_patches and (not quiet or rng.random() < _QUIET_CHANCE):
+        if sees_within(chain):
+            regression = DriftRegression(chain, (quadratic := Within(chain)).precision, 0.0)
+            solution = regression.solve(Equations(regression, chain.state.labels), solution.spectra)
         attempts = tuning.founders.attempts(_effort(len(chain.state.labels)), rng)
         regroupings = np.full((settings.regroupings, 2), REGROUP)
         batches = [*np.array_split(attempts, _BATCHES), regroupings]  # Fewer sites omit less.

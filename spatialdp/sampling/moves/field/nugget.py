@@ -24,7 +24,8 @@ def integrate_own_slopes(chain: Chain) -> None:
 def draw_own_slopes(chain: Chain) -> None:
     """Draw them by Matheron's rule, by way of a draw of the spatial effect."""
     state, rng, (response, weights) = chain.state, chain.rng, chain.rows
-    slopes = np.exp(state.log_nuggets) * rng.standard_normal((len(state.labels), len(state.fields)))
+    own = len(state.log_nuggets)
+    slopes = np.exp(state.log_nuggets) * rng.standard_normal((len(state.labels), own))
     errors = response - chain.predictor(chain.draw_effect()) - chain.drift.by_row(slopes)
     errors -= np.sqrt(chain.noise / weights) * rng.standard_normal(len(errors))
     state.own_slopes = slopes + filter_columns(chain.own_slopes_filter(), errors[:, None]).means
@@ -36,9 +37,9 @@ def move_nuggets(chain: Chain) -> float:
     state, site, accepted = chain.state, chain.design.site_of_row, 0
     logs, slopes = state.log_nuggets.copy(), state.own_slopes.copy()
     predictor = chain.predictor(chain.draw_effect())
-    for j, z in enumerate(chain.drift.z.T):
+    for j, z in enumerate(chain.drift.own_z.T):
         without = predictor - z * slopes[site, j]
-        logs[j], slopes[:, j] = _move_nugget(chain, without, z, logs[j], slopes[:, j])
+        logs[j], slopes[:, j] = _move_nugget(chain, without, j, logs[j], slopes[:, j])
         predictor = without + z * slopes[site, j]
         accepted += logs[j] != state.log_nuggets[j]
     state.log_nuggets, state.own_slopes = logs, slopes
@@ -46,7 +47,7 @@ def move_nuggets(chain: Chain) -> float:
 
 
 def _move_nugget(
-    chain: Chain, without: Array, z: Array, log: float, slopes: Array
+    chain: Chain, without: Array, term: int, log: float, slopes: Array
 ) -> tuple[float, Array]:
     """One term's log sd and slopes. `without` is the predictor without those.
 
@@ -56,7 +57,8 @@ def _move_nugget(
     departures are then held while `sd` moves, and the remainder decides.
     """
     (response, weights), site, rng = chain.rows, chain.design.site_of_row, chain.rng
-    weighted, prior = weights / chain.noise * z, chain.drift.nugget_prior
+    z, prior = chain.drift.own_z[:, term], chain.drift.nugget_priors[term]
+    weighted = weights / chain.noise * z
     precision = np.bincount(site, weighted * z)
     linear = np.bincount(site, weighted * (response - without))
 

@@ -26,7 +26,8 @@ _STEPS = 3
 def rebalance_slopes(chain: Chain) -> float:
     state, drift, site, accepted = chain.state, chain.drift, chain.design.site_of_row, 0.0
     spectra, logs, fields = state.spectra.copy(), state.log_nuggets.copy(), state.fields.copy()
-    slopes, (response, weights) = state.own_slopes + drift.at_sites(fields), chain.rows
+    own, (response, weights) = state.own_slopes.copy(), chain.rows
+    slopes = own[:, : len(fields)] + drift.at_sites(fields)
     errors = response - chain.predictor(chain.draw_effect())
     for j, z in enumerate(drift.z.T):
         estimates, variances = slopes[:, j], np.zeros(len(slopes))
@@ -40,9 +41,9 @@ def rebalance_slopes(chain: Chain) -> float:
         drawn += np.sqrt(left) * math.exp(logs[j]) * chain.rng.standard_normal(len(drawn))
         errors -= z * (drawn - slopes[:, j])[site]
         slopes[:, j], accepted = drawn, accepted + share
-    state.spectra, state.log_nuggets, state.fields = spectra, logs, fields
-    state.own_slopes = slopes - drift.at_sites(fields)
-    return accepted / len(logs)
+    own[:, : len(fields)] = slopes - drift.at_sites(fields)
+    state.spectra, state.log_nuggets, state.fields, state.own_slopes = spectra, logs, fields, own
+    return accepted / len(fields)
 
 
 def _move(
@@ -51,7 +52,7 @@ def _move(
     """One term's new spectrum, log nugget and `c`, and the nugget's acceptance."""
     drift, rng, accepted = chain.drift, chain.rng, 0
     spectrum, log = chain.state.spectra[term], chain.state.log_nuggets[term]
-    (shape, rate), law = drift.nugget_prior.parameters, drift.law
+    (shape, rate), law = drift.nugget_priors[term].parameters, drift.law
 
     def regression(log: float) -> tuple[Array, float]:
         """Its system, and the part of the log density that no spectrum changes."""

@@ -20,6 +20,7 @@ from spatialdp.sampling.scores.correction import Quadratic
 from spatialdp.sampling.scores.equations import Equations, Regression
 from spatialdp.sampling.scores.link import link_score
 from spatialdp.sampling.scores.marginal import Marginal, marginal_score
+from spatialdp.sampling.scores.within import Within, sees_within
 
 _COSTLY_ROUNDS = 6
 """At most this many also regroup and draw the weights, which take longer than the rest."""
@@ -43,7 +44,7 @@ def run_patch_rounds(chain: Chain, rounds: int, effort: float) -> tuple[float, .
     the labels to whichever they are now, and the labels hold the weights. Given the effect, new
     weights need no factorisation, so the two can take many turns.
     """
-    state, family, mixture = chain.state, cast(Normal, chain.target.family), chain.mixture()
+    state, family, mixture = chain.state, cast(Normal, chain.family), chain.mixture()
     scales, patch = family.scales(state.latent, chain.noise), patch_for(mixture)
     rows = collapsed.rows_given_effect(chain)._replace(precisions=scales.precisions)
     attempts = chain.tuning.founders.attempts(effort, chain.rng)
@@ -84,7 +85,8 @@ def _rounds(
 @move("marginal_patches", given=NOTHING, integrates=EMPTY)
 def move_marginal_patches(chain: Chain, effort: float) -> float:
     """With the spatial effect integrated out, as well as the coefficients of two clusters."""
-    quadratic, attempts = Quadratic(chain), chain.tuning.founders.attempts(effort, chain.rng)
+    quadratic = Within(chain) if sees_within(chain) else Quadratic(chain)
+    attempts = chain.tuning.founders.attempts(effort, chain.rng)
     regression = Regression(chain, quadratic.precision, quadratic.pull)
     score = marginal_score(Equations(regression, chain.state.labels), chain.state)
     return try_batches(chain, score, quadratic, [attempts])[0]

@@ -26,6 +26,13 @@ def draw_jointly(chain: Chain) -> None:
     Correction(chain).draw(solution, slices=1 if chain.target.partition else 3)
 
 
+@move(given=NOTHING, integrates=EMPTY)
+def draw_with_held(chain: Chain) -> None:
+    """`draw_jointly`, with the shared terms that are an offset to every other move."""
+    draw_jointly(joined := chain.at(chain.target.join(chain.state)))
+    chain.state = chain.target.hold(joined.state)
+
+
 @move("centres", given=NOTHING, integrates=EMPTY)
 def move_centres(chain: Chain) -> float:
     """Move the common coefficients with their centre, under a prior that is not normal.

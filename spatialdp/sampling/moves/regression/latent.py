@@ -35,7 +35,7 @@ class _Table(NamedTuple):
 @move()
 def draw_latent(chain: Chain, effect: Array | None = None) -> None:
     """Draw the effect, unless it is given, and then the family's variables."""
-    state, family = chain.state, chain.target.family
+    state, family = chain.state, chain.family
     predictor = chain.predictor(chain.draw_effect() if effect is None else effect) + chain.offset
     state.latent, noise = family.update(state.latent, predictor, chain.noise, chain.rng)
     if noise != chain.noise:
@@ -55,7 +55,7 @@ def sweep_outliers(chain: Chain) -> float:
     offered = weights >= min(_LEAST_SHARE / drawing, weights.max())
     common = x[:, p:] @ state.shared + effect.take(site_of_row) + chain.offset
     predictors = state.beta[offered] @ x[:, :p].T + common
-    logs = chain.target.family.log_kernel(state.latent, predictors, chain.noise)
+    logs = chain.family.log_kernel(state.latent, predictors, chain.noise)
     if grouping.spare_rows:
         logs = np.add.reduceat(logs[:, grouping.order], grouping.first[:-1], axis=1)
     score = _Table(np.ascontiguousarray(logs), offered * offered.cumsum() - 1)

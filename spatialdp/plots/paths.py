@@ -1,0 +1,33 @@
+"""A panel's response in time."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from spatialdp.plots import style
+
+
+def plot_paths(
+    rows: pd.DataFrame, names: dict[int, str], labels: tuple[str, str], ax: Axes | None
+) -> Axes:
+    """Each place's `observed` values in thin lines, and over them each cluster's mean `fitted` one.
+
+    The rows are by `site`, and then by `time`. Cluster 0 is grey, and has no line of its own.
+    """
+    ax = style.axes(ax, (8.0, 4.6))
+    alpha = float(np.clip(2.5 / np.sqrt(rows["site"].nunique()), 0.04, 0.6))
+    for k, own in rows.groupby("cluster"):
+        look = {"color": tuple(style.colour(k)), "label": names[k]}
+        breaks = np.flatnonzero(np.diff(own["site"])) + 1
+        time = np.insert(own["time"].to_numpy(), breaks, own["time"].to_numpy()[breaks])
+        observed = np.insert(own["observed"].to_numpy(), breaks, np.nan)
+        ax.plot(time, observed, linewidth=0.7, alpha=alpha, **look | ({"label": ""} if k else {}))
+        if k:
+            ax.plot(own.groupby("time")["fitted"].mean(), linewidth=2.6, zorder=3, **look)
+    if pd.api.types.is_numeric_dtype(rows["time"]) and not (rows["time"] % 1).any():
+        ax.locator_params("x", integer=True)
+    ax.set(xlabel=style.plain(labels[0]), ylabel=style.plain(labels[1]))
+    ax.set_title("Each place as observed, and the mean of their fitted values")
+    ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
