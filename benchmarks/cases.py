@@ -68,6 +68,13 @@ def us_counties() -> Case:
     return formula, data[data["median_val_owner_occupied_2010"] > 0]
 
 
+def county_outlines() -> Case:
+    """Those of `us_counties` that the file has an outline for."""
+    (formula, data), shapes = us_counties(), sdp.read(outside_path("us_counties.gpkg"))
+    table = pd.DataFrame(data.drop(columns="geometry"))
+    return formula, shapes[["fips", "geometry"]].merge(table, on="fips")
+
+
 def italy() -> Case:
     shapes = sdp.read(outside_path("italy_provinces.gpkg"))
     data = sdp.read(outside_path("italy_unemployment.csv"), shapes=shapes, key="prov")
@@ -87,6 +94,7 @@ def north_carolina() -> Case:
 
 CASES = {
     "italy": italy,
+    "county_outlines": county_outlines,
     "tokyo": tokyo,
     "north_carolina": north_carolina,
     "scotland": lambda: ("cases ~ AFF", outside("scotland_lip.csv", ("x", "y"), None)),

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from spatialdp.plots.comparison import plot_comparison
     from spatialdp.priors.dirichlet import DirichletProcess
     from spatialdp.priors.finite import FiniteMixture
+    from spatialdp.priors.known import Known
     from spatialdp.priors.regions import Regions
     from spatialdp.priors.spatial import SpatialClusters
     from spatialdp.priors.specification import Priors
@@ -45,6 +46,7 @@ _HOMES = {
     "FitWarning": "errors",
     "InputError": "errors",
     "InputWarning": "errors",
+    "Known": "priors.known",
     "LinearRegression": "models.constant",
     "Priors": "priors.specification",
     "RegionalRegression": "models.regional",
@@ -71,6 +73,7 @@ __all__ = [
     "FitWarning",
     "InputError",
     "InputWarning",
+    "Known",
     "LinearRegression",
     "Priors",
     "RegionalRegression",

@@ -6,6 +6,7 @@ from typing import Any
 
 from spatialdp._types import Array
 from spatialdp.covariance.interface import Covariance
+from spatialdp.covariance.kernels import KERNELS
 from spatialdp.extension import Extension
 from spatialdp.families.interface import Family
 from spatialdp.families.link import LinkFamily
@@ -81,6 +82,29 @@ class Description:
     def linked(self) -> bool:
         """Whether its family is one of counts or of yes-or-no outcomes."""
         return isinstance(self.family, LinkFamily)
+
+    @property
+    def known(self) -> Array | None:
+        """Each site's region, if those are given."""
+        groups = self.data.groups
+        return groups.of_site if groups is not None and groups.known else None
+
+    @property
+    def components(self) -> int:
+        """How many sets of coefficients a draw has, or 0 without clusters."""
+        if self.known is not None:
+            return int(self.known.max()) + 1
+        return 0 if self.partition is None else self.partition.size
+
+    @property
+    def on_graph(self) -> bool:
+        """Whether it can say nothing of a place outside its graph."""
+        return self.choices.kernel == "car" or (self.needs_places and self.data.sites.from_graph)
+
+    @property
+    def has_range(self) -> bool:
+        """Whether `phi` is a distance."""
+        return self.choices.kernel in KERNELS
 
     @property
     def scattered(self) -> bool:

@@ -19,6 +19,8 @@ THREADED_BATCHES = 200
 """With fewer batches of Vecchia's conditionals, starting threads costs more than it saves."""
 HALVED_INVERSE_SITES = 48, 600
 """Between these, inverting a triangle by halves beats OpenBLAS's own routine."""
+SPECTRAL_SITES = 4000
+"""Up to here a graph's eigenvalues take seconds, and save half of Leroux's factorisations."""
 ALL_PAIRS_SITES = 2000
 """Up to here the map's extent comes from all pairs of sites, which take 32 MB."""
 

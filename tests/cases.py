@@ -6,6 +6,7 @@ import arviz as az
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+import shapely
 from scipy import special
 
 import spatialdp as sdp
@@ -93,3 +94,16 @@ def make_panel(sites=30, years=8, rho=0.7, jump=0.0, spread=0.0, seed=0):
     columns = {"y": y, "x": x, "t": t, "year": np.repeat(2000 + np.arange(years), sites)}
     data = pd.DataFrame(columns | {"province": [f"p{s}" for s in site], "u": u[site], "v": v[site]})
     return data.sample(frac=1, random_state=seed)
+
+
+def make_squares(columns, rows, seed=0):
+    """A board of areas, each a kilometre wide. The slope is 2 in the east and -1 in the west."""
+    rng, (v, u) = np.random.default_rng(seed), np.divmod(np.arange(columns * rows), columns)
+    x, east = rng.normal(size=len(u)), u >= columns / 2
+    table = {"y": np.where(east, 2, -1) * x + rng.normal(size=len(u)), "x": x, "u": u, "v": v}
+    table |= {
+        "side": np.where(east, "east", "west"),
+        "state": [f"{a // 2}-{b // 2}" for a, b in zip(u, v, strict=True)],
+    }
+    shapes = shapely.box(*(1000.0 * np.array([u, v, u + 1, v + 1])))
+    return gpd.GeoDataFrame(table, [f"s{i}" for i in range(len(u))], geometry=shapes, crs=32631)

@@ -122,6 +122,8 @@ def features(chain, point):
         logs, own = state.log_nuggets, state.own_slopes
         term = np.arcsinh(target.drift.by_row(own))
         found += [*logs, *np.exp(logs), *((own * np.exp(-logs)) ** 2).mean(axis=0), term @ left]
+    if target.known is not None:
+        found += [*base.mu**2, np.log(base.precision[0]), *np.tanh(beta - base.mu).ravel() ** 2]
     if target.partition is not None:
         labels, weights = state.labels, np.exp(state.partition.log_weights)
         deviations = np.tanh((beta - base.mu) ** 2 * base.precision[0] / 4)

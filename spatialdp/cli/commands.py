@@ -26,6 +26,8 @@ from spatialdp.inputs.table import as_numbers, describe_gaps, gaps, require_colu
 from spatialdp.inputs.times import read_times
 from spatialdp.models.loading import MODELS, load
 from spatialdp.priors.catalogue import CLUSTERINGS
+from spatialdp.priors.known import Known
+from spatialdp.priors.regions import Regions
 from spatialdp.priors.specification import Priors
 from spatialdp.results import export
 from spatialdp.results.clustered import ClusteredFit
@@ -65,6 +67,7 @@ _MODEL_OPTIONS = (
     "shared",
     "site",
     "time",
+    "adjacency",
     "weights",
     "family",
     "noise",
@@ -176,6 +179,8 @@ def _complete_rows(result: Fit, new: pd.DataFrame, absent: dict[str, Array]) -> 
     for design in fitted.designs:
         factors = {*design.levels, *design.formula.factor_columns}
         columns |= {name: name in factors for name in design.formula.term_columns}
+    if fitted.groups is not None:
+        columns[fitted.groups.column] = True
     if fitted.times is not None and fitted.times.column in new:
         absent = absent | read_times(new, fitted.times.column, fitted.times.unit)[2]
     for name, factor in columns.items():
@@ -234,6 +239,15 @@ def _model_options(arguments: Namespace) -> dict[str, Any]:
         name = options.get("clustering", "regions" if arguments.model == "regional" else "dp")
         check_choice("clustering", name, CLUSTERINGS)
         options["clustering"] = CLUSTERINGS[name].choice(max_clusters=arguments.max_clusters)
+    if arguments.known is not None:
+        if "clustering" in options or arguments.units is not None:
+            raise InputError("--known fixes the regions. Leave out the flags for finding them.")
+        options["clustering"] = Known(arguments.known)
+    elif arguments.units is not None:
+        if arguments.clustering not in (None, "regions"):
+            raise InputError("--units is for --clustering regions. Leave one of them out.")
+        size = arguments.max_clusters or Regions.max_clusters
+        options["clustering"] = Regions(size, units=arguments.units)
     for name in options:
         if name not in inspect.signature(MODELS[arguments.model]).parameters:
             raise InputError(f"--{name} does not apply to --model {arguments.model}. Leave it out.")
@@ -268,7 +282,7 @@ def _write_results(
         "rows": _attributes(rows),
     }
     pictures, description = ["coefficients"], result.model.description
-    varies = description.partition or description.drift or description.choices.kind == "varying"
+    varies = description.components or description.drift or description.choices.kind == "varying"
     if description.drift is not None:
         tables["variation"] = result.variation().reset_index()
     if isinstance(result, ClusteredFit):

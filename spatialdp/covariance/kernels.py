@@ -85,4 +85,4 @@ KERNELS = {
 }
 UNITY = Kernel("unity", _same_place, _no_slope)
 """`H = I`. It has no range, and needs distances that are 0 only from a site to itself."""
-KERNEL_NAMES = (*KERNELS, "unity")
+KERNEL_NAMES = (*KERNELS, "unity", "car")

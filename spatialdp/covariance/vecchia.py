@@ -59,6 +59,32 @@ class Whitening:
         return conditionals.by_set(found, of.count)
 
 
+class Conditioning:
+    """The layout of `U` for sites with these earlier neighbours, in an order near `preferred`."""
+
+    def __init__(self, near: Array, preferred: Array) -> None:
+        order = triangular.local_order(near, preferred)
+        row_of_site = np.append(np.argsort(order), -1)
+        self.members = np.sort(row_of_site[np.column_stack([near[order], order])], axis=1)
+        self.layout: Layout = lay_out(order, self.members)
+
+    def product(self, u: Array) -> Sparse:
+        """`U' U`, in the order of the sites."""
+        layout, (sites, start, columns) = self.layout, self._pattern
+        values = triangular.product(layout.start, layout.entries, sites, u, start, columns)
+        return Sparse(start, columns, values)
+
+    @cached_property
+    def _pattern(self) -> tuple[Array, Array, Array]:
+        """The site of each entry of `U`, and the rows and columns of `U' U`."""
+        sites = self.layout.site_of_row[self.layout.pattern.members].astype(np.uint32)
+        start = sites.shape[1] * np.arange(len(sites) + 1)
+        u = sparse.csr_array((np.ones(sites.size, np.float32), sites.ravel(), start))
+        found = sparse.csr_array(u.T @ u)
+        found.sort_indices()
+        return sites, found.indptr.astype(np.int64), found.indices.astype(np.uint32)
+
+
 class Vecchia(Covariance):
     """`S = amplitude (U' U)⁻¹ + diag(noise)`, where `(U' U)⁻¹` is close to `H(phi)`."""
 
@@ -71,12 +97,10 @@ class Vecchia(Covariance):
         self.width = 3 * self.neighbors**2
         near = order_sites(sites, self.neighbors).neighbors
         # Any order in which neighbours come first will do. A k-d tree's keeps them close in memory.
-        order = triangular.local_order(near, KDTree(sites.coordinates).indices)
-        row_of_site = np.append(np.argsort(order), -1)
-        members = np.sort(row_of_site[np.column_stack([near[order], order])], axis=1)
-        self.layout: Layout = lay_out(order, members)
-        in_order = replace(sites, points=sites.coordinates[order])
-        self._conditionals = Conditionals(in_order, kernel, members)
+        self._conditioning = Conditioning(near, KDTree(sites.coordinates).indices)
+        self.layout = self._conditioning.layout
+        in_order = replace(sites, points=sites.coordinates[self.layout.site_of_row])
+        self._conditionals = Conditionals(in_order, kernel, self._conditioning.members)
         self._priors = Recent[Whitening]()
 
     def factor(self, parameters: Parameters) -> VecchiaFactor:
@@ -91,19 +115,7 @@ class Vecchia(Covariance):
         (noise, amplitude, phi), layout = parameters, self.layout
         nugget = JITTER + noise[layout.site_of_row] / amplitude
         u = Whitening(self._conditionals, phi, nugget, self.threads).values / np.sqrt(amplitude)
-        sites, start, columns = self._product_pattern
-        values = triangular.product(layout.start, layout.entries, sites, u, start, columns)
-        return Sparse(start, columns, values)
-
-    @cached_property
-    def _product_pattern(self) -> tuple[Array, Array, Array]:
-        """The site of each entry of `U`, and the rows and columns of `U' U`."""
-        sites = self.layout.site_of_row[self.layout.pattern.members].astype(np.uint32)
-        start = sites.shape[1] * np.arange(self.size + 1)
-        u = sparse.csr_array((np.ones(sites.size, np.float32), sites.ravel(), start))
-        found = sparse.csr_array(u.T @ u)
-        found.sort_indices()
-        return sites, found.indptr.astype(np.int64), found.indices.astype(np.uint32)
+        return self._conditioning.product(u)
 
     def forget(self) -> None:
         self._priors.clear()

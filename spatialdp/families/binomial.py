@@ -40,7 +40,7 @@ class Binomial(LinkFamily):
         return pooled_log_odds(data)
 
     def declare(self, statement: Statement) -> None:
-        y, _, _, size, offset = self.data.observations
+        y, _, _, size, offset, _ = self.data.observations
         log_odds = statement.predictor() + offset
         pm.Binomial("y", n=size.astype(np.int64), logit_p=log_odds, observed=y, dims="row")
 

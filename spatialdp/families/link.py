@@ -170,7 +170,7 @@ class LinkFamily(Family):
 
     def _twins(self, draws: Draw) -> list[str]:
         """Leaving a row out frees its site's effect alone, which a site at the same place holds."""
-        if "phi" not in draws:
+        if "phi" not in draws or self.data.graph is not None:
             return []
         sites, rows = self.data.sites, self.data.observations
         gaps = sites.between(np.arange(len(sites)), sites.nearest(1)[:, 0])

@@ -12,6 +12,7 @@ import pandas as pd
 from spatialdp._types import Array
 from spatialdp.errors import InputError, check_choice
 from spatialdp.inputs import table
+from spatialdp.inputs.adjacency import check_graph, contiguity, given_graph
 from spatialdp.inputs.counts import Sizes, code_event, keep_high_codes
 from spatialdp.inputs.design import Design, build_design, check_rank
 from spatialdp.inputs.files.declared import REMEMBERED
@@ -22,6 +23,8 @@ from spatialdp.inputs.formulas.columns import (
     stored_column,
 )
 from spatialdp.inputs.formulas.formula import ParsedFormula, parse_formula
+from spatialdp.inputs.graph import Graph
+from spatialdp.inputs.groups import Groups, groups_of
 from spatialdp.inputs.noise import parse_noise
 from spatialdp.inputs.placement import Placement, first_rows
 from spatialdp.inputs.sites import Sites
@@ -48,7 +51,7 @@ class Observations(NamedTuple):
     """Under `time=`, the steps since the site's row before, which are infinite if there is none."""
 
     def take(self, rows: Any) -> "Observations":
-        return Observations(*(column if column is None else column[rows] for column in self))
+        return Observations._make(column if column is None else column[rows] for column in self)
 
 
 @dataclass(frozen=True)
@@ -77,6 +80,8 @@ class Dataset:
     missing_values: tuple[str, ...] = ()
     """Those with which the table was read, and which hold for new rows too."""
     times: Times | None = None
+    graph: Graph | None = None
+    groups: Groups | None = None
 
     @property
     def observations(self) -> Observations:
@@ -90,10 +95,26 @@ class Dataset:
         """Whether any site has several rows."""
         return len(self.site_names) < len(self.frame)
 
+    @property
+    def units(self) -> Groups | None:
+        """Those of `Regions(units=)`."""
+        return None if self.groups is None or self.groups.known else self.groups
+
+    @property
+    def place_of_row(self) -> Array:
+        """A *place* is what has one cluster: a site, or a unit of several."""
+        return self.site_of_row if self.units is None else self.units.of_site[self.site_of_row]
+
+    @property
+    def has_places(self) -> bool:
+        """Whether some place has several rows, so that results count places."""
+        return self.is_panel or self.units is not None
+
     def count_places(self, rows: Any = slice(None)) -> str:
-        """Such as "42 provinces": the sites of some rows, by their column's name if it fits."""
-        count, noun = len(np.unique(self.site_of_row[rows])), str(self.site).lower()
-        noun = noun if noun in _KINDS_OF_PLACE.split() else "place"
+        """Such as "42 provinces": the places of some rows, by their column's name if it fits."""
+        count = len(np.unique(self.place_of_row[rows]))
+        noun = str(self.site if self.units is None else self.units.column).lower()
+        noun = noun if noun in _KINDS_OF_PLACE.split() else "unit" if self.units else "place"
         return f"{count:,} {noun if count == 1 else re.sub('y$', 'ie', noun) + 's'}"
 
     @cached_property
@@ -136,6 +157,9 @@ class Arguments(NamedTuple):
     exposure: str | None = None
     trials: str | None = None
     time: str | None = None
+    adjacency: Any = None
+    groups: tuple[Any, bool] | None = None
+    """A column of groups of sites, and whether those are known to be the regions."""
 
 
 def prepare(
@@ -165,11 +189,14 @@ def prepare(
     gaps: dict[str, Array] = {}
     for name, column in columns.items():
         gaps |= table.gaps(column, codes=name not in parsed.factor_columns)
-    if site is not None:
-        table.require_columns(data, [site])
-        if not all(map(pd.api.types.is_hashable, data[site])):
-            raise InputError(f"Column {site!r} holds lists or the like. Give each site one name.")
-        gaps |= table.gaps(data[site], codes=False)
+    group_column, known = arguments.groups or (None, False)
+    for name in (name for name in (site, group_column) if name is not None):
+        if not pd.api.types.is_hashable(name):
+            raise InputError(f"Name a column, and do not pass a {type(name).__name__} of values.")
+        table.require_columns(data, [name])
+        if not all(map(pd.api.types.is_hashable, data[name])):
+            raise InputError(f"Column {name!r} holds lists or the like. Give each site one name.")
+        gaps |= table.gaps(data[name], codes=False)
     if (time := arguments.time) is not None:
         if site is None:
             raise InputError("time= needs site=, the column that says which rows are of one place.")
@@ -207,12 +234,24 @@ def prepare(
         check_times(times := Times(time, unit, instants[rows], site_of_row), data.index[rows])
     elif site is not None and (guess := guess_times(data[rows], site_of_row)) is not None:
         time = guess.column  # It is kept for the check of serial correlation.
-    frame = _frame(parsed, data, columns, (site, time, weights_column, size_column), rows)
+    frame = _frame(
+        parsed, data, columns, (site, time, group_column, weights_column, size_column), rows
+    )
     sites, assumed = placement.sites(rows, site, site_of_row)
+    geometry = None if placement.locations is None else placement.locations.geometry[rows]
+    graph = arguments.adjacency
+    if isinstance(graph, str):
+        graph = contiguity(graph, geometry, site_of_row)
+    elif graph is not None and not isinstance(graph, Graph):
+        keys = [] if site is None else [pd.Index(data[site])]
+        graph = given_graph(graph, [*keys, data.index], rows, site_of_row)
+    if graph is not None:
+        check_graph(graph, sites)
+        sites = sites or graph.layout()
     return Dataset(
         frame,
         designs[0],
-        geometry=None if placement.locations is None else placement.locations.geometry[rows],
+        geometry=geometry,
         coords=None if coords is None else (coords[0], coords[1]),
         site=site,
         site_of_row=site_of_row,
@@ -226,6 +265,8 @@ def prepare(
         kept=rows,
         missing_values=tuple(data.attrs.get(REMEMBERED, ())),
         times=times,
+        graph=graph,
+        groups=arguments.groups and groups_of(data.loc[rows, group_column], site_of_row, known),
     )
 
 

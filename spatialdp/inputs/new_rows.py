@@ -38,21 +38,38 @@ class NewRows(NamedTuple):
     """Rows × the draws in use: the term of `extend=`."""
     previous: Array | None = None
     """Under `time=`, the fitted row from which each has its `gap`."""
+    group: Array | None = None
+    """Its known region or its unit, or -1."""
 
     def take(self, rows: Any) -> "NewRows":
         parts = {k: v[rows] for k, v in self._asdict().items() if isinstance(v, np.ndarray)}
         return self._replace(observations=self.observations.take(rows), **parts)
 
 
-def prepare_new(data: Dataset, new: pd.DataFrame, crs: Any, distance: Any, placed: bool) -> NewRows:
-    """Encode and place new rows. If `placed`, those at no fitted site need a location."""
+def prepare_new(
+    data: Dataset, new: pd.DataFrame, crs: Any, distance: Any, placed: bool, on_graph: bool = False
+) -> NewRows:
+    """Encode and place new rows. If `placed`, those at no fitted site need a location.
+
+    A model that is `on_graph` takes none of those.
+    """
     design, new = data.design, Declared(data.missing_values).blank(new)
     x, offset = design.encode_with_offset(new) if len(new) else (design.x[:0], design.offset[:0])
     site, observations = np.full(len(new), -1), _observations(data, new, offset)
     if data.site is not None and data.site in new:
         site = find_keys(data.site_names, new[data.site])
         _name_moved_sites(data, new, crs, site)
+    if on_graph and (site < 0).any():
+        remedy = "Name them as the fit's sites are named"
+        if data.site is None:
+            remedy = "To predict at fitted places, fit with site=, and name them in that column"
+        raise InputError(
+            f"Rows {listing(new.index[site < 0])} are at no fitted site, and this model knows only "
+            f"the places of its graph. {remedy}. New places need coordinates and another kernel=."
+        )
     rows = NewRows(x, site, _places(data, new, crs, distance, (site < 0) & placed), observations)
+    if data.groups is not None:
+        rows = rows._replace(group=data.groups.of_new_rows(new, site))
     if data.times is None:
         return rows
     previous, gap = data.times.latest_before(site, _times(data.times, new, site >= 0))

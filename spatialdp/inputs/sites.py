@@ -40,6 +40,11 @@ class Sites:
         return len(self.matrix if self.matrix is not None else self.coordinates)
 
     @property
+    def from_graph(self) -> bool:
+        """Whether the points are only a layout of a graph, and lie on no map."""
+        return self.points is not None and self.origin is None
+
+    @property
     def coordinates(self) -> Array:
         """The points, for the methods that cannot work from distances alone."""
         if self.points is None:

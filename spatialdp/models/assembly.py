@@ -8,6 +8,7 @@ import numpy as np
 
 from spatialdp._memory import check_memory
 from spatialdp._types import Array
+from spatialdp.covariance.car import Leroux
 from spatialdp.covariance.choice import APPROXIMATIONS, choose_covariance, dense_bytes
 from spatialdp.covariance.diagonal import Diagonal
 from spatialdp.covariance.explicit import ExplicitDiagonal
@@ -23,18 +24,23 @@ from spatialdp.families.interface import Family
 from spatialdp.families.link import LinkFamily
 from spatialdp.families.serial import Autoregression
 from spatialdp.inputs.dataset import Arguments, Dataset, prepare
+from spatialdp.inputs.locations import has_geometry, with_geometry
 from spatialdp.inputs.sites import Sites
 from spatialdp.models.drifting import drift_of, drifting_of, typical_of
-from spatialdp.priors.calibration import Calibration
-from spatialdp.priors.catalogue import CLUSTERINGS, name_of
+from spatialdp.models.partitions import partition_of
+from spatialdp.priors.calibration import Calibration, with_dependence
+from spatialdp.priors.catalogue import groups_asked
 from spatialdp.priors.centred import CentredBase
 from spatialdp.priors.coregional import Coregional
 from spatialdp.priors.drift import with_drift, with_levels
+from spatialdp.priors.finite import FiniteMixture
 from spatialdp.priors.hyperparameters import Hyperparameters
+from spatialdp.priors.known import Known
 from spatialdp.priors.normal_base import NormalBase
 from spatialdp.priors.selection import SelectingBase, term_by_term, terms_of
 from spatialdp.priors.specification import Priors, overrides, restricted
 from spatialdp.priors.tabulated import TabulatedPrior
+from spatialdp.priors.voting import Voting
 from spatialdp.sampling.target import Target, WorkingDesign
 from spatialdp.thresholds import MOST_VARYING_ROWS
 
@@ -62,7 +68,11 @@ def read_data(formula: str, data: Any, arguments: Arguments, choices: Choices) -
             f"VaryingRegression takes a continuous response, and not family={choices.family!r}. "
             "Use ClusteredRegression, whose local_coefficients() also vary, or SpatialRegression."
         )
-    dataset = prepare(formula, data, arguments, choices.kind != "linear", family.response)
+    arguments = arguments._replace(groups=groups_asked(choices.clustering))
+    needs_locations = choices.kind != "linear" and (
+        arguments.adjacency is None or choices.kernel in KERNELS
+    )
+    dataset = prepare(formula, data, arguments, needs_locations, family.response)
     if choices.kind == "varying" and len(dataset.index) > MOST_VARYING_ROWS:
         raise InputError(
             f"VaryingRegression takes at most {MOST_VARYING_ROWS:,} rows, and these data have "
@@ -70,6 +80,21 @@ def read_data(formula: str, data: Any, arguments: Arguments, choices: Choices) -
             "SpatialRegression, which take large maps."
         )
     return dataset
+
+
+def with_graph(choices: Choices, arguments: Arguments, data: Any) -> tuple[Choices, Arguments]:
+    """`kernel="car"` needs a graph, and a graph without locations needs that kernel."""
+    if choices.kernel == "car" and choices.kind == "varying":
+        raise InputError("VaryingRegression has no kernel='car'. Use SpatialRegression's drift=.")
+    if choices.kernel == "car" and choices.approximation == "vecchia":
+        raise InputError("kernel='car' is sparse and exact at any size. Leave approximation= out.")
+    if choices.kernel == "car" and arguments.adjacency is None:
+        return choices, arguments._replace(adjacency="queen")
+    located = arguments.coords is not None or arguments.distance is not None
+    by_default = arguments.adjacency is not None and choices.kernel == "exponential"
+    if by_default and not (located or has_geometry(with_geometry(data))):
+        return replace(choices, kernel="car"), arguments
+    return choices, arguments
 
 
 def assemble(
@@ -86,12 +111,16 @@ def assemble(
         if unused := sorted(overrides(choices.priors).keys() - overrides(in_use).keys()):
             warn(f"This model has no {listing(unused)}, so that prior is not used.")
         calibration = FAMILIES[choices.family].calibrate(in_use, data, varying)
+        if choices.kernel == "car":
+            calibration = with_dependence(calibration, in_use)
         if choices.select:
             calibration = term_by_term(calibration, in_use, data.design, varying)
         if len(drifting.columns):
             typical = typical_of(FAMILIES[choices.family], data, calibration.scaling)
             priors = with_drift(calibration.priors, in_use, typical, len(data.site_names))
-            if data.is_panel and data.design.intercept is not None and choices.kernel in KERNELS:
+            if isinstance(choices.clustering, Known):  # No small jumps can stand in for a drift.
+                priors = replace(priors, sigma_beta=calibration.priors.sigma_beta)
+            if data.is_panel and data.design.intercept is not None and choices.kernel != "unity":
                 priors = with_levels(priors, typical)
             calibration = calibration._replace(priors=priors)
     scaling, priors = calibration
@@ -107,24 +136,8 @@ def assemble(
     explicit = isinstance(family, LinkFamily)
     covariance = _covariance(choices, data, sites, x, explicit, drift is not None)
     hyperparameters = _hyperparameters(choices, calibration, family, sites)
-    partition, needs_places = None, choices.kernel in KERNELS or drift is not None
-    if choices.clustering is not None:
-        size, entry = choices.clustering.max_clusters, CLUSTERINGS[name_of(choices.clustering)]
-        needed = 100 * component_bytes(size, len(varying))
-        check_memory(
-            needed, f"A model with {size:,} components", "Lower max_clusters=; 50 is usual."
-        )
-        partition = entry.prior(choices.clustering, priors, sites or data.sites)
-        if not partition.scattered:
-            # Moves of patches keep a block for each pair of components, and half of one a site.
-            blocks = size**2 + covariance.size / 2
-            task = f"A model with {size:,} components of {clustered.sum()} terms"
-            check_memory(
-                8.0 * blocks * clustered.sum() ** 2,
-                task,
-                "Lower max_clusters=, or name more terms in shared=.",
-            )
-        needs_places |= entry.heeds_places
+    partition = partition_of(choices.clustering, priors, data, sites, clustered)
+    needs_places = choices.kernel in KERNELS or drift is not None or isinstance(partition, Voting)
     if isinstance(covariance, Vecchia):
         choices = replace(choices, approximation="vecchia", neighbors=covariance.neighbors)
     else:
@@ -133,7 +146,9 @@ def assemble(
     design = WorkingDesign(
         x.take(np.argsort(~clustered, kind="stable"), 1), int(clustered.sum()), unit_of_row
     )
-    parts = priors, clustered, 1 if partition is None else partition.size
+    known = data.groups.of_site if data.groups is not None and data.groups.known else None
+    size = partition.size if partition else 1 if known is None else int(known.max()) + 1
+    parts = priors, clustered, size
     base = NormalBase(*parts)
     if choices.select:
         base = SelectingBase(*parts, terms_of(data.design, clustered, choices.keep))
@@ -158,9 +173,18 @@ def assemble(
         pymc_model=pymc_model,
     )
     declared = choices.extension if isinstance(choices.extension, DeclaredExtension) else None
-    reach = 1.0 if sites is None else 1.5 * sites.spacing
+    reach = 1.5 * sites.spacing if sites is not None and description.has_range else 0.0
     smoothness = 1.0 if choices.kernel == "exponential" else 2.0
-    rest = covariance, hyperparameters, base, partition, declared, drift, description.autoregression
+    rest = (
+        covariance,
+        hyperparameters,
+        base,
+        partition,
+        known,
+        declared,
+        drift,
+        description.autoregression,
+    )
     return description, Target(design, family, *rest, reach, smoothness, pymc_model)
 
 
@@ -175,11 +199,6 @@ def varying_terms(choices: Choices, data: Dataset) -> Array:
             "Share fewer terms, or use SpatialRegression."
         )
     return varying
-
-
-def component_bytes(components: int, terms: int) -> int:
-    """Of one draw: coefficients and weights, in the user's units and as the model's variables."""
-    return 16 * components * (terms + 1)
 
 
 def _check(choices: Choices) -> None:
@@ -209,9 +228,9 @@ def _prior_names(choices: Choices) -> list[str]:
         "mu": True,
         **dict.fromkeys(FAMILIES[choices.family].prior_names, True),
         "sigma_w": choices.kernel is not None,
-        "phi": choices.kernel in KERNELS,
+        "phi": choices.kernel not in (None, "unity"),
         "sigma_beta": clustering is not None,
-        "alpha": clustering is not None and CLUSTERINGS[name_of(clustering)].has_alpha,
+        "alpha": clustering is not None and not isinstance(clustering, FiniteMixture | Known),
     }
     return [name for name, used in bears.items() if used]
 
@@ -227,6 +246,8 @@ def _covariance(
         if kernel is None:
             return Varying(Sites(1.0, matrix=1 - np.eye(count)), UNITY, x, data.site_of_row)
         return Varying(sites or data.sites, kernel, x, data.site_of_row)
+    if data.graph is not None and choices.kernel == "car":
+        return Leroux(data.graph)
     if kernel is None:
         return (ExplicitDiagonal if explicit else Diagonal)(count)
     return choose_covariance(
@@ -243,6 +264,8 @@ def _hyperparameters(
         units["sigma_w"] = scaling.y_scale
     if choices.kernel in KERNELS and sites is not None:
         units["phi"] = sites.extent
+    if choices.kernel == "car":
+        units["phi"] = 1.0
     scalars = {name: getattr(priors, name) for name in units}, units, family.scale
     if choices.kind == "varying":
         return Coregional(*scalars, priors.sigma_w, scaling.y_scale * scaling.basis)

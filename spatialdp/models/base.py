@@ -19,7 +19,7 @@ from spatialdp.errors import FitWarning, check_count, warn
 from spatialdp.extension import DeclaredExtension
 from spatialdp.inputs.dataset import Arguments
 from spatialdp.inputs.table import as_frame
-from spatialdp.models.assembly import read_data
+from spatialdp.models.assembly import read_data, with_graph
 from spatialdp.models.chains import Sampler, StepOptions
 from spatialdp.models.checkpoints import Checkpoint
 from spatialdp.models.fitting import Fitting, begin, check_room
@@ -48,6 +48,7 @@ class Regression:
         self, formula: str, data: Any, arguments: Arguments, choices: Choices, extend: Any
     ) -> None:
         table = as_frame(data)
+        choices, arguments = with_graph(choices, arguments, table)
         dataset = read_data(formula, table, arguments, choices)
         self._table = table[dataset.kept].copy()
         if extend is not None:

@@ -67,12 +67,13 @@ class Sampler:
         """Chains start in turn from 10 spatial blocks, one cluster, 30 clusters and 5."""
         sites, prior = self.description.sites, self.target.partition
         if prior is None or sites is None:
-            return np.zeros(self.target.covariance.size, dtype=np.int64)
+            return self.target.given_labels
         clusters = min((10, 1, 30, 5)[chain % 4], prior.size, len(sites))
         if chain % 4 and prior.scattered:
             return rng.integers(clusters, size=len(sites))
         centres = rng.choice(len(sites), clusters, replace=False)
-        return sites.between(np.arange(len(sites))[:, None], centres).argmin(axis=1)
+        leader = np.arange(len(sites)) if prior.leader is None else prior.leader
+        return sites.between(leader[:, None], centres).argmin(axis=1)
 
     def chain(self, point: Point, rng: Generator, tune: int = 0) -> Chain:
         """One that has learned nothing yet, and is to tune for so many draws."""
@@ -81,6 +82,8 @@ class Sampler:
     def step(self, point: Point, options: StepOptions, reporting: bool) -> CompoundStep:
         """`point` is any point of the model."""
         self.check_unchanged()
+        if self.description.data.units is not None and not options.conjugate:
+            raise InputError("conjugate=False moves one site at a time, so it cannot move units=.")
         self.target.covariance.forget()  # What it keeps may have been made on several threads.
         # One throwaway draw compiles the kernels here, rather than once in each worker.
         chain = self.chain(point, np.random.default_rng(0), options.tune)

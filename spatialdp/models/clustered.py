@@ -31,14 +31,14 @@ class ClusteredRegression(Regression):
     data
         A GeoDataFrame of points or polygons, or a DataFrame with `coords` or `distance`.
     kernel
-        `"exponential"`, `"gaussian"`, `"matern32"`, `"matern52"`, or `"unity"` for an effect
-        without spatial correlation.
+        `"exponential"`, `"gaussian"`, `"matern32"`, `"matern52"`, `"unity"` for an effect without
+        spatial correlation, or `"car"` for Leroux's on `adjacency`, which is then queen by default.
     priors
         `Priors()` by default, which follow the data's scale; or `Priors.paper()`.
     clustering
         The prior on partitions: `"regions"`, under which clusters are compact; `"dp"`, the paper's;
         `"spatial"`, which learns whether they are compact; `"mfm"`; or a `Regions`,
-        `DirichletProcess`, `SpatialClusters` or `FiniteMixture`.
+        `DirichletProcess`, `SpatialClusters` or `FiniteMixture`. Or `Known` regions.
     coords, crs
         Two columns, east then north, and their CRS. `crs="planar"` says they are flat.
     distance
@@ -82,6 +82,10 @@ class ClusteredRegression(Regression):
     time
         With `site` and a continuous family, the column of numbers, dates or periods that says when
         each row was seen. A site's errors then follow an autoregression, with correlation `rho`.
+    adjacency
+        Who neighbours whom: `"queen"` or `"rook"` contiguity of the polygons, or a libpysal `Graph`
+        or `W` that is labelled by the data's index or by `site`. Regions, `borders()`, `moran()`
+        and `kernel="car"` then follow it. Without locations, that is the default kernel.
     """
 
     _kind = "clustered"
@@ -112,8 +116,15 @@ class ClusteredRegression(Regression):
         extend: Callable[[pd.DataFrame], Any] | None = None,
         drift: bool | str = False,
         time: str | None = None,
+        adjacency: Any = None,
     ) -> None:
         if not isinstance(clustering, Clustering):
+            columns = set(map(str, getattr(data, "columns", ()))) - set(CLUSTERINGS)
+            if isinstance(clustering, str) and clustering in columns:
+                raise InputError(
+                    f"clustering={clustering!r} is a column. To hold those regions fixed, pass "
+                    f"Known({clustering!r}); to join them, Regions(units={clustering!r})."
+                )
             check_choice("clustering", clustering, CLUSTERINGS)
             clustering = CLUSTERINGS[clustering].choice()
         if isinstance(clustering, FiniteMixture) and getattr(priors, "alpha", None) is not None:
@@ -122,7 +133,7 @@ class ClusteredRegression(Regression):
                 "clusters that you expect with FiniteMixture(rate=...)."
             )
         arguments = Arguments(
-            coords, crs, distance, site, missing, weights, noise, exposure, trials, time
+            coords, crs, distance, site, missing, weights, noise, exposure, trials, time, adjacency
         )
         choices = Choices(
             self._kind,

@@ -42,9 +42,10 @@ class SpatialRegression(Regression):
         extend: Callable[[pd.DataFrame], Any] | None = None,
         drift: bool | str = False,
         time: str | None = None,
+        adjacency: Any = None,
     ) -> None:
         arguments = Arguments(
-            coords, crs, distance, site, missing, weights, noise, exposure, trials, time
+            coords, crs, distance, site, missing, weights, noise, exposure, trials, time, adjacency
         )
         choices = Choices(
             "spatial",
@@ -85,7 +86,9 @@ class LinearRegression(Regression):
         select: bool = False,
         keep: str | None = None,
         extend: Callable[[pd.DataFrame], Any] | None = None,
+        adjacency: Any = None,
     ) -> None:
         arguments = Arguments(coords, crs, None, None, missing, weights, noise, exposure, trials)
+        arguments = arguments._replace(adjacency=adjacency)
         choices = Choices("linear", priors or Priors(), family=family, select=select, keep=keep)
         self._declare(formula, data, arguments, choices, extend)

@@ -11,7 +11,7 @@ from spatialdp.covariance.interface import MarginalFactor
 from spatialdp.covariance.varying import Varying
 from spatialdp.description import Description
 from spatialdp.extension import TERM
-from spatialdp.models.assembly import component_bytes
+from spatialdp.models.partitions import component_bytes
 from spatialdp.priors.drift import LEVEL_NORMALS, SITE_NORMALS
 from spatialdp.sampling.chain import Chain
 from spatialdp.sampling.predictive.densities import log_densities_given_others
@@ -40,7 +40,7 @@ class Reporter:
         varying = self._description.choices.kind == "varying"
         own = {"w_marginal": ("row" if varying else "site",), "log_likelihood": ("row",)}
         declared = dict(self._description.pymc_model().named_vars_to_dims)
-        return declared | own | {"beta_local": ("site", "term")}
+        return declared | own | {"beta_local": ("site", "term"), "labels": ("site",)}
 
     @property
     def bytes_per_draw(self) -> int:
@@ -55,8 +55,7 @@ class Reporter:
             size += len(drift.nugget_priors) * (
                 16 * len(drift.knots) + self._stored_float.itemsize * description.covariance.size
             )
-        if description.partition is not None:
-            size += component_bytes(description.partition.size, terms)
+        size += component_bytes(description.components, terms)
         return size + 8 * rows * terms * (description.choices.kind == "varying")
 
     def __call__(self, chain: Chain, point: Point) -> dict[str, Any]:
@@ -110,16 +109,17 @@ class Reporter:
         scaling, clustered = self._description.scaling, self._description.clustered
         every = np.empty((len(state.beta), len(clustered)))
         every[:, np.argsort(~clustered, kind="stable")] = target.every_coefficient(state)
-        if (prior := target.partition) is not None:
-            # If no term is clustered the labels mean nothing, and all sites are reported as one.
-            labels = (
-                state.labels if state.beta.size else np.full_like(state.labels, state.labels[0])
-            )
-            return prior.report(state.partition) | {
+        if components := self._description.components:
+            labels, report = state.labels, {}
+            if (prior := target.partition) is not None:
+                report = prior.report(state.partition)
+                report["weights"] = np.exp(state.partition.log_weights)
+                # If no term is clustered the labels mean nothing, and all are reported as one.
+                labels = labels if state.beta.size else np.full_like(labels, labels[0])
+            return report | {
                 "n_clusters": np.count_nonzero(np.bincount(labels)),
-                "labels": labels.astype(np.min_scalar_type(-prior.size - 1)),
+                "labels": labels.astype(np.min_scalar_type(-components - 1)),
                 "beta": scaling.coefficients(every),
-                "weights": np.exp(state.partition.log_weights),
             }
         report = {"beta": scaling.coefficients(every[0])}
         if isinstance(form := chain.covariance, Varying):

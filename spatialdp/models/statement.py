@@ -60,8 +60,8 @@ def _coords(description: Description) -> dict[str, Any]:
         "site": range(len(data.site_names)),
         "term": terms.tolist(),
     }
-    if description.partition is not None:
-        coords["component"] = range(description.partition.size)
+    if description.components:
+        coords["component"] = range(description.components)
         coords["clustered_term"] = terms[clustered].tolist()
         if not clustered.all():
             coords["shared_term"] = terms[~clustered].tolist()
@@ -77,16 +77,19 @@ def _declare_regression(description: Description, target: Target) -> Any:
     """Add the labels and coefficients, and return the working mean of each row."""
     scaling, clustered, prior = description.scaling, description.clustered, target.partition
     x = scaling.covariates(description.data.design.x)
-    if prior is None:
+    if not description.components:
         shared = target.base.declare()[1]
         pm.Deterministic("beta", scaling.coefficients(shared), dims="term")
         return pt.dot(x, shared)
 
-    weights = pm.Deterministic("weights", pt.exp(prior.declare()), dims="component")
-    labels = prior.declare_labels(weights)
+    if prior is None:
+        labels = pt.constant(description.known)
+    else:
+        weights = pm.Deterministic("weights", pt.exp(prior.declare()), dims="component")
+        labels = prior.declare_labels(weights)
     (beta, shared), places = target.base.declare(), np.eye(len(clustered))
-    count = pt.eq(labels[:, None], np.arange(prior.size)).any(axis=0).sum()
-    if description.choices.select:  # With no clustered term, all sites are as one.
+    count = pt.eq(labels[:, None], np.arange(description.components)).any(axis=0).sum()
+    if description.choices.select and prior is not None:  # No clustered term: one cluster.
         count = pt.where(pt.eq(pm.modelcontext(None)["term_state"], CLUSTERED).any(), count, 1)
     pm.Deterministic("n_clusters", count)
     every = pt.dot(beta, places[clustered])

@@ -120,8 +120,8 @@ def cross_validate(
                 settings = sampling | {"random_seed": seed}
                 tasks[name, fold] = _task(model.description, dealt.of_row == fold, prob, settings)
             except InputError as error:
-                if last is not None:
-                    failure = f"Without the last {last:,} times, the model {name!r} fails."
+                if last is not None or model.description.on_graph:
+                    failure = f"Without the held-out rows, the model {name!r} fails."
                     raise InputError(f"{failure} {error}") from None
                 raise InputError(
                     f"Without fold {fold + 1}, the model {name!r} fails. {error} Or use more "
@@ -175,6 +175,15 @@ def _task(description: Description, held: Array, prob: float, sampling: dict[str
     noise = None if whole.noise is None else whole.noise.formula.text
     sizes: dict[str, Any] = {whole.sizes.argument: whole.sizes.column} if whole.sizes else {}
     sizes["time"] = whole.times and whole.times.column
+    if whole.graph is not None:
+        kept = whole.site_of_row[~held][first_rows(pd.factorize(whole.site_of_row[~held])[0])]
+        if description.on_graph and len(kept) < whole.graph.size:
+            raise InputError(
+                "It knows only the places of its graph, so it cannot predict held-out ones. Use "
+                "compare(), or last= in a panel, or coordinates and another kernel=."
+            )
+        renumbered = pd.Index(kept).get_indexer(np.arange(whole.graph.size))
+        sizes["adjacency"] = whole.graph.merged(renumbered, len(kept))
     arguments = Arguments(
         None, crs, among, whole.site, "raise", whole.weights_column, noise, **sizes
     )
@@ -185,7 +194,7 @@ def _task(description: Description, held: Array, prob: float, sampling: dict[str
         again = DeclaredExtension(extension.function, table[~held], len(data.site_names))
         again.widened(table[held])
         choices = replace(choices, extension=again)
-    prepare_new(data, table[held], crs, across, description.needs_places)
+    prepare_new(data, table[held], crs, across, description.needs_places, description.on_graph)
     places = {"crs": crs, "distance": across}
     return _Task(choices, data, table[held], whole.design.y[held], places, prob, sampling)
 

@@ -59,8 +59,8 @@ def plot_coefficients(
                 Line2D([], [], color=tuple(style.colour(k)), marker=style.marker(k))
                 for k in looks.values()
             ]
-            place = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
-            ax.legend(marks, clusters, title="Cluster", frameon=False, **place)
+            beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+            ax.legend(marks, clusters, title="Cluster", frameon=False, **beside)
         return ax
     size = 2.8, 1.0 + 0.26 * max(len(clusters), 4 * bool(factors))
     panels = style.panels(ax, len(terms) + len(factors), size, columns=4)

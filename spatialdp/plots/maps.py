@@ -1,6 +1,5 @@
 """Maps of a fit, for polygons and points."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import geopandas as gpd
@@ -31,14 +30,11 @@ def plot_clusters(
     geometry: gpd.GeoSeries | None,
     cluster: Array,
     certainty: Array,
-    count: Callable[[Array], str],
+    names: dict[int, str],
     title: str,
     ax: Axes | None,
 ) -> Axes:
-    """Each row's `cluster`, paler where its `certainty` is lower. Those of cluster 0 are grey.
-
-    The key has each cluster's `count`, of a mask of its rows.
-    """
+    """Each row's `cluster`, paler where its `certainty` is lower. Those of cluster 0 are grey."""
     shapes = drawable(geometry)
     ax = style.axes(ax, figure_size(shapes, legend=2.5))
     areas, look, handles, labels = are_areas(shapes), look_of(shapes), [], []
@@ -48,8 +44,8 @@ def plot_clusters(
         texture = {"hatch": style.hatch(k)} if areas else {"marker": style.marker(k)}
         shapes[rows].plot(ax=ax, color=colours, aspect=None, **look, **texture)
         handles.append(_swatch(style.colour(k), k, areas))
-        labels.append(f"{f'Cluster {k}' if k else 'Not supported'} ({count(rows)})")
-    if cluster.any():
+        labels.append(style.plain(names[k]))
+    if cluster.any() and certainty.min() < 1:
         handles += [Patch(visible=False)] * 2
         labels += ["", "Certainty"]
         for name, colour in style.certainty_key().items():
@@ -65,6 +61,14 @@ def plot_clusters(
         fontsize="medium" if len(handles) < 20 else "small",
     )
     return finish(ax, shapes, title)
+
+
+def outline(geometry: gpd.GeoSeries | None, group: Array, ax: Axes) -> Axes:
+    """Draw a line round each group of areas."""
+    if are_areas(shapes := drawable(geometry)):
+        whole = gpd.GeoDataFrame(geometry=shapes.make_valid().array).dissolve(group)
+        whole.boundary.plot(ax=ax, color="0.15", linewidth=0.6, aspect=None)
+    return ax
 
 
 def plot_values(

@@ -1,5 +1,7 @@
 """A panel's response in time."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -17,7 +19,7 @@ def plot_paths(
     ax = style.axes(ax, (8.0, 4.6))
     alpha = float(np.clip(2.5 / np.sqrt(rows["site"].nunique()), 0.04, 0.6))
     for k, own in rows.groupby("cluster"):
-        look = {"color": tuple(style.colour(k)), "label": names[k]}
+        look: dict[str, Any] = {"color": tuple(style.colour(k)), "label": style.plain(names[k])}
         breaks = np.flatnonzero(np.diff(own["site"])) + 1
         time = np.insert(own["time"].to_numpy(), breaks, own["time"].to_numpy()[breaks])
         observed = np.insert(own["observed"].to_numpy(), breaks, np.nan)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spatialdp._types import Array
+from spatialdp.errors import InputError
 from spatialdp.inputs.dataset import Dataset
 from spatialdp.inputs.scaling import Scaling, capped, orthonormal, standardised, unscaled
 from spatialdp.inputs.ties import find_ties
@@ -78,6 +79,17 @@ def calibrate_link(
     scaling = orthonormal(data.design, varying, level)
     size = math.hypot(1.0, scaling.round(np.array(level - scaling.y_shift)))
     return _override(priors, data, varying, scaling, _defaults(scaling, data, size, typical))
+
+
+def with_dependence(calibration: Calibration, priors: Priors) -> Calibration:
+    """Make `phi` that of Leroux's model, which has no unit."""
+    phi = priors.phi or ScalarPrior("Uniform", (0.0, 1.0))
+    if phi.bounds[1] > 1:
+        raise InputError(
+            f"Under kernel='car', phi lies between 0 and 1, and its prior {phi} does not. "
+            "Use one such as pm.Beta.dist(2, 1)."
+        )
+    return calibration._replace(priors=replace(calibration.priors, phi=phi))
 
 
 def _override(

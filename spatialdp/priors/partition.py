@@ -42,6 +42,8 @@ class PartitionPrior(ABC):
     """How many attempts to split or merge are worth making in a draw."""
     scattered: bool = True
     """Whether a cluster can be scattered, so that a chain may start from random labels."""
+    leader: Array | None = None
+    """If sites come in units, the site whose label each must share."""
 
     @abstractmethod
     def declare(self) -> Any:

@@ -21,9 +21,11 @@ import numpy as np
 
 from spatialdp._types import Array
 from spatialdp.errors import check_positive
-from spatialdp.inputs.ordering import territories
+from spatialdp.inputs.graph import Graph
+from spatialdp.inputs.placement import first_rows
 from spatialdp.inputs.sites import Sites
 from spatialdp.priors.calibration import WorkingPriors
+from spatialdp.priors.nearness import nearness_of, sites_of_units, through_leaders
 from spatialdp.priors.partition import Clustering, PartitionState
 from spatialdp.priors.votes import Votes
 from spatialdp.priors.voting import Voting
@@ -31,15 +33,21 @@ from spatialdp.priors.voting import Voting
 _COHESION, _STEEPNESS = 7.0, 3
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Regions(Clustering):
     """A prior under which clusters are compact regions, with no scattered members.
 
     A cluster may have distant parts. Regions of about one in `seeds` of the sites need little
-    evidence, and smaller ones steeply more.
+    evidence, and smaller ones steeply more. With `units`, the name of a column, borders run only
+    between its values, and those count in place of the sites.
     """
 
     seeds: float = 5.0
+    units: Any = None
+
+    def __repr__(self) -> str:
+        units = "" if self.units is None else f", units={self.units!r}"
+        return f"Regions(max_clusters={self.max_clusters}, seeds={self.seeds}{units})"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -49,14 +57,30 @@ class Regions(Clustering):
 class RegionVoting(Voting):
     cycles, rounds, split_merges, scattered = 3, 12, 1.0, False
 
-    def __init__(self, choice: Regions, priors: WorkingPriors, sites: Sites) -> None:
-        super().__init__(choice, priors, sites)
-        usual, self.territory = len(sites) / choice.seeds, territories(sites, self._order)
+    def __init__(
+        self,
+        choice: Regions,
+        priors: WorkingPriors,
+        sites: Sites,
+        graph: Graph | None = None,
+        unit: Array | None = None,
+    ) -> None:
+        """`unit` has each site's."""
+        if unit is None:
+            nearness = nearness_of(sites, graph)
+        else:
+            among = sites_of_units(sites, unit), graph and graph.merged(unit, unit.max() + 1)
+            nearness, self.leader = (
+                through_leaders(nearness_of(*among), unit),
+                first_rows(unit)[unit],
+            )
+        super().__init__(choice, priors, sites, nearness)
+        usual, self.territory = len(sites) / choice.seeds, nearness.territory
         self._typical = usual * priors.rarity_of_regions
         self.log_rarity = _STEEPNESS * np.log(priors.rarity_of_regions)
         """What a drift adds to the log evidence that a region needs."""
         fresh, offered = (
-            np.where(self._rank == 0, 1.0, _fresh(typical, self.territory))
+            np.where(nearness.apart, 1.0, _fresh(typical, self.territory))
             for typical in (self._typical, usual)
         )
         self.fixed_votes = self._votes(fresh, _COHESION)._replace(offered=offered)
@@ -78,4 +102,5 @@ class RegionVoting(Voting):
 
 
 def _fresh(typical: float, territory: Array) -> Array:
-    return 1 / (1 + (typical / territory) ** _STEEPNESS)
+    with np.errstate(divide="ignore"):  # A site that follows its unit's leader has no territory.
+        return 1 / (1 + (typical / territory) ** _STEEPNESS)

@@ -21,7 +21,8 @@ class Priors:
         `weights=`, `sigma_y` is that of a row of weight 1. For counts and yes-or-no outcomes,
         `sigma_w` and the coefficients are on the scale of the link.
     phi
-        The kernel's range, in the units of distance (km for longitude and latitude).
+        The kernel's range, in the units of distance (km for longitude and latitude). Under
+        `"car"`, the spatial dependence, which is uniform between 0 and 1 by default.
     alpha
         The concentration of the Dirichlet process.
     mu

@@ -15,10 +15,10 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from spatialdp._types import Array, Generator
-from spatialdp.inputs.ordering import order_sites
 from spatialdp.inputs.sites import Sites
 from spatialdp.priors.calibration import WorkingPriors
 from spatialdp.priors.dirichlet import StickBreaking
+from spatialdp.priors.nearness import Nearness, influence_of, nearness_of
 from spatialdp.priors.partition import Clustering, PartitionState
 from spatialdp.priors.votes import NEIGHBORS, Votes, copy_chances, draw_fresh_counts, tally_for
 
@@ -29,13 +29,17 @@ _VOTING_REACH = 0.25
 class Voting(StickBreaking):
     """A subclass says how likely each site is to draw afresh, and what the cohesion is."""
 
-    def __init__(self, choice: Clustering, priors: WorkingPriors, sites: Sites) -> None:
+    def __init__(
+        self,
+        choice: Clustering,
+        priors: WorkingPriors,
+        sites: Sites,
+        nearness: Nearness | None = None,
+    ) -> None:
         super().__init__(choice, priors, sites)
-        self.sites = sites
-        self._order, self._neighbors = order_sites(sites, NEIGHBORS)
+        self.sites, self._nearness = sites, nearness or nearness_of(sites)
+        self._order, self._neighbors, self._influence, *_ = self._nearness
         self._rank, flat = np.argsort(self._order), self._neighbors.ravel()
-        own = sites.between(np.arange(len(sites))[:, None], self._neighbors)
-        self._influence = _influence(sites, self._neighbors, own)
         self._links = np.argsort(flat, kind="stable")[(flat < 0).sum() :]
         self._followers = self._rank[self._links // NEIGHBORS]
         self._start = np.searchsorted(flat[self._links], np.arange(len(sites) + 1))
@@ -50,7 +54,7 @@ class Voting(StickBreaking):
     def forecast(self, places: Array) -> Callable[[dict[str, Any]], Array]:
         """A new site comes last in the order. Far from the map, the vote fades to nothing."""
         distances, neighbors = self.sites.nearest_to(places, NEIGHBORS)
-        influence = _influence(self.sites, neighbors, distances)
+        influence = influence_of(self.sites, neighbors, distances)
         heed = np.exp(np.minimum(1 - distances[:, :1] / _VOTING_REACH, 0))
 
         def probabilities(draw: dict[str, Any]) -> Array:
@@ -156,18 +160,3 @@ class Voting(StickBreaking):
         )
         votes = np.expm1(cohesion * backing)
         return votes / votes.sum(axis=1, keepdims=True)
-
-
-def _influence(sites: Sites, neighbors: Array, distances: Array) -> Array:
-    """Each neighbour's part in a vote, summing to 1: the square root of its kriging weight.
-
-    Kriging discounts a neighbour that stands behind another, which makes boundaries straighter
-    than weights by distance would.
-    """
-    real = neighbors >= 0
-    reach = 3 * np.where(real, distances, 0).max(axis=1, keepdims=True) + 1e-12
-    among = np.exp(-sites.between(neighbors[:, :, None], neighbors[:, None, :]) / reach[:, :, None])
-    among = among * real[:, :, None] * real[:, None, :] + 1e-3 * np.eye(neighbors.shape[1])
-    kriging = np.linalg.solve(among, (real * np.exp(-distances / reach))[:, :, None])[:, :, 0]
-    influence = real * np.sqrt(np.maximum(kriging, 1e-3))
-    return influence / np.maximum(influence.sum(axis=1, keepdims=True), 1e-12)

@@ -234,7 +234,12 @@ class _Evidence:
     def clusters(self) -> Outcome:
         """Whether sites with like values share a cluster more often than nearby sites do."""
         labels, data = self._fitted.by_site, self._data
-        if labels is None or len(labels) < _LEAST_ROWS or not self._continuous:
+        if (
+            labels is None
+            or data.groups is not None
+            or len(labels) < _LEAST_ROWS
+            or not self._continuous
+        ):
             return UNTESTED
         if len(labels) - np.bincount(labels).max() < _NEIGHBORS:  # A few strays show no pattern.
             return UNTESTED

@@ -103,14 +103,17 @@ class ClusteredFit(Fit):
         draws that have much the same cluster: of the sites in either, over half are in both.
         A cluster is `supported` if that share is at least 0.9, and if the rows that are 80% sure to
         belong to it outnumber the clustered terms by at least four. Under `time=` or a drift, they
-        must be of two sites or more. With `site=`, `places` counts its sites.
+        must be of two sites or more. `places` counts its sites under `site=`, or its `units`.
+        `Known` regions are all supported, and `region` has their names.
         """
         clusters = self._partitions.resolve(partition)
         size = np.bincount(clusters.by_row)
         certainty = np.bincount(clusters.by_row, clusters.certainty) / size
         columns = {"size": size, "certainty": certainty, "presence": clusters.matching.presence}
         columns["supported"] = clusters.supported
-        columns |= {} if self._data.site is None else {"places": np.bincount(clusters.by_site)}
+        if self._data.site is not None or self._data.units is not None:
+            columns["places"] = np.bincount(clusters.by_row[first_rows(self._data.place_of_row)])
+        columns |= {} if clusters.regions is None else {"region": clusters.regions.to_numpy()}
         return pd.DataFrame(columns, index=clusters.numbers)
 
     def checks(self, *, partition: Partition = "dahl") -> pd.DataFrame:
@@ -127,7 +130,8 @@ class ClusteredFit(Fit):
 
         Each `jump_` column is the neighbour's coefficient less the place's, without any drift, in
         the draws that have that border; or 0 if none has. Areas are neighbours if they share an
-        edge, and points if no other lies in the circle of which they are a diameter.
+        edge, and points if no other lies in the circle of which they are a diameter; or else as
+        `adjacency=` has it. Under `units=`, the places are the units.
         """
         return border_table(self._posterior, self._borders)
 
@@ -173,8 +177,11 @@ class ClusteredFit(Fit):
     def summary(self, prob: float = 0.95, *, partition: Partition = "dahl") -> Summary:
         """The main results, which print as text and display as HTML in a notebook."""
         clusters, law = self._partitions.resolve(partition), self.cluster_count()
-        likely, unit = law[law >= min(0.01, law.max())], "places" if self._data.is_panel else "rows"
-        certainty = clusters.certainty[first_rows(self._data.site_of_row)]
+        likely, unit = (
+            law[law >= min(0.01, law.max())],
+            "places" if self._data.has_places else "rows",
+        )
+        certainty = clusters.certainty[first_rows(self._data.place_of_row)]
         sure = (
             f"{np.mean(certainty >= 0.9):.0%} of {unit} are at least 90% sure of their cluster "
             f"below, and {np.mean(certainty < 0.5):.0%} are less than 50% sure."
@@ -190,6 +197,8 @@ class ClusteredFit(Fit):
             ),
         }
         choices = self._description.choices
+        if clusters.regions is not None:
+            del findings["Number of clusters"]
         shared = [f"shared terms {choices.shared}"] if choices.shared else []
         disagree = bool(self._diagnostics.loc[WORST_LOCAL, "r_hat"] > BAD_R_HAT)
         borders = None if self._description.scattered else self._borders
@@ -242,14 +251,19 @@ class ClusteredFit(Fit):
         shown = (clusters.by_row + 1) * (clusters.supported[clusters.by_row] | (show == "all"))
         title = f"Clusters in the regression of {response}"
         title += "" if shown.any() else ":\nnone is supported"
-        count = self._data.count_places if self._data.is_panel else lambda rows: f"{rows.sum():,}"
-        return maps.plot_clusters(self._data.geometry, shown, clusters.certainty, count, title, ax)
+        data = self._data
+        count = data.count_places if data.has_places else lambda rows: f"{rows.sum():,}"
+        names = {k: f"{clusters.titles[k]} ({count(shown == k)})" for k in np.unique(shown)}
+        ax = maps.plot_clusters(data.geometry, shown, clusters.certainty, names, title, ax)
+        return ax if data.units is None else maps.outline(data.geometry, data.place_of_row, ax)
 
     def plot_paths(self, *, partition: Partition = "dahl", ax: Axes | None = None) -> Axes:
         """A panel's response in time: each supported cluster's path, with its places behind it."""
         clusters = self._partitions.resolve(partition)
         shown = (clusters.by_row + 1) * clusters.supported[clusters.by_row]
-        return plot_paths(self._description, self._conditional.predictor, shown, ax)
+        return plot_paths(
+            self._description, self._conditional.predictor, shown, clusters.titles, ax
+        )
 
     def plot_coefficients(
         self,
@@ -343,4 +357,4 @@ def _supported_first(table: pd.DataFrame) -> pd.DataFrame:
 
 def fit_of(model: Any, idata: Any, resumption: Resumption | None = None) -> Fit:
     """The kind of `Fit` that suits a model."""
-    return (Fit if model.description.partition is None else ClusteredFit)(model, idata, resumption)
+    return (ClusteredFit if model.description.components else Fit)(model, idata, resumption)

@@ -25,8 +25,8 @@ METHODS = {
 GIVEN = "the given partition"
 NO_TEST = (
     "partition= fits nothing, and is no test of your own regions: each of its groups only gets the "
-    "figures of the discovered cluster that it overlaps most. To fit your regions, write them as "
-    "interactions, as in SpatialRegression('y ~ 0 + C(region) + C(region):x', ...), and compare()."
+    "figures of the discovered cluster that it overlaps most. To fit your regions, pass "
+    "clustering=Known('column'), and compare()."
 )
 _PRESENT, _SURE, _SPARE_ROWS = 0.9, 0.8, 4
 """The rule for `supported`. docs/results.md gives its error rates."""
@@ -50,6 +50,20 @@ class Clusters:
         self.by_row = by_site[posterior.data.site_of_row]
         self.numbers = pd.RangeIndex(1, by_site.max() + 2, name="cluster")
 
+    @property
+    def regions(self) -> pd.Index | None:
+        """The user's name for each cluster, if they are `Known`."""
+        groups = self._posterior.data.groups
+        if groups is None or not groups.known or self.name == GIVEN:
+            return None
+        return groups.names[groups.of_site[first_rows(self.by_site)]]
+
+    @property
+    def titles(self) -> dict[int, str]:
+        """For a key, by number. Cluster 0 stands for all that are not supported."""
+        names = [f"Cluster {k}" for k in self.numbers] if self.regions is None else self.regions
+        return dict(enumerate(["Not supported", *map(str, names)]))
+
     @cached_property
     def matching(self) -> Matching:
         return match(self._posterior["labels"], self.by_site)
@@ -68,6 +82,8 @@ class Clusters:
     @cached_property
     def supported(self) -> Array:
         """Whether most draws have the cluster, and it has more sure rows than it could just fit."""
+        if self.regions is not None:
+            return np.ones(len(self.numbers), dtype=bool)
         return (self.matching.presence >= _PRESENT) & self._substantial
 
     @cached_property
@@ -142,11 +158,14 @@ class Partitions:
                     "Dahl's partition is a draw, and has no cap. Use 'binder' or 'vi'."
                 )
         if (method, max_clusters) not in self._found:
-            if method == "dahl":
+            name, known = METHODS[method], self._posterior.description.known
+            if known is not None:
+                name, labels = "your own regions", known
+            elif method == "dahl":
                 labels = self._draws[np.argmin(mean_losses(self._draws, "binder"))]
             else:
                 labels = minimise(self._draws, method, max_clusters)
-            found = Clusters(self._posterior, self._numbered(labels), METHODS[method])
+            found = Clusters(self._posterior, self._numbered(labels), name)
             self._found[method, max_clusters] = found
         return self._found[method, max_clusters]
 

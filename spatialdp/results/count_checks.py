@@ -64,7 +64,7 @@ class CountEvidence:
     def _absorbed(self, variance: Array) -> Outcome | None:
         """With one row a site, a rough spatial effect can stand in for the rows' own variation."""
         posterior, data = self._posterior, self._posterior.data
-        if self._family.keys or "phi" not in posterior or len(data.site_names) < len(data.index):
+        if self._family.keys or not posterior.description.has_range or data.is_panel:
             return None
         spacings = np.median(posterior["phi"]) / (data.sites.extent * data.sites.spacing)
         figure = 1 + float(np.median(posterior["sigma_w"]) ** 2 * np.median(variance))

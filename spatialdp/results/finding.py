@@ -32,6 +32,8 @@ def finding(
     `chains_disagree` is of the local coefficients. Scattered clusters have no `borders`, and a fit
     without a drift has no `variation`.
     """
+    if clusters.regions is not None:
+        return _of_known(posterior, clusters, variation)
     sure = 0 if borders is None else int((borders.chances >= _SURE_BORDER).sum())
     several, bordered = int(clusters.supported.sum()) > 1, sure >= _LEAST_BORDER
     border = bordered * (
@@ -59,6 +61,18 @@ def finding(
         + (f"Either way, {drifts}." if drifts else "Nor does any slope surely drift.")
         + f" Read local_coefficients(), and not the clusters.{doubt}"
     )
+
+
+def _of_known(posterior: Posterior, clusters: Clusters, variation: pd.DataFrame | None) -> str:
+    every = np.arange(len(clusters.numbers))
+    found = (
+        f"Your {len(every):,} regions were held fixed. {_differences(posterior, clusters, every)}"
+    )
+    if variation is None:
+        return f"{found} Without drift=, gradual change would also make them differ."
+    drifts = _drifts(posterior, variation)
+    found += " Any difference is a jump at their border, beyond gradual change: "
+    return found + (f"{drifts}." if drifts else "no slope surely drifts.")
 
 
 def without_border(posterior: Posterior, variation: pd.DataFrame) -> str:
@@ -124,8 +138,9 @@ def _of_clusters(posterior: Posterior, clusters: Clusters, chains_disagree: bool
         )
     others = len(sizes) - len(supported)
     left = f"{rows - held:,} of {rows:,} rows"
-    if data.is_panel:
-        left = f"{(~clusters.supported[clusters.by_site]).sum():,} of {data.count_places()}"
+    if data.has_places:
+        left = f"{len(set(data.place_of_row[~clusters.supported[clusters.by_row]])):,} of "
+        left += data.count_places()
     rest = (others > 0) * (
         f" The other {left} are in {others} cluster{'s' * (others > 1)} "
         f"that {'these draws' if chains_disagree else 'the data'} do not bear out."
@@ -141,7 +156,7 @@ def _of_clusters(posterior: Posterior, clusters: Clusters, chains_disagree: bool
             return f"One relationship will do: no second cluster is supported.{rest}"
         return f"Only one cluster is supported, though one relationship may not do for all.{rest}"
     counts = [f"{size:,} rows" for size in sizes]
-    if data.is_panel:
+    if data.has_places:
         counts = [data.count_places(clusters.by_row == k) for k in range(len(sizes))]
     named = [
         f"cluster {k + 1} ({counts[k]}{_whereabouts(data.sites, clusters.by_site == k)})"
@@ -157,6 +172,7 @@ def _of_clusters(posterior: Posterior, clusters: Clusters, chains_disagree: bool
 def _differences(posterior: Posterior, clusters: Clusters, supported: Array) -> str:
     """The slopes that differ most surely. An intercept's difference depends on the origin."""
     design, beta, found = posterior.data.design, clusters.coefficients[:, supported], []
+    names = {k: t.lower() if clusters.regions is None else t for k, t in clusters.titles.items()}
     for term, name in enumerate(design.terms):
         if term == design.intercept or not posterior.description.clustered[term]:
             continue
@@ -165,7 +181,7 @@ def _differences(posterior: Posterior, clusters: Clusters, supported: Array) -> 
         z = (mean - mean[:, None]) / np.sqrt(np.maximum(variance, 1e-300))
         low, high = np.unravel_index(z.argmax(), z.shape)
         if np.mean(beta[:, high, term] > beta[:, low, term]) >= _SURE_SIGN:
-            ends = (f"{number(mean[k])} in cluster {supported[k] + 1}" for k in sorted((low, high)))
+            ends = (f"{number(mean[k])} in {names[supported[k] + 1]}" for k in sorted((low, high)))
             found.append((-z.max(), f"{name} ({' against '.join(ends)})"))
     if not found:
         return "No one slope differs surely between them."

@@ -154,7 +154,8 @@ class Fit(Estimates):
         """Moran's `I` of the residuals, its `expected` value, `z` and two-sided `p_value`.
 
         A positive `I` is spatial pattern that the model missed. A fitted spatial effect pushes
-        it below zero, which is no fault.
+        it below zero, which is no fault. Each site has its nearest `neighbors`, or those of
+        `adjacency=`.
         """
         check_count("neighbors", neighbors, 1)
         return moran(self._data, self.residuals().to_numpy(), neighbors)
@@ -195,7 +196,8 @@ class Fit(Estimates):
 
     def plot_paths(self, *, ax: Axes | None = None) -> Axes:
         """A panel's response in time: each place's path, and the mean of their fitted values."""
-        return plot_paths(self._description, self._conditional.predictor, None, ax)
+        shown = np.ones(len(self._data.index), dtype=int)
+        return plot_paths(self._description, self._conditional.predictor, shown, {1: "All"}, ax)
 
     def report(
         self, path: str | os.PathLike[str], *, names: Any = None, prob: float = 0.95
@@ -251,7 +253,8 @@ class Fit(Estimates):
     def _new_rows(self, new: Any, crs: Any, distance: Any, draws: int) -> tuple[NewRows, Array]:
         check_count("draws", draws, 1)
         new = as_frame(new, "new")
-        rows = prepare_new(self._data, new, crs, distance, self._description.needs_places)
+        needs = self._description.needs_places, self._description.on_graph
+        rows = prepare_new(self._data, new, crs, distance, *needs)
         prediction.warn_if_far(self._data, rows, new.index)
         chosen = evenly(self._posterior.draws, draws)
         if (extension := self._description.choices.extension) is not None:

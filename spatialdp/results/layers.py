@@ -109,7 +109,7 @@ def _cluster_layer(clusters: Clusters, rows: Array) -> Layer:
         for k, sure in zip(cluster, certainty, strict=True)
     ]
     key = [
-        (f"Cluster {k}" if k else "Not supported", to_hex(tuple(style.colour(k))))
+        (clusters.titles[k], to_hex(tuple(style.colour(k))))
         for k in sorted(np.unique(shown), key=lambda k: k == 0)
     ]
     caption = "The data bear out no cluster."

@@ -1,7 +1,5 @@
 """The rows of a panel, arranged for its picture in time."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -13,8 +11,14 @@ from spatialdp.families.link import LinkFamily
 from spatialdp.plots import paths
 
 
-def plot_paths(description: Description, predictor: Array, cluster: Any, ax: Axes | None) -> Axes:
-    """`cluster` has each row's, or 0 if that is not supported. A model without any has None."""
+def plot_paths(
+    description: Description,
+    predictor: Array,
+    shown: Array,
+    titles: dict[int, str],
+    ax: Axes | None,
+) -> Axes:
+    """`shown` has each row's cluster, or 0 if that is not supported."""
     data, family = description.data, description.family
     if (times := data.seeming_times) is None:
         raise InputError(
@@ -26,12 +30,7 @@ def plot_paths(description: Description, predictor: Array, cluster: Any, ax: Axe
         size = np.where(data.observations.size > 0, data.observations.size, np.nan)
         observed, fitted = observed / size, family.expected(data.observations, predictor) / size
         label += "" if data.sizes is None else f" / {data.sizes.column}"
-    shown = np.ones(len(observed), dtype=int) if cluster is None else cluster
     columns = {"site": data.site_of_row, "time": times.for_an_axis(), "cluster": shown}
     rows = pd.DataFrame(columns | {"observed": observed, "fitted": fitted}).iloc[times.order]
-    names = {
-        k: ("All" if cluster is None else f"Cluster {k}" if k else "Not supported")
-        + f" ({data.count_places(shown == k)})"
-        for k in np.unique(shown)
-    }
+    names = {k: f"{titles[k]} ({data.count_places(shown == k)})" for k in np.unique(shown)}
     return paths.plot_paths(rows, names, (str(times.column), label), ax)

@@ -50,7 +50,7 @@ class Posterior:
         varying, drift = self.description.clustered | ("beta_local" in self), self.description.drift
         if drift is not None:
             varying = varying | drift.to_coefficients.any(axis=0)
-            varying[[self.data.design.intercept] * drift.has_levels] = True
+            varying[self.data.design.intercept or 0] |= drift.has_levels
         return varying
 
     def local(self, sites: Any, draws: Any = slice(None)) -> Array:
@@ -241,7 +241,7 @@ class Posterior:
 
     def _differences(self, draw: int) -> Differences | None:
         autoregression = self.description.autoregression
-        return autoregression and autoregression.differences(self["rho"][draw])
+        return None if autoregression is None else autoregression.differences(self["rho"][draw])
 
     def draw_effect(self, draw: int, rng: Generator) -> Array:
         """A joint draw of the spatial effect given a posterior draw, on the working scale."""

@@ -15,6 +15,7 @@ from spatialdp.families.interface import Forecast
 from spatialdp.families.serial import correlations
 from spatialdp.inputs.dataset import Dataset
 from spatialdp.inputs.new_rows import NewRows
+from spatialdp.inputs.placement import first_rows
 from spatialdp.priors.drift import LEVEL_SD, NUGGET, SITE_NORMALS
 from spatialdp.results.posterior import Posterior
 from spatialdp.summaries.draws import GOLDEN, blocks
@@ -63,12 +64,15 @@ def mixtures(posterior: Posterior, new: NewRows, draws: Array) -> Iterator[Predi
         yield from _predictors(posterior, new, draws)
         return
     data, last, size = posterior.data, new.previous, len(new.x)
-    extension = None if new.extension is None else posterior.extension(draws, last).T
+    extension = new.extension
+    if extension is not None:
+        extension = np.vstack([extension, posterior.extension(draws, last).T])
     both = new._replace(
         x=np.vstack([new.x, data.design.x[last]]),
         site=np.append(new.site, data.site_of_row[last]),
+        group=None if new.group is None else np.append(new.group, np.full(size, -1)),
         places=np.vstack([new.places] * 2),
-        extension=None if extension is None else np.vstack([new.extension, extension]),
+        extension=extension,
     )
     for draw, (weights, means, variance) in zip(
         draws, _predictors(posterior, both, draws), strict=True
@@ -90,6 +94,8 @@ def _predictors(posterior: Posterior, new: NewRows, draws: Array) -> Iterator[Pr
     if fresh.any():
         krige = covariance.kriging(places, new.x[fresh] @ scaling.basis)
         weigh = partition.forecast(places) if partition else None
+    groups = description.data.groups
+    leaders = np.empty(0, int) if groups is None else first_rows(groups.of_site)
     drifts = None if description.drift is None else _drifts(posterior, new, draws)
     for place, draw in enumerate(draws):
         given = posterior.given(
@@ -110,6 +116,9 @@ def _predictors(posterior: Posterior, new: NewRows, draws: Array) -> Iterator[Pr
             effect[known], variance[known] = (m[sites] for m in covariance.effect_at_sites(given))
             if "labels" in posterior:
                 weights[known] = np.eye(len(beta))[posterior["labels"][draw, sites]]
+        if new.group is not None and len(grouped := np.flatnonzero(new.group >= 0)):
+            labels = posterior["labels"][draw, leaders[new.group[grouped]]]
+            weights[grouped] = np.eye(len(beta))[labels]
         if drifts is not None:
             added, unknown = next(drifts)
             means, variance = means + added[:, None], variance + unknown / scaling.y_scale**2

@@ -9,6 +9,7 @@ import pandas as pd
 
 from spatialdp.errors import listing
 from spatialdp.families.link import LinkFamily
+from spatialdp.priors.regions import RegionVoting
 from spatialdp.priors.specification import in_words
 from spatialdp.results import diagnostics
 from spatialdp.results.posterior import Posterior
@@ -80,7 +81,7 @@ def briefly(heading: str, table: pd.DataFrame, factors: dict[str, list[str]]) ->
 def describe_model(posterior: Posterior, details: list[str]) -> list[str]:
     """What was fitted to what."""
     description, data = posterior.description, posterior.data
-    facts = [f"{len(data.index):,} rows" + f" of {data.count_places()}" * data.is_panel, *details]
+    facts = [f"{len(data.index):,} rows" + f" of {data.count_places()}" * data.has_places, *details]
     facts.append(description.family.name)
     if (kernel := description.choices.kernel) is not None:
         facts.append(f"{kernel} kernel ({description.covariance.name})")
@@ -90,7 +91,11 @@ def describe_model(posterior: Posterior, details: list[str]) -> list[str]:
     lines = ["; ".join(facts) + "."]
     if "phi" in posterior:
         phi = number(np.median(posterior["phi"]))
-        lines[0] += f" The spatial effect's range, phi, is about {phi} {_distance_unit(posterior)}."
+        lines[0] += (
+            f" The spatial effect's range, phi, is about {phi} {_distance_unit(posterior)}."
+            if description.has_range
+            else f" The spatial effect's dependence, phi, is about {phi} on a scale from 0 to 1."
+        )
     if data.times is not None:
         lines[0] += (
             f" A site's errors are correlated in time: by rho at a step of "
@@ -117,7 +122,34 @@ def describe_model(posterior: Posterior, details: list[str]) -> list[str]:
             f" Coefficients are on the {family.link}{sizes}; the column `ratio` has each slope's "
             f"{family.ratio}."
         )
-    return [*lines, *data.notes]
+    return [*lines, *_describe_graph(posterior), *data.notes]
+
+
+def _describe_graph(posterior: Posterior) -> list[str]:
+    """Where it came from, and how its islands and separate parts were treated."""
+    data, description = posterior.data, posterior.description
+    if (graph := data.graph) is None:
+        return []
+    text = f"The {len(graph.pairs):,} pairs of neighbours are those of {graph.source}."
+    text += " There are no coordinates." * data.sites.from_graph
+    if (parts := graph.parts.max() + 1) == 1:
+        return [text]
+    islands = (data.index if data.site is None else data.site_names)[graph.islands]
+    text += f" It has {parts:,} separate parts"
+    text += f", of which {len(islands):,} are single places ({listing(islands, 5)})" * bool(
+        len(islands)
+    )
+    text += ", and no border lies between those."
+    if isinstance(description.partition, RegionVoting):
+        text += (
+            " Each part draws its first cluster afresh."
+            if data.sites.from_graph
+            else " Each part leans to the cluster across its narrowest gap, the more if small."
+        )
+    if description.choices.kernel == "car":
+        text += " Their spatial effects are independent"
+        text += ", and a single place's has the sd sigma_w." if len(islands) else "."
+    return [text]
 
 
 def of_drift(posterior: Posterior, variation: pd.DataFrame) -> Sections:
@@ -144,7 +176,7 @@ def parameter_table(posterior: Posterior, table: pd.DataFrame, prob: float) -> p
     joined = pd.DataFrame(values, list(reported), list(STATISTICS)).reindex(table.index)
     joined["r_hat"] = table["r_hat"].map("{:.3f}".format)
     joined["ess_bulk"] = table["ess_bulk"].map("{:,.0f}".format)
-    if "phi" in posterior:
+    if posterior.description.has_range:
         joined["unit"] = np.where(joined.index == "phi", _distance_unit(posterior), "")
     # A drift's parameters count towards convergence, but `variation` describes it better.
     return joined[~joined.index.str.match(r"drift_\w+\[")].rename_axis(None)
@@ -168,6 +200,8 @@ def _distance_unit(posterior: Posterior) -> str:
     sites, geometry = posterior.data.sites, posterior.data.geometry
     if sites.matrix is not None:
         return "units of the matrix"
+    if sites.from_graph:
+        return "steps along the graph"
     if geometry is None or geometry.crs is None:
         return "map units"
     unit = "km" if sites.spherical else geometry.crs.axis_info[0].unit_name

@@ -31,7 +31,8 @@ def variation(posterior: Posterior) -> pd.DataFrame:
             axis=1, dtype=float
         )
         matters = np.mean(sds > least * description.scaling.y_scale)
-        table[design.intercept, 1:] = sds.mean(), 0.0, np.median(posterior["phi"]), matters
+        reach = np.median(posterior["phi"]) if description.has_range else np.nan
+        table[design.intercept, 1:] = sds.mean(), 0.0, reach, matters
     if (drift := description.drift) is not None:
         if drift.has_levels:
             table[design.intercept, 2] = posterior[LEVEL_SD].mean()

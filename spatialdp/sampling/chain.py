@@ -221,7 +221,8 @@ class Chain:
         )
         if kept is None or not same:
             kept = self._cache["factorised"] = parameters, form.factor(parameters), form
-        return kept[1] if scale is None else ScaledFactor(kept[1], scale, target.covariance.size)
+        factor: Any = kept[1]
+        return factor if scale is None else ScaledFactor(factor, scale, target.covariance.size)
 
     @property
     def explicit_factor(self) -> ExplicitFactor:

@@ -72,7 +72,8 @@ def schedule_for(target: Target, phase: Phase) -> Schedule:
     drifts = target.drift is not None and not phase.holds_drift
     n = _beside_a_drift(_effort(target), phase.quiet) if drifts else _effort(target)
     family, linked, clusters = target.family, target.linked, target.partition is not None
-    each, outliers = n.cycles * clusters, clusters and family.has_latent_rows
+    each, outliers = n.cycles * clusters, target.moves_sites and family.has_latent_rows
+    by_unit, known = clusters and not target.moves_sites, target.known is not None
     held = phase.settings.holds_spectra
     drift_rounds = drifts * (min(n.cycles, 2) if clusters and not held else 1)
     collapsing = drift_rounds * target.integrates_own_slopes
@@ -96,18 +97,26 @@ def schedule_for(target: Target, phase: Phase) -> Schedule:
         Use(coefficients.draw_empty_components, n.latent_draws * outliers),
         Use(latent.sweep_outliers, n.latent_draws * outliers),
         Use(latent.draw_latent, n.latent_draws * bool(family.keys and not (linked or outliers))),
-        Use(sweeps.run_sweeps, each, rounds=n.sweeps),
+        Use(sweeps.run_sweeps, each * target.moves_sites, rounds=n.sweeps),
         Use(patches.move_link_patches, batches * linked, effort=n.marginal_effort),
-        Use(patches.move_marginal_patches, batches * (not linked), effort=n.marginal_effort),
+        Use(
+            patches.move_marginal_patches,
+            batches * (by_unit or not linked),
+            effort=n.marginal_effort,
+        ),
         Use(patches.run_patch_rounds, patch_rounds, rounds=n.patch_rounds, effort=n.patch_effort),
-        Use(theta.jump_theta, n.jumps),
-        Use(split_merge.split_or_merge, n.split_merges),
-        Use(coefficients.draw_jointly, each if each and (shares_terms or selections) else 1),
+        Use(theta.jump_theta, n.jumps * (not target.integrates_own_slopes)),
+        Use(split_merge.split_or_merge, n.split_merges * target.moves_sites),
+        Use(
+            coefficients.draw_jointly,
+            each if each and (shares_terms or selections or by_unit) else 1,
+        ),
         Use(coefficients.move_centres, max(each, 1) * isinstance(target.base, CentredBase)),
+        Use(coefficients.draw_base_measure, 2 * (known or by_unit)),
         Use(weights.update_partition_prior, each),
         Use(selection.select_terms, selections),
     ]
-    base = Use(coefficients.update_base_measure, clusters)
+    base = Use(coefficients.update_base_measure, clusters or known)
     return Schedule(n.cycles, moves, [base, Use(coefficients.draw_empty_components)])
 
 
@@ -132,7 +141,12 @@ def _effort(target: Target) -> Effort:
         if target.site_effects is not None:  # They hold the labels of all other moves in place.
             n = Effort(cycles=1, jumps=1, patch_rounds=3, patch_effort=10)
             return n._replace(marginal_batches=2, marginal_effort=100)
-        return effort_of_regions(sites, rows)
+        n = effort_of_regions(sites, rows)
+        if prior.leader is not None:  # Given the effect, a unit of many sites can hardly move.
+            return n._replace(
+                patch_effort=n.patch_effort / 4, marginal_batches=2, marginal_effort=30
+            )
+        return n
     rounds, splits = prior.rounds // prior.cycles, prior.split_merges
     if small and target.linked:  # The effect is in the state, so it moves in every cycle.
         rounds = prior.rounds * (1 if rows > 2 * sites else 2) // prior.cycles * 3 // 4

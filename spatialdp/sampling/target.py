@@ -46,12 +46,17 @@ class Target:
     hyperparameters: Hyperparameters
     base: BaseMeasure
     partition: PartitionPrior | None
+    known: Array | None
+    """Each site's label, if those are given. There is then no `partition`."""
     extension: DeclaredExtension | None
     drift: Drift | None
     autoregression: Autoregression | None
     reach: float
     smoothness: float
-    """Over a distance of `reach`, the effect's variogram grows as this power of the distance."""
+    """Over a distance of `reach`, the effect's variogram grows as this power of the distance.
+
+    The reach is 0 if `phi` is no range.
+    """
     pymc_model: Callable[[], Any]
 
     @cached_property
@@ -63,6 +68,16 @@ class Target:
     def grouping(self) -> Grouping:
         """The rows by site, with equal weights."""
         return Grouping(self.design.site_of_row, np.ones(len(self.design.x)))
+
+    @property
+    def given_labels(self) -> Array:
+        """Those of a model without a `partition`."""
+        return np.zeros(self.covariance.size, np.int64) if self.known is None else self.known.copy()
+
+    @property
+    def moves_sites(self) -> bool:
+        """Whether one site alone can change its label."""
+        return self.partition is not None and self.partition.leader is None
 
     @property
     def has_effect(self) -> bool:
@@ -115,7 +130,7 @@ class Target:
 
     def read(self, point: Point) -> State:
         """The state that a PyMC point holds. Moving it leaves the point as it was."""
-        labels, partition = np.zeros(self.covariance.size, int), PartitionState(np.zeros(1), {})
+        labels, partition = self.given_labels, PartitionState(np.zeros(1), {})
         if self.partition is not None:
             labels, partition = np.array(point["labels"]), self.partition.read(point)
         state = State(

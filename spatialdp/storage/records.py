@@ -6,7 +6,7 @@ is vetted again before it is evaluated, and classes are looked up by name in fix
 """
 
 import json
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from typing import Any, NamedTuple
 
 import geopandas as gpd
@@ -23,13 +23,16 @@ from spatialdp.extension import Extension
 from spatialdp.inputs.counts import Sizes
 from spatialdp.inputs.dataset import Dataset, restore
 from spatialdp.inputs.design import restore_design
+from spatialdp.inputs.graph import Graph
+from spatialdp.inputs.groups import groups_of
 from spatialdp.inputs.noise import restore_noise
 from spatialdp.inputs.placement import sites_of_format_1
 from spatialdp.inputs.scaling import Scaling
 from spatialdp.inputs.sites import Sites, sites_from_matrix
 from spatialdp.inputs.times import Times
 from spatialdp.priors.calibration import Calibration, WorkingPriors
-from spatialdp.priors.catalogue import CLUSTERINGS, name_of
+from spatialdp.priors.catalogue import CLUSTERINGS, KNOWN, groups_asked, name_of
+from spatialdp.priors.known import Known
 from spatialdp.priors.scalars import ScalarPrior
 from spatialdp.priors.specification import Priors
 from spatialdp.priors.tabulated import TabulatedPrior
@@ -64,6 +67,8 @@ def write_record(description: Description) -> xr.Dataset:
     variables: dict[str, Any] = {"table": ("byte", stored_table.pack(data))}
     if data.geometry is not None:
         variables["geometry"] = "geometry_byte", _pack_geometry(data.geometry)
+    if data.graph is not None:
+        variables["neighbors"] = ("pair", "end"), data.graph.pairs
     if (sites := data.located) is not None:
         settings["sites"] = {field.name: getattr(sites, field.name) for field in fields(sites)}
         for name, dims in ("points", ("site", "axis")), ("matrix", ("from_site", "to_site")):
@@ -80,10 +85,17 @@ def _asked(choices: Choices, data: Dataset) -> dict[str, Any]:
     options["noise"] = None if data.noise is None else data.noise.formula.text
     if data.times is not None:
         options["time"] = {"column": data.times.column, "unit": data.times.unit}
+    if data.graph is not None:
+        options["adjacency"] = data.graph.source
     if data.sizes is not None:
         options[data.sizes.argument] = data.sizes.column
     if choices.clustering is not None:
-        options["clustering"] = {"name": name_of(choices.clustering), **asdict(choices.clustering)}
+        given = {
+            f.name: getattr(choices.clustering, f.name)
+            for f in fields(choices.clustering)
+            if f.init
+        }
+        options["clustering"] = {"name": name_of(choices.clustering), **given}
     if (extension := choices.extension) is not None:
         options["extension"] = {"variables": extension.variables, "signature": extension.signature}
     return {
@@ -109,7 +121,16 @@ def same_model(record: Record, description: Description) -> bool:
         columns += [] if rows.gap is None else [1 / rows.gap]
         sizes = [np.abs(column).max() or 1.0 for column in columns]
         scaled = [column / size for column, size in zip(columns, sizes, strict=True)]
-        return [_asked(choices, data), asdict(priors), places, working, scaled, np.log(sizes)]
+        links = data.graph and data.graph.pairs, data.groups and data.groups.of_site
+        return [
+            _asked(choices, data),
+            asdict(priors),
+            links,
+            places,
+            working,
+            scaled,
+            np.log(sizes),
+        ]
 
     own = description.choices, description.data, description.scaling, description.working_priors
     calibration = record.calibration
@@ -132,7 +153,8 @@ def read_record(own: xr.Dataset, groups: dict[str, xr.Dataset]) -> Record:
     settings = json.loads(own.attrs["settings"])
     options = {name: settings["options"][name] for name in _CHOICES if name in settings["options"]}
     if chosen := settings["options"].get("clustering"):
-        options["clustering"] = CLUSTERINGS[chosen.pop("name")].choice(**chosen)
+        name = chosen.pop("name")
+        options["clustering"] = (Known if name == KNOWN else CLUSTERINGS[name].choice)(**chosen)
     if extension := settings["options"].get("extension"):
         options["extension"] = Extension(**extension)
     choices = Choices(settings["model"], Priors(**_scalars(settings["priors"])), **options)
@@ -140,7 +162,12 @@ def read_record(own: xr.Dataset, groups: dict[str, xr.Dataset]) -> Record:
     if own.attrs["format_version"] > 1:
         priors = WorkingPriors(**_arrays(_scalars(settings["working_priors"])))
         calibration = Calibration(Scaling(**_arrays(settings["scaling"])), priors)
-    return Record(choices, _dataset(own, settings, groups), calibration)
+    data = _dataset(own, settings, groups)
+    if asked := groups_asked(choices.clustering):
+        data = replace(data, groups=groups_of(data.frame[asked[0]], data.site_of_row, asked[1]))
+    if source := settings["options"].get("adjacency"):
+        data = replace(data, graph=Graph(len(data.site_names), own["neighbors"].to_numpy(), source))
+    return Record(choices, data, calibration)
 
 
 def _dataset(own: xr.Dataset, settings: dict[str, Any], groups: dict[str, xr.Dataset]) -> Dataset:

@@ -10,7 +10,7 @@ from factors import assert_is_factor_of
 from spatialdp.covariance.dense import Dense, square_root
 from spatialdp.covariance.diagonal import Diagonal
 from spatialdp.covariance.interface import Parameters, ScaledFactor
-from spatialdp.covariance.kernels import KERNEL_NAMES, KERNELS
+from spatialdp.covariance.kernels import KERNELS
 from spatialdp.inputs.sites import EARTH_RADIUS_KM, sites_from_points
 
 
@@ -36,7 +36,7 @@ def sites_at(xy, spherical=False):
 
 
 @pytest.mark.parametrize("size", [7, 131])
-@pytest.mark.parametrize("kernel", KERNEL_NAMES)
+@pytest.mark.parametrize("kernel", PLAIN)
 def test_factor_and_scaled_factor_match_the_formula(kernel, size):
     rng = np.random.default_rng(size)
     xy, residual = rng.random((size, 2)), rng.normal(size=size)

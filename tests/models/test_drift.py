@@ -47,7 +47,7 @@ def test_leaving_a_row_out_matches_the_conditional_of_one_large_normal(repeats):
     model = regional(repeats, weights="weight", shared="z", drift="x + z")
     target, drift = model._sampler.target, model.description.drift
     point = prior_points(model, 2)[0][0] | {"labels": np.array([0, 0, 1, 1, 0, 1, 0, 1, 1])}
-    point |= {key: np.log([0.7, 0.4]) for key in drift.keys[::4]}
+    point |= {key: np.log([0.7, 0.4]) for key in ("drift_sd_scaled_log__", drift.nugget_key)}
     chain, again = (model._sampler.chain(point, np.random.default_rng(0)) for _ in range(2))
     state, effect, (log_weights, errors, variances) = (
         chain.state,
@@ -64,7 +64,7 @@ def test_leaving_a_row_out_matches_the_conditional_of_one_large_normal(repeats):
     for i, s in enumerate(site):
         own, rest, weights = site == s, np.arange(len(y)) != i, []
         w = np.where(own, effect[s] - (inverse @ effect)[s] / inverse[s, s], effect[site])
-        freed = 1 / inverse[s, s] + (drift.z * [0.7**2, 0.4**2]) @ drift.z.T
+        freed = 1 / inverse[s, s] + (drift.own_z * np.exp(2 * state.log_nuggets)) @ drift.own_z.T
         for k, beta in enumerate([*state.beta[occupied], state.base.mu]):
             local = np.where(own[:, None], beta, state.beta[state.labels[site]])
             mean = (x[:, :p] * local).sum(axis=1) + x[:, p:] @ state.shared + w
@@ -91,7 +91,7 @@ def test_the_gradient_in_the_rows_variances_is_that_of_their_density(options, re
     sampler = regional(repeats, noise="z + x", family="t", **options)._sampler
     start = sampler.starts(np.random.SeedSequence(0), 1)[0]
     posterior = ThetaPosterior(sampler.chain(start, np.random.default_rng(0)))
-    steps, at = 1e-4 * np.eye(5 if repeats else 7), posterior.start
+    steps, at = 1e-4 * np.eye(8 if repeats else 7), posterior.start
     slopes = [(posterior.log_density(at + h) - posterior.log_density(at - h)) / 2e-4 for h in steps]
     np.testing.assert_allclose(posterior.gradient(at), slopes, rtol=1e-3, atol=1e-3)
 
@@ -105,7 +105,9 @@ def test_without_the_own_slopes_the_rows_have_their_marginal_precision(repeats):
     state = chain.state
     site, parameters = target.design.site_of_row, target.hyperparameters.parameters(state.theta)
     covariance = parameters.amplitude * target.covariance.correlation(parameters.phi)[site][:, site]
-    covariance += (site[:, None] == site) * ((drift.z * [0.7**2, 0.4**2]) @ drift.z.T)
+    covariance += (site[:, None] == site) * (
+        (drift.own_z * np.exp(2 * state.log_nuggets)) @ drift.own_z.T
+    )
     covariance += np.diag(parameters.noise / chain.rows.row_weights)
     errors = chain.rows.response - chain.predictor(np.zeros(9))
     means, within = chain.residual()

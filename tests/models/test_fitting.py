@@ -60,6 +60,7 @@ def test_a_small_area_far_from_the_origin_fits_alike_in_metres_and_km():
 
 @pytest.mark.parametrize("kernel", KERNEL_NAMES)
 def test_every_kernel_finds_the_two_slopes(grid, kernel):
+    grid = grid.set_geometry(grid.buffer(500, cap_style="square"))
     fit = quick(sdp.ClusteredRegression("y ~ x", grid, kernel=kernel), chains=1)
     slopes = fit.coefficients().xs("x", level="term")["mean"].loc[[1, 2]]
     np.testing.assert_allclose(sorted(slopes), [-2, 2], atol=0.4)

@@ -59,7 +59,7 @@ def test_a_users_partition_says_what_it_is(grid_fit):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         grid_fit.coefficients(partition=grid_fit.partition("vi"))
-    with pytest.warns(sdp.FitWarning, match="no test of your own regions.*C\\(region\\):x"):
+    with pytest.warns(sdp.FitWarning, match="no test of your own regions.*Known"):
         assert "The given partition" in grid_fit.summary(partition=1 + np.arange(36) // 18).sections
     with pytest.raises(sdp.InputError, match="no test of your own regions"):
         grid_fit.coefficients(partition=pd.Series(["north", "south"] * 18))

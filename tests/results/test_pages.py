@@ -113,9 +113,9 @@ def test_a_panel_of_counts_has_one_shape_a_site_and_a_layer_of_risk():
             "y ~ x", data, site="site", coords=("u", "v"), crs="planar", **options
         )
     )
-    chart, risk = layers.chart_of(fit, "name", 0.95), fit.relative_risk()
+    chart, risk = layers.chart_of(fit, "name", 0.95, {}), fit.relative_risk()
     assert chart.names == [*"abcde", "Row 5"]
-    assert layers.chart_of(fit, None, 0.95).names == list("012345")
+    assert layers.chart_of(fit, None, 0.95, {}).names == list("012345")
     assert chart.layers[0].texts[0] == f"{number(risk['mean'][[0, 6]].mean())} (mean of 2 rows)"
     assert chart.layers[0].texts[3] == interval(*risk.loc[3, ["mean", "lower", "upper"]])
     assert "LogColorMapper" in str(interactive.document_of(chart))
@@ -124,7 +124,7 @@ def test_a_panel_of_counts_has_one_shape_a_site_and_a_layer_of_risk():
 def test_a_loaded_fit_takes_its_names_from_a_series(grid_fit, tmp_path):
     grid_fit.save(tmp_path / "fit.nc")
     back, names = sdp.load(tmp_path / "fit.nc"), pd.Series([f"N{i}" for i in range(40)])[::-1]
-    assert layers.chart_of(back, names, 0.95).names[:2] == ["N0", "N1"]
+    assert layers.chart_of(back, names, 0.95, {}).names[:2] == ["N0", "N1"]
     for options, said in (
         ({"names": "east"}, "names=data\\[column\\]"),
         ({"names": names[:30]}, "lacks some fitted rows"),

@@ -47,7 +47,7 @@ def case_of(name):
         patch.setattr(drifting, "_knots_for", lambda sites, terms: 4)
         patch.setattr(assembly, "with_levels", larger)
         patch.setattr(thresholds, "MANY_SHARED_COLUMNS", 2)
-        priors = sdp.Priors(mu=pm.Normal.dist(0, 0.7))
+        priors = sdp.Priors(mu=pm.Normal.dist(0, 0.15))
         case = prepared(
             sdp.ClusteredRegression(formula, data, priors=priors, **options, **PLANAR), 600
         )

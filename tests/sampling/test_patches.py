@@ -1,5 +1,6 @@
 """Moves of whole patches, and the whole step under the prior of regions, by Geweke's test."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -198,7 +199,7 @@ def test_with_every_earlier_neighbour_the_approximate_precision_is_exact():
 
 
 def test_a_patch_over_its_limit_leaves_no_trace(large):
-    mixture = large.mixture()
+    mixture = large.at(replace(large.state, labels=0 * large.state.labels)).mixture()
     patch, rank = following.patch_for(mixture), mixture.votes.rank
 
     def follow(limit):

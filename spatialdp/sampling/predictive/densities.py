@@ -11,7 +11,7 @@ from spatialdp.families.link import LinkFamily
 from spatialdp.families.quadrature import integrate_sites
 from spatialdp.sampling.chain import Chain
 from spatialdp.sampling.predictive.constant import errors_given_others
-from spatialdp.sampling.predictive.local import errors_by_label, odds_given_others
+from spatialdp.sampling.predictive.local import errors_by_label, fitted_by_label, odds_given_others
 from spatialdp.sampling.predictive.serial import log_densities_given_neighbours
 from spatialdp.sampling.scores.link import link_score
 
@@ -33,7 +33,7 @@ def log_densities_given_others(chain: Chain) -> Array:
 def _of_independent_rows(chain: Chain, draw: Draw) -> Array:
     target, family = chain.target, chain.target.family
     rows, scaling = family.data.observations, family.scaling
-    if target.partition is None and target.drift is None:
+    if target.partition is None and target.known is None and target.drift is None:
         chain = chain.at(target.join(chain.state))
         log_weights, (errors, variances) = np.zeros((1, 1)), errors_given_others(chain)
     else:
@@ -63,11 +63,11 @@ def _log_chances(chain: Chain) -> Array:
         mean -= chain.drift.by_row(state.own_slopes)
         variance = variance + chain.drift.squares @ np.exp(2 * state.log_nuggets)
     occupied, log_odds = odds_given_others(chain)
-    options = [(score.x @ state.beta[k], variance) for k in occupied]
-    if chain.target.partition is not None and len(site) == len(variance):
+    options = [(own, variance) for own in fitted_by_label(chain, score.x, site, occupied).T]
+    if chain.target.moves_sites and len(site) == len(variance):
         # For one row, a new cluster's coefficients only widen the law of the predictor.
         options.append((score.x @ base.mu, variance + score.x**2 @ (1 / base.precision)))
-    elif chain.target.partition is not None:  # They are offered as a sweep would offer them.
+    elif chain.target.moves_sites:  # They are offered as a sweep would offer them.
         own, alone = state.beta[state.labels], np.bincount(state.labels)[state.labels, None] == 1
         drawn = base.mu + chain.rng.standard_normal(own.shape) / np.sqrt(base.precision)
         options.append(((score.x * np.where(alone, own, drawn)[site]).sum(axis=1), variance))

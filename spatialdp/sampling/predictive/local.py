@@ -47,8 +47,8 @@ def errors_by_label(chain: Chain) -> tuple[Array, Array, Array]:
         return logs, errors, np.broadcast_to(left_out, errors.shape)
 
     occupied, log_odds = odds_given_others(chain)
-    found = [leave_out(left[:, None] - x[:, :p] @ state.beta[occupied].T)]
-    if chain.target.partition is not None:
+    found = [leave_out(left[:, None] - fitted_by_label(chain, x[:, :p], site, occupied))]
+    if chain.target.moves_sites:
         u.append(x[:, :p])
         diagonal.append(np.broadcast_to(1 / state.base.precision, (len(mean), p)))
         found.append(leave_out((left - x[:, :p] @ state.base.mu)[:, None]))
@@ -56,9 +56,17 @@ def errors_by_label(chain: Chain) -> tuple[Array, Array, Array]:
     return logs + log_odds[site].T, errors, variances
 
 
+def fitted_by_label(chain: Chain, x: Array, site: Array, occupied: Array) -> Array:
+    """Rows × the `occupied` components. A site that cannot move alone has only its own."""
+    beta, labels = chain.state.beta, chain.state.labels
+    if chain.target.moves_sites:
+        return x @ beta[occupied].T
+    return np.einsum("ij,ij->i", x, beta[labels[site]])[:, None]
+
+
 def odds_given_others(chain: Chain) -> tuple[Array, Array]:
     """The clusters; and for each site, their prior log odds given all others and a new one's."""
-    if chain.target.partition is None:
+    if not chain.target.moves_sites:
         return np.zeros(1, dtype=int), np.zeros((len(chain.state.labels), 1))
     labels, _, log_weights, counts, *_ = mixture = chain.mixture()
     occupied, alone = np.flatnonzero(counts), np.flatnonzero(counts[labels] == 1)

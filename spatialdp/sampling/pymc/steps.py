@@ -12,7 +12,7 @@ from spatialdp._density import quiet_compilation
 from spatialdp._types import Array, Generator, Point
 from spatialdp.sampling.chain import Chain
 from spatialdp.sampling.move import reports_of
-from spatialdp.sampling.moves.field.theta import go_to
+from spatialdp.sampling.moves.field.nugget import draw_own_slopes
 from spatialdp.sampling.pymc.adapter import NumPyNUTS, OwnStep, restore, snapshot
 from spatialdp.sampling.pymc.extension import ExtensionStep
 from spatialdp.sampling.scores.theta import ThetaPosterior
@@ -55,7 +55,9 @@ class CovarianceNUTS(NumPyNUTS):
         end = position(move)
         if self.tune and geometry.learning and geometry.learn(end, posterior.gradient(end)):
             self.adapt_afresh()
-        go_to(chain, posterior, end)
+        chain.adopt(posterior.at(end))
+        if geometry.nuggets:
+            draw_own_slopes(chain)
         chain.point = point | chain.target.write_variances(chain.state)
         return chain.point, stats
 

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from spatialdp._types import Array, Generator
+from spatialdp.covariance.car import LerouxFactor
 from spatialdp.covariance.interface import MarginalFactor, Sparse
 from spatialdp.covariance.vecchia_factor import VecchiaFactor
 from spatialdp.sampling.algebra import Normal
@@ -111,12 +112,12 @@ class Regression:
 
 
 class _GuidedRegression(Regression):
-    """Under Vecchia's approximation, the effect's departure from its guide is drawn and held.
+    """Under a sparse prior, the effect's departure from its guide is drawn and held.
 
     Each column of `Z` then costs a solve, so only the `free` sites' coefficients are unknown.
     """
 
-    def __init__(self, chain: Chain, factor: VecchiaFactor, free: Any) -> None:
+    def __init__(self, chain: Chain, factor: VecchiaFactor | LerouxFactor, free: Any) -> None:
         super().__init__(chain, None)
         self._factor, self.free, state = factor, free, chain.state
         self._departure = chain.draw_effect() - factor.guide(chain.residual().sites)
@@ -134,7 +135,7 @@ class _GuidedRegression(Regression):
 
 def regression_of(chain: Chain, free: Any = slice(None)) -> Regression:
     """One that is exact for the chain's normal rows. At least the `free` sites are unknown."""
-    if isinstance(factor := chain.factor, VecchiaFactor):
+    if isinstance(factor := chain.factor, VecchiaFactor | LerouxFactor):
         return _GuidedRegression(chain, factor, free)
     return Regression(chain, factor.sparse)
 

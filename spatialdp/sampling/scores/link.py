@@ -41,7 +41,7 @@ class Link(NamedTuple):
     systems: Array
     moved: Array
     """Working memory: 1 × p coefficients; a cluster's prior, present and proposed systems; and
-    p × sites, how the effect's innovations move with each of its coefficients."""
+    p × innovations, how those of the effect move with each of its coefficients."""
 
     @method
     def weigh(self, site: int, mixture: Mixture, listed: int, rng: Generator) -> float:
@@ -147,7 +147,7 @@ def link_score(chain: Chain) -> Link:
     signal = (effect.variance * likelihood.site_weights)[:, None]
     rows = np.ascontiguousarray(x[order, :p]), counts.take(order), likelihood.first
     guide = signal / (1 + signal) * likelihood.means[:, :p]
-    memory = np.empty((1, p)), np.empty((3, p + 1, p)), np.empty((p, len(signal)))
+    memory = np.empty((1, p)), np.empty((3, p + 1, p)), np.empty((p, effect.innovations.size))
     return Link(
         *rows, likelihood.means, likelihood.site_weights, guide, effect, np.ones(1), *memory
     )

@@ -97,7 +97,8 @@ class ThetaPosterior:
     def gradient(self, position: Array) -> Array:
         """The gradient of `log_density`, where that is finite."""
         chain, hyperparameters = self.at(position), self._origin.target.hyperparameters
-        geometry, (residual, *rest) = self._geometry, self._arguments(chain)
+        geometry, arguments = self._geometry, self._arguments(chain)
+        residual, rest = arguments[0], arguments[1:]
         if geometry.rhos or (geometry.nuggets and chain.likelihood.spare_rows):
             errors = _errors(chain)
             z = chain.drift.own_z if geometry.nuggets else np.empty((len(errors), 0))

@@ -49,6 +49,7 @@ class Founders:
         self._limits = np.minimum(_GROWTH ** np.arange(1, scales + 1), sites)
         able = (territory >= self._limits[1:, None] / _GROWTH).sum(axis=1).clip(_LEAST_FOUNDERS)
         by_territory = np.argsort(-territory, kind="stable")
+        by_territory = by_territory[territory[by_territory] > 0]
         self._able = [by_territory[:count] for count in (sites, *able)]
         self._neighbors = np.where(votes.neighbors < 0, np.arange(sites)[:, None], votes.neighbors)
         self._fresh = np.minimum(np.sqrt(votes.offered), MOST_FRESH)

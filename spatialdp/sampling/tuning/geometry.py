@@ -107,7 +107,7 @@ class Geometry:
 
     def _shear(self, theta: Array) -> tuple[float, float]:
         """The shear, which depends on the value of `phi` alone, and its derivative in it."""
-        if self._phi is None:
+        if self._phi is None or not self._reach:
             return 0.0, 0.0
         value = float(theta[self._phi_index])
         if not abs(value) < 100:

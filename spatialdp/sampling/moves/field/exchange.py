@@ -7,7 +7,7 @@ over the present spectrum and some fresh ones, of which it then takes one.
 """
 
 import math
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from scipy import special
@@ -28,7 +28,17 @@ def exchange(chain: Chain, equations: Equations) -> tuple[Equations, Array] | No
     """The new labels' equations and spectra, if accepted. It is reversible given the weights."""
     state, rng, prior = chain.state, chain.rng, cast(Voting, chain.partition)
     template, propose = chain.tuning.templates.choose(rng), _split if rng.random() < 0.5 else _merge
-    labels, gain = propose(state.labels, state.partition.log_weights, template, rng)
+    own: Any = slice(None)
+    labels = state.labels
+    if prior.leader is not None:  # The proposal is made among the units' leaders.
+        leaders, own = np.unique(prior.leader, return_inverse=True)
+        chances = np.bincount(own, template.chances) / np.bincount(own)
+        labels, template = (
+            labels[leaders],
+            template._replace(chances=chances, core=own[template.core]),
+        )
+    labels, gain = propose(labels, state.partition.log_weights, template, rng)
+    labels = labels[own]
     if gain == -math.inf:
         return None
     gain += prior.log_chance(labels, state.partition)

@@ -2,10 +2,8 @@
 
 import math
 
-from spatialdp._types import Array
 from spatialdp.sampling.chain import Chain
 from spatialdp.sampling.move import move
-from spatialdp.sampling.moves.field.nugget import draw_own_slopes
 from spatialdp.sampling.scores.theta import ThetaPosterior
 
 _DEGREES_OF_FREEDOM = 6
@@ -16,7 +14,8 @@ def jump_theta(chain: Chain) -> float:
     """Metropolis and Hastings's move, at the cost of one factorisation.
 
     It proposes a small step in the first coordinate, which the labels hold tightly, and fresh
-    values of the others from a t distribution that tuning has fitted.
+    values of the others from a t distribution that tuning has fitted. With the nuggets it would
+    have too many coordinates to be accepted.
     """
     geometry, rng, degrees = chain.tuning.geometry, chain.rng, _DEGREES_OF_FREEDOM
     if geometry.fitted is None:
@@ -31,12 +30,5 @@ def jump_theta(chain: Chain) -> float:
     position = geometry.bend(centre + root @ new)
     gain -= posterior.log_density(posterior.start)
     if accepted := chain.accepts(gain + posterior.log_density(position)):
-        go_to(chain, posterior, position)
+        chain.adopt(posterior.at(position))
     return accepted
-
-
-def go_to(chain: Chain, posterior: ThetaPosterior, position: Array) -> None:
-    """Take the chain to a position, and draw the own slopes if that has them integrated out."""
-    chain.adopt(posterior.at(position))
-    if chain.tuning.geometry.nuggets:
-        draw_own_slopes(chain)

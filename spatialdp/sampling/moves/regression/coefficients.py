@@ -6,7 +6,9 @@ from typing import cast
 import numpy as np
 
 from spatialdp.priors.centred import CentredBase
+from spatialdp.priors.votes import NO_VOTES
 from spatialdp.sampling.chain import Chain
+from spatialdp.sampling.mixture import draw_base, mixture_of
 from spatialdp.sampling.move import EMPTY, NOTHING, move
 from spatialdp.sampling.scores.correction import Correction
 from spatialdp.sampling.scores.equations import Equations, Solution, regression_of
@@ -59,6 +61,12 @@ def update_base_measure(chain: Chain) -> None:
     """Its own update of what is not conjugate, given the clusters' coefficients."""
     occupied = np.flatnonzero(np.bincount(chain.state.labels))
     chain.target.base.update(chain.state.base, chain.state.beta[occupied], chain.rng)
+
+
+@move(given=NOTHING, integrates=EMPTY)
+def draw_base_measure(chain: Chain) -> None:
+    """What of it is conjugate, for a schedule with no rounds that draw that."""
+    draw_base(mixture_of(chain.state, NO_VOTES), chain.target.base.groups, chain.rng)
 
 
 @move(given=NOTHING, draws=EMPTY)

@@ -1,0 +1,70 @@
+"""On a graph and among units, the sampler leaves the PyMC model's joint distribution alone."""
+
+from functools import cache
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from libpysal import graph
+
+import spatialdp as sdp
+from cases import make_squares, with_counts
+from geweke import LIMIT, chain_of, prepared, z_of_a_move, z_of_the_step
+from spatialdp.models import drifting
+from spatialdp.sampling import schedule
+from spatialdp.sampling.moves.partition import patches
+
+DATA = pd.DataFrame(make_squares(4, 2).drop(columns="geometry")).assign(state=list("abbcadcc"))
+PAIRS = (0, 1), (1, 2), (2, 3), (0, 4), (1, 4), (5, 6)  # Two parts, and an island.
+NEIGHBORS = {f"s{i}": [f"s{a + b - i}" for a, b in PAIRS if i in (a, b)] for i in range(8)}
+GRAPH = graph.Graph.from_dicts(NEIGHBORS)
+UNITS = sdp.Regions(3, seeds=2, units="state")
+CASES = {
+    "units": {"clustering": UNITS, "drift": True, "family": "t"},
+    "poisson": {"clustering": sdp.Regions(3), "priors": sdp.Priors(mu=pm.Normal.dist(0, 0.5))},
+    "known": {"clustering": sdp.Known("side")},
+}
+
+
+@cache
+def case_of(name):
+    data, more = with_counts(DATA, "poisson", size=2.0) if name == "poisson" else (DATA, {})
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(drifting, "_knots_for", lambda sites, terms: 4)
+        model = sdp.ClusteredRegression("y ~ x", data, adjacency=GRAPH, **CASES[name], **more)
+    return prepared(model, 600)
+
+
+@pytest.mark.parametrize("choice", [sdp.Regions(2), sdp.Regions(2, seeds=2, units="state")])
+def test_the_prior_of_the_labels_sums_to_one_and_keeps_units_whole(choice):
+    model = sdp.ClusteredRegression("y ~ x", DATA, adjacency=GRAPH, clustering=choice)
+    prior = model.description.partition
+    state = prior.start(np.array([1, 1]), np.random.default_rng(0))
+    every = np.array(list(product(range(2), repeat=8)))
+    chances = np.exp([prior.log_chance(labels, state) for labels in every])
+    assert chances.sum() == pytest.approx(1)
+    whole = (every[:, [0, 1, 3, 3]] == every[:, [4, 2, 6, 7]]).all(axis=1)
+    assert ((chances > 0) == (whole | (choice.units is None))).all()
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", CASES)
+def test_the_whole_step(name, monkeypatch):
+    case = case_of(name)
+    few = schedule._effort(case[0]._sampler.target)._replace(cycles=1, jumps=1, latent_draws=1)
+    few = few._replace(marginal_batches=min(few.marginal_batches, 1), sweeps=min(few.sweeps, 2))
+    monkeypatch.setattr(schedule, "_effort", lambda target: few)
+    assert z_of_the_step(case) < LIMIT
+
+
+@pytest.mark.long
+def test_patches_of_units_fail_under_another_prior(monkeypatch):
+    case = case_of("units")
+    prior = chain_of(case[0])[0].partition
+    fresh = np.where(prior.fixed_votes.fresh > 0, 0.95, 0.0)
+    monkeypatch.setattr(
+        prior, "fixed_votes", prior.fixed_votes._replace(fresh=fresh.clip(prior.fixed_votes.fresh))
+    )
+    assert z_of_a_move(case, lambda chain: patches.move_marginal_patches(chain, 30)) > LIMIT
