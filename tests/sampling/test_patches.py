@@ -1,6 +1,5 @@
 """Moves of whole patches, and the whole step under the prior of regions, by Geweke's test."""
 
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -125,7 +124,7 @@ def chain_at_the_start(model):
     return model._sampler.chain(start, np.random.default_rng(0))
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def large():
     """More sites than one word of the queue's upper level holds, and three rows at some."""
     data = simulate("regional", "weak", sites=1200, random_seed=0).assign(site=range(1200))
@@ -199,7 +198,7 @@ def test_with_every_earlier_neighbour_the_approximate_precision_is_exact():
 
 
 def test_a_patch_over_its_limit_leaves_no_trace(large):
-    mixture = large.at(replace(large.state, labels=0 * large.state.labels)).mixture()
+    mixture = large.mixture()
     patch, rank = following.patch_for(mixture), mixture.votes.rank
 
     def follow(limit):
