@@ -13,55 +13,45 @@ import pandas as pd
 import spatialdp as sdp
 from benchmarks.cases import CASES, RECOMMENDED, available
 from benchmarks.measure import show, sized
-from spatialdp.plots.shapes import aspect_of, drawable
 from tests.browsing import Reader, chromium
 
-MAPS = "georgia", "south_counties", *sized(["us_counties", "lucas"], [])
+MAPS = "georgia", "south_counties", *sized(["county_outlines", "lucas"], [])
 
 
 def written(name: str, formula: str, data: gpd.GeoDataFrame) -> tuple[Path, float]:
     """The report of a few draws, since their number has no bearing on the page."""
     fit = sdp.ClusteredRegression(formula, data, **RECOMMENDED).fit(
-        10, 10, chains=2, random_seed=0, progressbar=False
+        5, 5, chains=1, random_seed=0, progressbar=False
     )
     fit.summary()
     began = time.perf_counter()
     return fit.report(Path("output", f"{name}.html")), time.perf_counter() - began
 
 
-def on_the_page(shapes: gpd.GeoSeries) -> list[float]:
-    """A point of the first shape, as shares of the map's greater side."""
-    (corner, far), stretch = shapes.total_bounds.reshape(2, 2), [1, aspect_of(shapes)]
-    point = shapes.iloc[0].representative_point().coords[0]
-    return ((point - corner) * stretch / ((far - corner) * stretch).max()).tolist()
-
-
 def main() -> None:
     warnings.simplefilter("ignore")
     Path("output").mkdir(exist_ok=True)
     cases, found = {name: CASES[name]() for name in available(*MAPS)}, {}
-    if "us_counties" in cases:  # These come as points. Give each an outline of 100 vertices.
-        formula, points = cases["us_counties"]
-        outlines = points.to_crs(5070).buffer(20_000, 25)
-        cases["us_counties_outlined"] = formula, points.set_geometry(outlines)
     reports = {name: written(name, *case) for name, case in cases.items()}
     with chromium() as browser:
         for name, (path, seconds) in reports.items():
-            shapes = drawable(cases[name][1].geometry)
-            spot = on_the_page(shapes)
             clock = [time.perf_counter()]
             reader = Reader(browser, path)
             clock.append(time.perf_counter())
             reader.show("Residuals")
             clock.append(time.perf_counter())
-            reader.hover(*spot)
+            reader.hover(0)
             clock.append(time.perf_counter())
-            reader.zoom(*spot)
+            reader.zoom(0)
             clock.append(time.perf_counter())
             assert not reader.faults, reader.faults
             reader.page.screenshot(path=path.with_name(f"{name}_report.png"))
             times = pd.Series(clock).diff()[1:].set_axis(["open", "switch", "hover", "zoom"])
-            sizes = {"places": len(shapes), "mb": path.stat().st_size / 1e6, "write": seconds}
+            sizes = {
+                "places": len(cases[name][1]),
+                "mb": path.stat().st_size / 1e6,
+                "write": seconds,
+            }
             found[name] = sizes | times.to_dict()
     show("Megabytes, and seconds", pd.DataFrame(found).T)
 

@@ -49,7 +49,7 @@ if __name__ == "__main__":
         (folder / "example.py").write_text(example + FILES, "utf-8")
         run("example.py")
         page = (folder / "report.html").read_text("utf-8")
-    assert all(part in page for part in ("<h2>Finding</h2>", "Alabama", "embed_item"))
+    assert all(part in page for part in ("<h2>Finding</h2>", "Alabama", 'id="places"'))
     print(
         f"Python {sys.version.split()[0]}: the example wrote a report of {len(page):,} characters."
     )

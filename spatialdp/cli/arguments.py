@@ -52,6 +52,8 @@ def _fit(command: argparse.ArgumentParser) -> None:
     command.add_argument("formula", help="such as 'y ~ x1 + x2'")
     command.add_argument("--out", type=Path, required=True, metavar="DIR", help="for the results")
     command.add_argument("--names", metavar="COLUMN", help="names the places on the report's map")
+    command.add_argument("--title", metavar="TEXT", help="heads the report")
+    command.add_argument("--description", metavar="TEXT", help="follows the report's title")
     _common(command)
     add = command.add_argument_group("model").add_argument
     models = ["regional", "clustered", "spatial", "varying", "linear"]

@@ -104,7 +104,7 @@ def fit(arguments: Namespace) -> None:
         with uninterrupted():
             result.save(out / "fit.nc")
             saved = f"The fit itself is saved in {out / 'fit.nc'}."
-        for name in _write_results(result, data, out, chosen, arguments.names):
+        for name in _write_results(result, data, out, chosen, arguments):
             written.append(name)
         if was_interrupted(result):
             saved = f"The results of the draws so far, and the fit, are in {out}."
@@ -260,11 +260,12 @@ def _attributes(data: pd.DataFrame) -> pd.DataFrame:
 
 
 def _write_results(
-    result: Fit, data: pd.DataFrame, folder: Path, chosen: dict[str, Any], names: str | None
+    result: Fit, data: pd.DataFrame, folder: Path, chosen: dict[str, Any], arguments: Namespace
 ) -> Iterator[str]:
     """Yields each file's name once it is written. `chosen` is any `partition=` argument."""
     summary, geometry = result.summary(**chosen), result.model.description.data.geometry
-    report = result.report(folder / "report.html", names=names, **chosen)
+    words = {name: getattr(arguments, name) for name in ("names", "title", "description")}
+    report = result.report(folder / "report.html", **words, **chosen)
     yield report.name
     # Scripts that were written for the first release look for summary.html.
     texts = {"summary.txt": f"{summary}\n".encode(), "summary.html": report.read_bytes()}

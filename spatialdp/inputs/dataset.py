@@ -25,6 +25,7 @@ from spatialdp.inputs.formulas.columns import (
 from spatialdp.inputs.formulas.formula import ParsedFormula, parse_formula
 from spatialdp.inputs.graph import Graph
 from spatialdp.inputs.groups import Groups, groups_of
+from spatialdp.inputs.names import KINDS_OF_PLACE, identifying_columns
 from spatialdp.inputs.noise import parse_noise
 from spatialdp.inputs.placement import Placement, first_rows
 from spatialdp.inputs.sites import Sites
@@ -32,9 +33,6 @@ from spatialdp.inputs.times import Times, check_times, guess_times, read_times
 from spatialdp.inputs.weights import check_range, read_amounts
 
 Response: TypeAlias = Literal["real", "count", "binary"]
-_KINDS_OF_PLACE = """area borough canton city commune constituency country county department
-district hospital island municipality neighborhood neighbourhood prefecture province region school
-site state station town tract village ward zone"""
 
 
 class Observations(NamedTuple):
@@ -59,7 +57,7 @@ class Dataset:
     """The rows in use, in the user's order and units."""
 
     frame: pd.DataFrame
-    """The columns that the model reads, on the user's index."""
+    """The columns that the model reads and those that name its sites, on the user's index."""
     design: Design
     geometry: gpd.GeoSeries | None
     coords: tuple[str, str] | None
@@ -114,7 +112,7 @@ class Dataset:
         """Such as "42 provinces": the places of some rows, by their column's name if it fits."""
         count = len(np.unique(self.place_of_row[rows]))
         noun = str(self.site if self.units is None else self.units.column).lower()
-        noun = noun if noun in _KINDS_OF_PLACE.split() else "unit" if self.units else "place"
+        noun = noun if noun in KINDS_OF_PLACE else "unit" if self.units else "place"
         return f"{count:,} {noun if count == 1 else re.sub('y$', 'ie', noun) + 's'}"
 
     @cached_property
@@ -234,8 +232,9 @@ def prepare(
         check_times(times := Times(time, unit, instants[rows], site_of_row), data.index[rows])
     elif site is not None and (guess := guess_times(data[rows], site_of_row)) is not None:
         time = guess.column  # It is kept for the check of serial correlation.
+    others = site, time, group_column, weights_column, size_column
     frame = _frame(
-        parsed, data, columns, (site, time, group_column, weights_column, size_column), rows
+        parsed, data, columns, (*others, *identifying_columns(data[rows], site_of_row)), rows
     )
     sites, assumed = placement.sites(rows, site, site_of_row)
     geometry = None if placement.locations is None else placement.locations.geometry[rows]

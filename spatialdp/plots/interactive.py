@@ -1,4 +1,4 @@
-"""A map with layers, zoom and hover, which Bokeh draws in the browser."""
+"""A map with layers, as one SVG picture. `templates/map.js` makes it answer a reader."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,7 +7,8 @@ import geopandas as gpd
 import numpy as np
 import shapely
 from matplotlib import colormaps
-from matplotlib.colors import to_hex
+from matplotlib.colors import Normalize, to_hex
+from matplotlib.ticker import MaxNLocator
 
 from spatialdp import thresholds
 from spatialdp._types import Array
@@ -15,8 +16,9 @@ from spatialdp.inputs.placement import are_areas
 from spatialdp.plots import style
 from spatialdp.plots.shapes import aspect_of, drawable
 
-_KEY_HEIGHT = 56
-"""Pixels under the map. They are kept for every layer, so that switching moves nothing."""
+_SIDE, _SHADES = 20_000, 65
+"""The picture's greater side, in the whole numbers of its coordinates; the steps of a scale."""
+Key = list[tuple[str, str]]
 
 
 @dataclass(frozen=True)
@@ -25,14 +27,15 @@ class Layer:
 
     title: str
     label: str
-    """Its shorter name, on hover."""
+    """Its shorter name, in the table."""
     caption: str
-    texts: list[str]
-    values: Array
-    """Numbers, or places × (red, green, blue) for a layer with a `key`."""
-    key: list[tuple[str, str]] = field(default_factory=list)
-    """The name and the colour of each class."""
-    ratios: bool = False
+    columns: dict[str, Any]
+    """The first is the result, as numbers or text. Any `lower` and `upper` are its interval."""
+    colours: list[str]
+    key: Key
+    """Texts and their colours."""
+    unsure: list[int] = field(default_factory=list)
+    """The places that are marked as such."""
 
 
 @dataclass(frozen=True)
@@ -43,99 +46,81 @@ class Chart:
     note: str = ""
 
 
-def document_of(chart: Chart) -> dict[str, Any]:
-    """The map as JSON for BokehJS. `templates/map.js` finds its parts by their names.
-
-    The user's text goes only where Bokeh treats it as text: in values, and in the hover's labels.
-    """
-    from bokeh import embed, models, plotting  # Slow, and most fits never need it.
-
-    shapes, count = drawable(chart.geometry), len(chart.names)
-    columns: dict[str, Any] = _coordinates(shapes) | {"name": chart.names}
-    for i, layer in enumerate(chart.layers):
-        fill = list(map(to_hex, layer.values)) if layer.key else _compact(layer.values)
-        columns |= {f"fill{i}": fill, f"text{i}": layer.texts}
-    wheel = models.WheelZoomTool(zoom_on_axis=False, maintain_focus=False)
-    figure = plotting.figure(
-        name="map",
-        tools=["pan", wheel, "zoom_in", "zoom_out", "reset", "save"],
-        active_scroll=wheel,
-        toolbar_location="above",
-        match_aspect=True,
-        lod_threshold=None,  # Else a full map turns to a grey sample while it moves.
-        sizing_mode="stretch_both",
-        x_axis_location=None,
-        y_axis_location=None,
-        min_border_bottom=_KEY_HEIGHT,
-        outline_line_color="#dddddd",
-    )
-    figure.grid.visible, figure.toolbar.logo = False, None
-    look = {"source": models.ColumnDataSource(columns), "name": "places", "fill_color": "white"}
-    look |= {"line_color": "#4d4d4d" if count < thresholds.OUTLINED_SHAPES else None}
-    if are_areas(shapes):
-        figure.multi_polygons("x", "y", line_width=0.4, **look)
+def shade(values: Array, sd: float = 0.0, ratios: bool = False) -> tuple[list[str], Key]:
+    """The colours of the static maps, and their key. `sd` is a place's usual posterior sd."""
+    if ratios:
+        values = np.log2(np.maximum(values, 1e-300))
+        high = style.reach_of_ratios(values, sd)
+        name, low, ticks = "RdBu_r", -high, np.log2(style.ticks_of_ratios(high))
     else:
-        figure.background_fill_color = "#e3e6e8"  # Values near 0 are all but white.
-        figure.scatter("x", "y", size=float(np.clip(300 / np.sqrt(count), 4, 12)), **look)
-    lines = [(layer.label, f"\N{NO-BREAK SPACE}@text{i}") for i, layer in enumerate(chart.layers)]
-    tooltips = [("", "\N{NO-BREAK SPACE}@name"), *lines]
-    figure.add_tools(
-        models.HoverTool(tooltips=tooltips, limit=1, point_policy="follow_mouse", visible=False)
-    )
-    for i, layer in enumerate(chart.layers):
-        if not layer.key:
-            bar = models.ColorBar(name=f"bar{i}", visible=False, height=12, **_scale(layer, models))
-            figure.add_layout(bar, "below")
-    return dict(embed.json_item(figure))
+        name, low, high = style.scale_of(values, sd)
+        ticks = np.asarray(MaxNLocator(6).tick_values(low, high))
+        ticks = ticks[(ticks >= low) & (ticks <= high)]
+    palette = np.array(list(map(to_hex, colormaps[name](np.linspace(0, 1, _SHADES)))))
 
+    def colours(values: Array) -> list[str]:
+        shares = np.asarray(Normalize(low, high, clip=True)(values))
+        return palette[np.round(shares * (_SHADES - 1)).astype(int)].tolist()
 
-def library() -> str:
-    """The source of BokehJS."""
-    from bokeh.resources import Resources
-
-    return "\n".join(Resources(mode="inline", components=["bokeh"], log_level="warn").js_raw)
-
-
-def _scale(layer: Layer, models: Any) -> dict[str, Any]:
-    """The colours of the static maps."""
-    (colours, low, high), mapper, ticks = style.scale_of(layer.values), models.LinearColorMapper, {}
-    if layer.ratios:
-        reach = style.reach_of_ratios(np.log2(np.maximum(layer.values, 1e-300)))
-        colours, low, high, mapper = "RdBu_r", 2**-reach, 2**reach, models.LogColorMapper
-        marks = style.ticks_of_ratios(reach)
-        ticks = {"ticker": models.FixedTicker(ticks=marks)}
-        ticks["formatter"] = models.BasicTickFormatter()
-    palette = list(map(to_hex, colormaps[colours](np.linspace(0, 1, 127))))
-    return {"color_mapper": mapper(palette=palette, low=low, high=high), **ticks}
-
-
-def _compact(values: Array) -> Array:
-    """In single precision, if that has the range."""
-    return values.astype(np.float32 if 1e-30 < np.abs(values).max() < 1e30 else np.float64)
-
-
-def _coordinates(shapes: gpd.GeoSeries) -> dict[str, Any]:
-    """On a flat map of width about 1. An area is a list of polygons, each a list of rings."""
-    stretch, (corner, far) = np.array([1, aspect_of(shapes)]), shapes.total_bounds.reshape(2, 2)
-    size = ((far - corner) * stretch).max() or 1.0
-    flat = shapely.transform(np.asarray(shapes.array), lambda xy: (xy - corner) * stretch / size)
-    if not are_areas(shapes):
-        return dict(zip("xy", shapely.get_coordinates(flat).T.astype(np.float32), strict=True))
-    tolerance = 1e-5
-    while shapely.get_num_coordinates(flat).sum() > thresholds.PAGE_VERTICES and tolerance < 2e-3:
-        flat, tolerance = shapely.simplify(flat, tolerance), 2 * tolerance
-    rings = [
-        [
-            [
-                shapely.get_coordinates(ring).astype(np.float32)
-                for ring in shapely.get_rings(polygon)
-            ]
-            for polygon in shapely.get_parts(area)
-            if not polygon.is_empty
-        ]
-        for area in flat
+    texts = [
+        f"{2**tick if ratios else round(tick / (high - low), 12) * (high - low) + 0:,.6g}"
+        for tick in ticks
     ]
+    key = list(zip(texts, colours(ticks), strict=True))
+    ends = [f"{2**end if ratios else end:.3g}" for end in (low, high)]
+    below = [(f"under {ends[0]}", palette[0])] * bool(values.min() < low)
+    return colours(values), below + key + [(f"over {ends[1]}", palette[-1])] * bool(
+        values.max() > high
+    )
+
+
+def drawing_of(chart: Chart) -> dict[str, Any]:
+    """What `templates/map.html` draws, and the `data` of its script."""
+    shapes, count = drawable(chart.geometry), len(chart.names)
+    stretch, (corner, far) = np.array([1, -aspect_of(shapes)]), shapes.total_bounds.reshape(2, 2)
+    size = np.abs((far - corner) * stretch)
+    scale, origin = _SIDE / (size.max() or 1.0), np.array([corner[0], far[1]])
+    flat = shapely.transform(np.asarray(shapes.array), lambda xy: (xy - origin) * stretch * scale)
+    centres = (
+        np.nan_to_num(shapely.bounds(shapely.point_on_surface(flat))[:, :2]).round().astype(int)
+    )
+    areas = are_areas(shapes)
+    paths = _outlines(flat) if areas else [f"M{x} {y}h0" for x, y in centres.tolist()]
+    margin, sides = _SIDE // 40, np.maximum(size * scale, _SIDE / 5)
+    box = [*((size * scale - sides) / 2 - margin), *(sides + 2 * margin)]
     return {
-        name: [[[ring[:, axis].copy() for ring in polygon] for polygon in area] for area in rings]
-        for axis, name in enumerate("xy")
+        "paths": paths,
+        "areas": areas,
+        "outlined": count < 2 * thresholds.OUTLINED_SHAPES,
+        "dot": round(float(np.clip(300 / np.sqrt(count), 3, 13)), 1),
+        "box": " ".join(f"{value:.0f}" for value in box),
+        "data": {
+            "names": chart.names,
+            "centres": centres.tolist(),
+            "layers": [_data_of(layer) for layer in chart.layers],
+        },
     }
+
+
+def _data_of(layer: Layer) -> dict[str, Any]:
+    palette, shades = np.unique(layer.colours, return_inverse=True)
+    columns = [
+        (name, [float(f"{v:.5g}") for v in values] if isinstance(values, np.ndarray) else values)
+        for name, values in layer.columns.items()
+    ]
+    own = {name: getattr(layer, name) for name in ("title", "label", "unsure")}
+    return own | {"columns": columns, "palette": palette.tolist(), "shades": shades.tolist()}
+
+
+def _outlines(areas: Array) -> list[str]:
+    """SVG paths, with holes, that are simplified until the page can hold them."""
+    tolerance = 0.5
+    while shapely.get_num_coordinates(areas).sum() > thresholds.PAGE_VERTICES and tolerance < 40:
+        areas, tolerance = shapely.simplify(areas, tolerance), 2 * tolerance
+
+    def path(ring: Any) -> str:
+        points = shapely.get_coordinates(ring)[:-1].round().astype(int)
+        steps = " ".join(map(str, np.diff(points, axis=0).ravel().tolist())).replace(" -", "-")
+        return f"M{points[0, 0]} {points[0, 1]}l{steps}z"
+
+    return ["".join(map(path, shapely.get_rings(shapely.get_parts(area)))) for area in areas]

@@ -19,11 +19,12 @@ from spatialdp.plots import style
 from spatialdp.plots.shapes import aspect_of, drawable
 
 
-class Fading(NamedTuple):
-    """Rows × columns whose sign has less than the probability `level`."""
+class Doubt(NamedTuple):
+    """Rows × columns: posterior sds, and whether the sign has less than the probability `level`."""
 
-    unsure: pd.DataFrame
-    level: float
+    sd: pd.DataFrame
+    unsure: pd.DataFrame | None = None
+    level: float | None = None
 
 
 def plot_clusters(
@@ -77,21 +78,26 @@ def plot_values(
     title: str,
     stat: str,
     ax: Axes | None,
-    fading: Fading | None = None,
+    doubt: Doubt | None = None,
 ) -> Axes:
     """One number for each row, which is the posterior statistic `stat`."""
     shapes = drawable(geometry)
     return _choropleth(
-        style.axes(ax, figure_size(shapes, legend=1.2)), shapes, values, title, stat, fading
+        style.axes(ax, figure_size(shapes, legend=1.2)), shapes, values, title, stat, doubt
     )
 
 
 def plot_risk(
-    geometry: gpd.GeoSeries | None, risk: pd.Series, title: str, label: str, ax: Axes | None
+    geometry: gpd.GeoSeries | None,
+    risk: pd.Series,
+    relative_sd: float,
+    title: str,
+    label: str,
+    ax: Axes | None,
 ) -> Axes:
     """Ratios, on a log scale that diverges from 1."""
     shapes, logs = drawable(geometry), np.log2(np.maximum(risk.to_numpy(), 1e-300))
-    reach = style.reach_of_ratios(logs)
+    reach = style.reach_of_ratios(logs, relative_sd)
     ax = style.axes(ax, figure_size(shapes, legend=1.2))
     bar = _shade(ax, shapes, logs, ScalarMappable(Normalize(-reach, reach), "RdBu_r"), label)
     ticks = style.ticks_of_ratios(reach)
@@ -112,7 +118,7 @@ def plot_chances(
 
 
 def plot_columns(
-    geometry: gpd.GeoSeries | None, table: pd.DataFrame, stat: str, ax: Any, fading: Fading | None
+    geometry: gpd.GeoSeries | None, table: pd.DataFrame, stat: str, ax: Any, doubt: Doubt | None
 ) -> Array:
     """A panel for each column of a table of rows."""
     shapes = drawable(geometry)
@@ -120,19 +126,21 @@ def plot_columns(
     columns = 2 if table.shape[1] == 4 or width > 9 else 3
     panels = style.panels(ax, table.shape[1], (0.62 * width, 0.62 * height), columns)
     for panel, (name, values) in zip(panels, table.items(), strict=True):
-        _choropleth(panel, shapes, values, str(name), stat, fading)
+        _choropleth(panel, shapes, values, str(name), stat, doubt)
     return panels
 
 
 def _choropleth(
-    ax: Axes, shapes: gpd.GeoSeries, column: pd.Series, title: str, stat: str, fading: Fading | None
+    ax: Axes, shapes: gpd.GeoSeries, column: pd.Series, title: str, stat: str, doubt: Doubt | None
 ) -> Axes:
     values = column.to_numpy()
-    colours, low, high = style.scale_of(values)
+    sd = 0.0 if doubt is None or stat == "sd" else doubt.sd[column.name].median()
+    colours, low, high = style.scale_of(values, sd)
     label, unsure = stat_label(stat), None
-    if fading is not None:
-        label += f"\n(grey: sign under {100 * fading.level:g}% sure)"
-        unsure = fading.unsure[column.name].to_numpy()
+    if doubt is not None and doubt.unsure is not None:
+        mark = "hatched" if are_areas(shapes) else "hollow"
+        label += f"\n({mark}: sign under {100 * (doubt.level or 0):g}% sure)"
+        unsure = doubt.unsure[column.name].to_numpy()
     _shade(ax, shapes, values, ScalarMappable(Normalize(low, high), colours), label, unsure)
     return finish(ax, shapes, title)
 
@@ -147,13 +155,17 @@ def _shade(
     values: Array,
     scale: Any,
     label: str,
-    faded: Array | None = None,
+    unsure: Array | None = None,
 ) -> Any:
     """Colour the shapes, and return their colour bar."""
     colours = scale.to_rgba(values)[:, :3]
-    if faded is not None:
-        colours[faded] = 0.15 * colours[faded] + 0.85 * 0.8
-    shapes.plot(ax=ax, color=colours, aspect=None, **look_of(shapes))
+    shapes.plot(ax=ax, color=colours, aspect=None, **(look := look_of(shapes)))
+    if unsure is not None and unsure.any():
+        if are_areas(shapes):
+            look |= {"facecolor": "none", "hatch": "////", "edgecolor": "0.35", "linewidth": 0}
+        else:
+            look |= {"color": "white", "markersize": 0.35 * look["markersize"], "linewidth": 0}
+        shapes[unsure].plot(ax=ax, aspect=None, **look)
     below, above = values.min() < scale.norm.vmin, values.max() > scale.norm.vmax
     beyond = ("neither", "min", "max", "both")[int(below) + 2 * int(above)]
     return ax.figure.colorbar(scale, ax=ax, shrink=0.7, label=label, extend=beyond)

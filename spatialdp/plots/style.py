@@ -41,10 +41,16 @@ def certainty_key() -> dict[str, Array]:
     return {name: 1 - strength * (1 - colour(1)) for _, strength, name in _CERTAINTY}
 
 
-def scale_of(values: Array) -> tuple[str, float, float]:
-    """A colour map and its ends. Both signs make it diverge from 0. A few extremes are cut."""
+def scale_of(values: Array, sd: float = 0.0) -> tuple[str, float, float]:
+    """A colour map and its ends. Both signs make it diverge from 0. A few extremes are cut.
+
+    It spans at least four of a place's usual posterior `sd`, so that it shows no differences that
+    the data cannot tell.
+    """
     crowded = len(values) > thresholds.OUTLINED_SHAPES
     low, high = np.quantile(values, [0.005, 0.995] if crowded else [0, 1]).tolist()
+    spare = max(2 * sd - (high - low) / 2, 0)
+    low, high = low - spare, high + spare
     if low < 0 < high:
         return "RdBu_r", min(low, -high), max(high, -low)
     if high - low <= 1e-9 * abs(high):
@@ -52,10 +58,10 @@ def scale_of(values: Array) -> tuple[str, float, float]:
     return "viridis", low, high
 
 
-def reach_of_ratios(logs: Array) -> float:
+def reach_of_ratios(logs: Array, relative_sd: float = 0.0) -> float:
     """How far a scale of ratios runs each way from 1, given their logarithms to base 2."""
     reach = np.quantile(np.abs(logs), 0.99 if len(logs) > thresholds.OUTLINED_SHAPES else 1)
-    return float(np.clip(reach, 0.05, 4))
+    return float(np.clip(max(reach, 2 * relative_sd / np.log(2)), 0.05, 4))
 
 
 def ticks_of_ratios(reach: float) -> list[float]:

@@ -18,15 +18,16 @@ from spatialdp.inputs.placement import first_rows
 from spatialdp.plots import charts, maps
 from spatialdp.plots.borders import plot_borders
 from spatialdp.plots.interactive import Chart
-from spatialdp.results import export, layers, pages
+from spatialdp.results import export, layers, pages, paper
 from spatialdp.results.borders import Borders, border_table, find_borders
 from spatialdp.results.checks import check
-from spatialdp.results.clusters import GIVEN, NO_TEST, Clusters, CredibleBall, Partitions
+from spatialdp.results.clusters import GIVEN, METHODS, NO_TEST, Clusters, CredibleBall, Partitions
 from spatialdp.results.diagnostics import BAD_R_HAT, WORST_LOCAL
-from spatialdp.results.finding import finding
+from spatialdp.results.finding import finding, overlooked
 from spatialdp.results.fit import Fit
 from spatialdp.results.pages import Explorer
 from spatialdp.results.paths import plot_paths
+from spatialdp.results.places import Places
 from spatialdp.results.resumable import Resumption
 from spatialdp.results.summary import Sections, Summary, briefly, failed_checks, with_ratios
 from spatialdp.results.terms import contrast_table
@@ -176,6 +177,9 @@ class ClusteredFit(Fit):
 
     def summary(self, prob: float = 0.95, *, partition: Partition = "dahl") -> Summary:
         """The main results, which print as text and display as HTML in a notebook."""
+        return self._summary_with(None, prob, partition)
+
+    def _summary_with(self, names: Any, prob: float, partition: Partition) -> Summary:
         clusters, law = self._partitions.resolve(partition), self.cluster_count()
         likely, unit = (
             law[law >= min(0.01, law.max())],
@@ -203,7 +207,10 @@ class ClusteredFit(Fit):
         disagree = bool(self._diagnostics.loc[WORST_LOCAL, "r_hat"] > BAD_R_HAT)
         borders = None if self._description.scattered else self._borders
         variation = None if self._description.drift is None else self._variation
-        found = finding(self._posterior, clusters, disagree, borders, variation)
+        places = Places(self._data, self.model.data, names)
+        found = finding(self._posterior, clusters, places, disagree, borders, variation)
+        if clusters.name == METHODS["dahl"]:
+            found += overlooked(self._posterior, clusters, self._partitions, places)
         opening: Sections = {"Finding": [found]}
         opening["The given partition"] = [NO_TEST] * (clusters.name == GIVEN)
         opening |= failed_checks(self.checks(partition=partition))
@@ -216,6 +223,8 @@ class ClusteredFit(Fit):
         names: Any = None,
         prob: float = 0.95,
         partition: Partition = "dahl",
+        title: str | None = None,
+        description: str | None = None,
     ) -> Path:
         """Write the finding, the checks, the tables and the map of `explore` to one HTML file."""
         tables, chart = {"Checks": self.checks(partition=partition)}, None
@@ -224,7 +233,8 @@ class ClusteredFit(Fit):
         contrasts = self.contrasts(prob, partition=partition).query("supported")
         if 0 < len(contrasts) <= _MOST_CONTRASTS:
             tables["Differences between supported clusters"] = contrasts.drop(columns="supported")
-        return pages.write_report(path, self.summary(prob, partition=partition), tables, chart)
+        summary = self._summary_with(names, prob, partition)
+        return pages.write_report(path, summary, tables, chart, (title, description))
 
     def explore(
         self, *, names: Any = None, prob: float = 0.95, partition: Partition = "dahl"
@@ -233,10 +243,10 @@ class ClusteredFit(Fit):
 
         `names` is the column that names the places, or a Series of names on the data's index.
         """
-        return Explorer(self._chart(names, prob, partition))
+        return Explorer(self._chart(names, prob, partition), self.model.formula)
 
     def to_geodataframe(self, *, partition: Partition = "dahl") -> gpd.GeoDataFrame:
-        """The model's columns and every result for each row, with the geometry."""
+        """The model's columns, any names and IDs, and each row's results, with the geometry."""
         return export.layer(self._data.frame, self._by_row(partition), self._data.geometry)
 
     def plot_clusters(
@@ -260,10 +270,46 @@ class ClusteredFit(Fit):
     def plot_paths(self, *, partition: Partition = "dahl", ax: Axes | None = None) -> Axes:
         """A panel's response in time: each supported cluster's path, with its places behind it."""
         clusters = self._partitions.resolve(partition)
-        shown = (clusters.by_row + 1) * clusters.supported[clusters.by_row]
+        shown = clusters.shown
         return plot_paths(
             self._description, self._conditional.predictor, shown, clusters.titles, ax
         )
+
+    def plot_lines(
+        self, term: str | None = None, *, partition: Partition = "dahl", ax: Axes | None = None
+    ) -> Axes:
+        """The data against one term, by default the first, with each supported cluster's line.
+
+        Under a drift, its slope is the mean of its places' own. A continuous response is shown with
+        the other terms at their means.
+        """
+        clusters, local = self._partitions.resolve(partition), self.local_coefficients()
+        if self._description.drift is None:
+            local.iloc[:] = clusters.coefficients.mean(axis=0)[clusters.by_row]
+        fitted = self._conditional.predictor, local
+        return paper.plot_lines(self._posterior, fitted, clusters.shown, clusters.titles, term, ax)
+
+    def table(
+        self,
+        prob: float = 0.95,
+        *,
+        partition: Partition = "dahl",
+        ratios: bool = False,
+        digits: int | None = None,
+    ) -> pd.DataFrame:
+        """Terms × supported clusters: means and intervals as text, ready for `to_latex()`.
+
+        If none is supported it has them all, and says so. By default, a term is rounded to two
+        figures of its narrowest interval's half-width.
+        """
+        clusters = self._partitions.resolve(partition)
+        found = self.coefficients(prob, partition=partition, ratios=ratios)
+        doubt = "" if clusters.supported.any() else " (not supported)"
+        columns = {
+            clusters.titles[k] + doubt: (found.loc[k], clusters.by_row == k - 1)
+            for k in clusters.numbers[clusters.supported | bool(doubt)]
+        }
+        return paper.paper_table(self._posterior, columns, digits)
 
     def plot_coefficients(
         self,
@@ -312,7 +358,7 @@ class ClusteredFit(Fit):
     def _chart(self, names: Any, prob: float, partition: Partition) -> Chart:
         borders = None if self._description.scattered else self._borders
         clusters = self._partitions.resolve(partition)
-        return layers.chart_of(self, names, prob, self._factors, clusters, borders)
+        return layers.chart_of(self, self._posterior, names, prob, clusters, borders)
 
     def _similarity(self, rows: Array) -> Array:
         return similarity(self._posterior["labels"][:, self._data.site_of_row[rows]])

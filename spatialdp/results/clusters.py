@@ -59,6 +59,11 @@ class Clusters:
         return groups.names[groups.of_site[first_rows(self.by_site)]]
 
     @property
+    def shown(self) -> Array:
+        """Each row's cluster from 1, or 0 if that is not supported."""
+        return (self.by_row + 1) * self.supported[self.by_row]
+
+    @property
     def titles(self) -> dict[int, str]:
         """For a key, by number. Cluster 0 stands for all that are not supported."""
         names = [f"Cluster {k}" for k in self.numbers] if self.regions is None else self.regions

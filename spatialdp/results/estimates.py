@@ -11,7 +11,9 @@ from matplotlib.axes import Axes
 from spatialdp._types import Array
 from spatialdp.description import Description
 from spatialdp.errors import check_choice, check_count, check_probability
+from spatialdp.inputs.placement import place_of_row
 from spatialdp.plots import charts, maps
+from spatialdp.plots.shapes import drawable
 from spatialdp.results import replicas, risk
 from spatialdp.results.posterior import Posterior
 from spatialdp.results.resumable import Resumable, Resumption
@@ -92,16 +94,24 @@ class Estimates(Resumable):
         return xr.DataArray(values, {"sample": chosen}, ("sample", "row"), name="w")
 
     def relative_risk(
-        self, threshold: float = 1.0, prob: float = 0.95, *, reference: float | None = None
+        self,
+        threshold: float = 1.0,
+        prob: float = 0.95,
+        *,
+        reference: float | None = None,
+        by_site: bool = False,
     ) -> pd.DataFrame:
         """Each row's fitted rate or chance over the `reference`, which by default is all rows'.
 
         The columns are its `mean`, `sd`, `lower` and `upper`, and `p_exceeds`: the probability that
         it is above the `threshold`. If the exposure is the cases expected at some standard's
-        rates, `reference=1` gives the risk relative to that standard.
+        rates, `reference=1` gives the risk relative to that standard. With `by_site`, each site's
+        rows are pooled in every draw, and the table has a line for each site.
         """
-        values = risk.relative_risk(self._posterior, threshold, prob, reference)
-        return pd.DataFrame(values, self._data.index, [*STATISTICS, "p_exceeds"])
+        data, pooled = self._data, by_site and self._data.site is not None
+        group, index = (data.site_of_row, data.site_names) if pooled else (None, data.index)
+        values = risk.relative_risk(self._posterior, threshold, prob, reference, group)
+        return pd.DataFrame(values, index, [*STATISTICS, "p_exceeds"])
 
     def plot_coefficients(self, prob: float = 0.95, *, ax: Any = None, ratios: bool = False) -> Any:
         """Each term's intervals: an array of Axes, one a term, or the single Axes given."""
@@ -119,18 +129,19 @@ class Estimates(Resumable):
         """Map a statistic of one term's coefficient, or of every term's on an array of Axes.
 
         Given a single Axes and no term, it maps the first term after the intercept. With
-        `fade=0.95`, places where the coefficient's sign is less than 95% sure fade to grey.
+        `fade=0.95`, places where its sign is less than 95% sure are hatched or hollow.
         """
         table = self.local_coefficients(stat)
-        fading = None if fade is None else maps.Fading(self._unsure(fade), fade)
+        unsure = None if fade is None else self._unsure(fade)
+        doubt = maps.Doubt(self.local_coefficients("sd"), unsure, fade)
         if term is None and isinstance(ax, Axes):
             term = table.columns[min(int(self._data.design.intercept == 0), table.shape[1] - 1)]
         if term is None:
             table = table.drop(columns=[name for own in self._factors.values() for name in own])
-            return maps.plot_columns(self._data.geometry, table, stat, ax, fading)
+            return maps.plot_columns(self._data.geometry, table, stat, ax, doubt)
         check_choice("term", term, list(table.columns))
         return maps.plot_values(
-            self._data.geometry, table[term], f"Coefficient of {term}", stat, ax, fading
+            self._data.geometry, table[term], f"Coefficient of {term}", stat, ax, doubt
         )
 
     def plot_terms(self, *, ax: Axes | None = None) -> Axes:
@@ -148,17 +159,26 @@ class Estimates(Resumable):
     ) -> Axes:
         """Map the `"mean"`, `"lower"` or `"upper"` of `relative_risk()`."""
         check_choice("stat", stat, ("mean", "lower", "upper"))
-        values, label = self.relative_risk(reference=reference)[stat], maps.stat_label(stat)
+        table, label = self._risk_of_places(1.0, reference), maps.stat_label(stat)
+        values, relative_sd = table[stat], (table["sd"] / table["mean"]).median()
         title = f"Relative risk of {self._data.design.response}"
-        return maps.plot_risk(self._data.geometry, values, title, label, ax)
+        return maps.plot_risk(self._data.geometry, values, relative_sd, title, label, ax)
 
     def plot_exceedance(
         self, threshold: float = 1.0, *, reference: float | None = None, ax: Axes | None = None
     ) -> Axes:
         """Map the probability that the relative risk is above a threshold."""
-        chances = self.relative_risk(threshold, reference=reference)["p_exceeds"]
+        chances = self._risk_of_places(threshold, reference)["p_exceeds"]
         title = f"Is the relative risk of {self._data.design.response} above {threshold:g}?"
         return maps.plot_chances(self._data.geometry, chances, title, ax)
+
+    def _risk_of_places(self, threshold: float, reference: float | None) -> pd.DataFrame:
+        """Each row has that of all the rows which share its site and its shape."""
+        place = place_of_row(
+            np.asarray(drawable(self._data.geometry).array), self._data.site_of_row
+        )
+        values = risk.relative_risk(self._posterior, threshold, 0.95, reference, place)
+        return pd.DataFrame(values[place], columns=[*STATISTICS, "p_exceeds"])
 
     @cached_property
     def _factors(self) -> dict[str, list[str]]:

@@ -1,13 +1,15 @@
 """What a fit with clusters or a drift has found, in a few plain sentences."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 
 from spatialdp._types import Array
-from spatialdp.inputs.sites import Sites
 from spatialdp.results.borders import Borders
-from spatialdp.results.clusters import Clusters
+from spatialdp.results.clusters import Clusters, Partitions
 from spatialdp.results.diagnostics import disagreeing
+from spatialdp.results.places import Places
 from spatialdp.results.posterior import Posterior
 from spatialdp.results.summary import number
 from spatialdp.results.variation import sizes_of_drift
@@ -17,12 +19,12 @@ _NEARLY_ALL, _SURE_SIGN, _MOST_NAMED = 0.9, 0.99, 4
 _SURE_DRIFT, _SURE_BORDER, _LEAST_BORDER = 0.95, 0.9, 8
 """The last is in pairs of neighbours. Fewer might enclose just one odd place."""
 _DOUBTFUL, _LIKELY_DRIFT = 0.5, 0.8
-_COMPASS = "east north-east north north-west west south-west south south-east"
 
 
 def finding(
     posterior: Posterior,
     clusters: Clusters,
+    places: Places,
     chains_disagree: bool,
     borders: Borders | None,
     variation: pd.DataFrame | None,
@@ -39,14 +41,16 @@ def finding(
     border = bordered * (
         f"A border is at least {_SURE_BORDER:.0%} sure between {sure:,} pairs of neighbours"
         + ("" if several else ", though the clusters on either side are not")
-        + ": see plot_borders(). "
+        + ". "
     )
     if variation is None:
-        return (not several) * border + _of_clusters(posterior, clusters, chains_disagree)
+        return (not several) * border + _of_clusters(posterior, clusters, places, chains_disagree)
     doubt = chains_disagree * f" {disagreeing(posterior)} disagree, so a longer run may differ."
     drifts = _drifts(posterior, variation)
     if several or bordered:
-        found = border + (_of_clusters(posterior, clusters, chains_disagree) + " ") * several
+        found = (
+            border + (_of_clusters(posterior, clusters, places, chains_disagree) + " ") * several
+        )
         found += f"Beside that, {drifts}." if drifts else "No slope surely drifts as well."
         return found + doubt * (not several)
     labels = posterior["labels"][evenly(posterior.draws, 400)]
@@ -59,7 +63,7 @@ def finding(
     return (
         f"No border is sure, though {split:.0%} of draws have more than one cluster of some size. "
         + (f"Either way, {drifts}." if drifts else "Nor does any slope surely drift.")
-        + f" Read local_coefficients(), and not the clusters.{doubt}"
+        + f" Read each place's own coefficients, and not the clusters.{doubt}"
     )
 
 
@@ -93,7 +97,7 @@ def without_border(posterior: Posterior, variation: pd.DataFrame) -> str:
     found = f"One relationship will do: {'no border is sure, and ' * clustered}"
     found += "no slope that was free to drift surely does."
     if likely := terms.index[slopes & (terms["p_drift"] >= _LIKELY_DRIFT)].tolist()[:_MOST_NAMED]:
-        found += f" There are signs of a drift in {_and(likely)}: see variation()."
+        found += f" There are signs of a drift in {_and(likely)}."
     return found
 
 
@@ -109,7 +113,9 @@ def _drifts(posterior: Posterior, variation: pd.DataFrame) -> str:
     return f"the {subject} of {_and(named)} {verb} over the map" if named else ""
 
 
-def _of_clusters(posterior: Posterior, clusters: Clusters, chains_disagree: bool) -> str:
+def _of_clusters(
+    posterior: Posterior, clusters: Clusters, places: Places, chains_disagree: bool
+) -> str:
     """How many clusters are supported, where they lie and how they differ."""
     supported, sizes = np.flatnonzero(clusters.supported), np.bincount(clusters.by_row)
     rows, held, data = sizes.sum(), sizes[supported].sum(), posterior.data
@@ -126,24 +132,22 @@ def _of_clusters(posterior: Posterior, clusters: Clusters, chains_disagree: bool
         )
     if len(supported) == 0:
         advice = (
-            "The relationship may still vary, so read local_coefficients() and not the clusters."
+            f"{disagreeing(posterior)} also disagree on each place's coefficients, so do not rely "
+            "on those."
+            if chains_disagree
+            else "The relationship may still vary, so read each place's own coefficients, and not "
+            "the clusters."
         )
-        if chains_disagree:
-            advice = f"{disagreeing(posterior)} also disagree on local_coefficients(), so do not "
-            advice += "rely on those."
         if posterior.description.scattered:
             advice += " To look for compact regions, pass clustering='regions'."
         return (
             f"No cluster is supported: the draws agree on no one grouping of the places. {advice}"
         )
     others = len(sizes) - len(supported)
-    left = f"{rows - held:,} of {rows:,} rows"
-    if data.has_places:
-        left = f"{len(set(data.place_of_row[~clusters.supported[clusters.by_row]])):,} of "
-        left += data.count_places()
+    left = f"{len(set(data.place_of_row[clusters.shown == 0])):,} of {data.count_places()}"
     rest = (others > 0) * (
         f" The other {left} are in {others} cluster{'s' * (others > 1)} "
-        f"that {'these draws' if chains_disagree else 'the data'} do not bear out."
+        f"that {'is' if others == 1 else 'are'} not supported."
     )
     if chains_disagree:
         rest += f" {disagreeing(posterior)} disagree, so a longer run or another seed may support "
@@ -155,11 +159,8 @@ def _of_clusters(posterior: Posterior, clusters: Clusters, chains_disagree: bool
         if min(held / rows, np.median(own.mean(axis=1))) >= _NEARLY_ALL:
             return f"One relationship will do: no second cluster is supported.{rest}"
         return f"Only one cluster is supported, though one relationship may not do for all.{rest}"
-    counts = [f"{size:,} rows" for size in sizes]
-    if data.has_places:
-        counts = [data.count_places(clusters.by_row == k) for k in range(len(sizes))]
     named = [
-        f"cluster {k + 1} ({counts[k]}{_whereabouts(data.sites, clusters.by_site == k)})"
+        f"cluster {k + 1} ({places.describe(clusters.by_row == k)})"
         for k in supported[:_MOST_NAMED]
     ]
     named += [f"{len(supported) - _MOST_NAMED} more"] * (len(supported) > _MOST_NAMED)
@@ -169,39 +170,56 @@ def _of_clusters(posterior: Posterior, clusters: Clusters, chains_disagree: bool
     )
 
 
+def overlooked(posterior: Posterior, dahl: Clusters, partitions: Partitions, places: Places) -> str:
+    """A sentence on any group that Dahl's partition splits up, but that of least VI supports."""
+    left = ~dahl.supported[dahl.by_row]
+    if left.sum() < _LEAST_BORDER:
+        return ""
+    whole = partitions.find("vi")
+    missed = np.bincount(whole.by_row, left) > np.bincount(whole.by_row) / 2
+    if not (missed := missed & whole.supported).any() or whole.supported.sum() < 2:
+        return ""
+    k, design = int(missed.argmax()), posterior.data.design
+    rows, beta = whole.by_row == k, whole.coefficients.mean(axis=0)
+    text = f" Another summary of the same draws supports one more group ({places.describe(rows)})"
+    gaps = np.abs(beta[k] - beta[whole.by_row[~rows]].mean(axis=0)) * design.x.std(axis=0)
+    if gaps.max() > 0:
+        term = int(gaps.argmax())
+        text += f", where the slope of {design.terms[term]} is {number(beta[k, term])} against "
+        text += f"{number(beta[whole.by_row[~rows], term].mean())} elsewhere"
+    return f"{text}. To see it, pass partition='vi'."
+
+
 def _differences(posterior: Posterior, clusters: Clusters, supported: Array) -> str:
-    """The slopes that differ most surely. An intercept's difference depends on the origin."""
+    """The largest of the sure gaps in a slope, for a change of one sd in its covariate.
+
+    An intercept's difference depends on the origin. Draws that merge two clusters do not count.
+    """
     design, beta, found = posterior.data.design, clusters.coefficients[:, supported], []
     names = {k: t.lower() if clusters.regions is None else t for k, t in clusters.titles.items()}
-    for term, name in enumerate(design.terms):
-        if term == design.intercept or not posterior.description.clustered[term]:
-            continue
-        mean, covariance = beta[:, :, term].mean(axis=0), np.cov(beta[:, :, term].T, bias=True)
-        variance = covariance.diagonal() + covariance.diagonal()[:, None] - 2 * covariance
-        z = (mean - mean[:, None]) / np.sqrt(np.maximum(variance, 1e-300))
-        low, high = np.unravel_index(z.argmax(), z.shape)
-        if np.mean(beta[:, high, term] > beta[:, low, term]) >= _SURE_SIGN:
-            ends = (f"{number(mean[k])} in {names[supported[k] + 1]}" for k in sorted((low, high)))
-            found.append((-z.max(), f"{name} ({' against '.join(ends)})"))
+    holder = clusters.matching.holder[:, supported]
+    for term in np.flatnonzero(posterior.description.clustered & (np.ptp(design.x, axis=0) > 0)):
+        order = np.argsort(mean := beta[:, :, term].mean(axis=0))
+        pairs = product(order[:_MOST_NAMED], order[-_MOST_NAMED:])
+        for low, high in sorted(pairs, key=lambda pair: mean[pair[0]] - mean[pair[1]]):
+            apart = (holder[:, low] != holder[:, high]) | (holder[:, low] < 0)
+            if (
+                np.sum(apart & (beta[:, high, term] > beta[:, low, term]))
+                > _SURE_SIGN * apart.sum()
+            ):
+                ends = (
+                    f"{number(mean[k])} in {names[supported[k] + 1]}" for k in sorted((low, high))
+                )
+                gap = (mean[high] - mean[low]) * design.x[:, term].std()
+                found.append((-gap, design.terms[term], ", against ".join(ends)))
+                break
     if not found:
         return "No one slope differs surely between them."
-    return f"They differ most in the slope of {_and([text for _, text in sorted(found)[:2]])}."
-
-
-def _whereabouts(sites: Sites, members: Array) -> str:
-    """A point of the compass, if a cluster lies well to one side of the map or at its centre."""
-    if sites.points is None or sites.origin is None:
-        return ""
-    points = sites.points
-    if sites.spherical:
-        east = np.cross([0, 0, 1], sites.origin)
-        axes = np.array([east, np.cross(sites.origin, east)])
-        points = points @ axes.T / np.maximum(np.linalg.norm(axes, axis=1), 1e-300)
-    centre, radius = points[members].mean(axis=0), np.sqrt(points.var(axis=0).sum())
-    own_radius = np.sqrt(points[members].var(axis=0).sum())
-    if np.linalg.norm(centre) < max(0.35 * radius, 0.6 * own_radius):
-        return ", near the centre" if own_radius < 0.5 * radius else ""
-    return f", in the {_COMPASS.split()[round(np.arctan2(centre[1], centre[0]) / (np.pi / 4)) % 8]}"
+    (_, name, values), *others = sorted(found)
+    response = "the log rate or log odds of " * posterior.description.linked + design.response
+    text = f"They differ most in the slope of {name}: "
+    text += f"for each unit of it, {response} changes by {values}."
+    return text + "".join(f" Next comes {name} ({values})." for _, name, values in others[:1])
 
 
 def _and(parts: list[str]) -> str:

@@ -22,6 +22,7 @@ from spatialdp.results import (
     export,
     layers,
     pages,
+    paper,
     prediction,
     replicas,
     scores,
@@ -199,28 +200,54 @@ class Fit(Estimates):
         shown = np.ones(len(self._data.index), dtype=int)
         return plot_paths(self._description, self._conditional.predictor, shown, {1: "All"}, ax)
 
+    def plot_lines(self, term: str | None = None, *, ax: Axes | None = None) -> Axes:
+        """The data against one term, by default the first, with the fitted line.
+
+        A continuous response is shown with the other terms at their means.
+        """
+        fitted = self._conditional.predictor, self.local_coefficients()
+        shown = np.ones(len(self._data.index), dtype=int)
+        return paper.plot_lines(self._posterior, fitted, shown, {1: "All"}, term, ax)
+
+    def table(
+        self, prob: float = 0.95, *, ratios: bool = False, digits: int | None = None
+    ) -> pd.DataFrame:
+        """Each term's mean and interval as text, ready for `to_latex()`.
+
+        By default, a term is rounded to two figures of its interval's half-width.
+        """
+        whole = self.coefficients(prob, ratios=ratios), np.ones(len(self._data.index), dtype=bool)
+        return paper.paper_table(self._posterior, {"All": whole}, digits)
+
     def report(
-        self, path: str | os.PathLike[str], *, names: Any = None, prob: float = 0.95
+        self,
+        path: str | os.PathLike[str],
+        *,
+        names: Any = None,
+        prob: float = 0.95,
+        title: str | None = None,
+        description: str | None = None,
     ) -> Path:
         """Write the summary, the checks and the map of `explore` to one HTML file, and return it.
 
-        It works offline, and replaces any file at `path`.
+        It works offline, and replaces any file at `path`. Your `title` and `description` head it.
         """
-        tables = {"Checks": self.checks()}
-        mapped = self._data.geometry is not None
-        chart = layers.chart_of(self, names, prob, self._factors) if mapped else None
-        return pages.write_report(path, self.summary(prob), tables, chart)
+        tables, chart = {"Checks": self.checks()}, None
+        if self._data.geometry is not None:
+            chart = layers.chart_of(self, self._posterior, names, prob)
+        return pages.write_report(path, self.summary(prob), tables, chart, (title, description))
 
     def explore(self, *, names: Any = None, prob: float = 0.95) -> Explorer:
         """An interactive map for a notebook, with a layer for each result.
 
         `names` is the column that names the places, or a Series of names on the data's index. By
-        default it is that of `site=`, or else the index.
+        default it is that of `site=`, or one that is headed as a name, or else the index. Places of
+        one name are told apart by another column.
         """
-        return Explorer(layers.chart_of(self, names, prob, self._factors))
+        return Explorer(layers.chart_of(self, self._posterior, names, prob), self.model.formula)
 
     def to_geodataframe(self) -> gpd.GeoDataFrame:
-        """The model's columns and every result for each row, with the geometry."""
+        """The model's columns, any names and IDs, and each row's results, with the geometry."""
         return export.layer(self._data.frame, self._by_row(), self._data.geometry)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -268,6 +295,7 @@ class Fit(Estimates):
         """A summary round its opening, some settings to name, and sections on the coefficients."""
         posterior, table = self._posterior, self._diagnostics
         sections: Sections = {
+            summary.NOT_CONVERGED: summary.unsettled(posterior, table),
             **opening,
             "Warnings": cautions(self._description) + self._problems,
             "Model": summary.describe_model(posterior, details),

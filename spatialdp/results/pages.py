@@ -1,6 +1,7 @@
 """A fit as HTML that needs no network: a whole report, or its map alone for a notebook."""
 
 import os
+import re
 from functools import cache
 from html import escape
 from pathlib import Path
@@ -12,20 +13,23 @@ from markupsafe import Markup
 
 from spatialdp._files import replacing
 from spatialdp._version import __version__
-from spatialdp.errors import check_destination
-from spatialdp.plots.interactive import Chart, document_of, library
-from spatialdp.results.summary import Summary, number
+from spatialdp.errors import InputError, check_destination
+from spatialdp.plots.interactive import Chart, drawing_of
+from spatialdp.results.summary import NOT_CONVERGED, Summary, number
 
-_OPENING = "Finding", "The given partition", "Failed checks", "Warnings"
-"""The sections that come before the map."""
-_CLOSING = "Model", "Parameters", "Fit"
+_DOUBTS, _TECHNICAL = (
+    ("The given partition", "Failed checks", "Warnings"),
+    ("Model", "Parameters", "Fit"),
+)
+_CODE = re.compile(r"\w\(\)|\w=")
+"""A sentence with a call or an argument in it is advice for the analyst."""
 
 
 class Explorer:
     """An interactive map, which shows itself in a notebook."""
 
-    def __init__(self, chart: Chart) -> None:
-        self._page = _render("explorer.html", chart)
+    def __init__(self, chart: Chart, title: str) -> None:
+        self._page = _render("explorer.html", chart, title=title)
 
     def __repr__(self) -> str:
         return "<An interactive map, for a trusted notebook. Elsewhere, use report(path).>"
@@ -34,7 +38,7 @@ class Explorer:
         """A frame keeps the map's scripts and styles apart from the notebook's."""
         return (
             '<iframe title="Interactive map" sandbox="allow-scripts allow-downloads" '
-            f'style="width: 100%; height: 660px; border: 0" srcdoc="{escape(self._page)}"></iframe>'
+            f'style="width: 100%; height: 760px; border: 0" srcdoc="{escape(self._page)}"></iframe>'
         )
 
 
@@ -43,24 +47,48 @@ def write_report(
     summary: Summary,
     tables: dict[str, pd.DataFrame],
     chart: Chart | None,
+    words: tuple[str | None, str | None],
 ) -> Path:
-    """The summary's sections round the map, and more `tables`, of which one is `"Checks"`."""
-    path = check_destination(path)
-    sections, extra = dict(summary.sections), dict(tables)
-    opening = {name: sections.pop(name) for name in _OPENING if name in sections}
-    closing = {name: sections.pop(name) for name in _CLOSING if name in sections}
-    checks = {"Checks": extra.pop("Checks")[["figure", "verdict"]]}
-    kind, _, formula = summary.title.partition(": ")
-    parts = {"opening": opening, "sections": sections | extra | checks | closing}
-    page = _render("report.html", chart, kind=kind, formula=formula, **parts)
+    """The summary's sections round the map, and more `tables`, of which one is `"Checks"`.
+
+    The `words` are the user's title and description.
+    """
+    path, (title, description) = check_destination(path), words
+    if not all(isinstance(text, str | None) for text in words):
+        raise InputError("title and description must be text.")
+    checks, sections = tables["Checks"], dict(summary.sections)
+    failed = checks[checks["verdict"] == "fail"]
+    sections["Failed checks"], advice = failed["finding"].tolist(), failed["remedy"].tolist()
+    for heading in sections.keys() - set(_TECHNICAL):
+        if isinstance(body := sections[heading], list):
+            sections[heading] = [" ".join(filter(None, _sentences(text, False))) for text in body]
+    for heading, body in summary.sections.items():
+        if isinstance(body, list) and heading not in (*_TECHNICAL, "Failed checks"):
+            advice += [" ".join(_sentences(text, True)) for text in body]
+    sections = {k: v for k, v in sections.items() if not isinstance(v, list) or any(v)}
+    parts = {
+        "unsettled": sections.pop(NOT_CONVERGED, []),
+        "finding": sections.pop("Finding", []),
+        "doubts": {name: sections.pop(name) for name in _DOUBTS if name in sections},
+        "analyst": ({"For the analyst": list(filter(None, advice))} if any(advice) else {})
+        | {name: sections.pop(name) for name in _TECHNICAL if name in sections},
+        "sections": sections | tables | {"Checks": checks[["figure", "verdict"]]},
+        "description": re.split(r"\n\s*\n", description) if description else [],
+        "subtitle": f"{summary.title}. " * bool(title) + summary.sections["Fit"][-1],
+    }
+    page = _render("report.html", chart, title=title or summary.title, **parts)
     with replacing(path) as file:
         file.write(page.encode("utf-8", "backslashreplace"))
     return path
 
 
+def _sentences(text: str, with_code: bool) -> list[str]:
+    every = re.split(r"(?<=\.) (?=[A-Z]|\w+\(\))", text)
+    return [sentence for sentence in every if bool(_CODE.search(sentence)) == with_code]
+
+
 def _render(template: str, chart: Chart | None, **parts: Any) -> str:
-    if chart is not None:
-        parts |= {"document": document_of(chart), "library": Markup(library())}
+    parts |= {} if chart is None else drawing_of(chart)
     return _templates().get_template(template).render(chart=chart, version=__version__, **parts)
 
 

@@ -17,6 +17,7 @@ from spatialdp.results.terms import wide_factors
 from spatialdp.summaries.intervals import STATISTICS, describe
 
 Sections = dict[str, pd.DataFrame | list[str]]
+NOT_CONVERGED = "Not converged"
 
 
 @dataclass(frozen=True, repr=False)
@@ -180,6 +181,22 @@ def parameter_table(posterior: Posterior, table: pd.DataFrame, prob: float) -> p
         joined["unit"] = np.where(joined.index == "phi", _distance_unit(posterior), "")
     # A drift's parameters count towards convergence, but `variation` describes it better.
     return joined[~joined.index.str.match(r"drift_\w+\[")].rename_axis(None)
+
+
+def unsettled(posterior: Posterior, table: pd.DataFrame) -> list[str]:
+    """What must be said before all else, unless the chains have converged."""
+    if diagnostics.converged(table) and posterior.chains > 1:
+        return []
+    r_hat, ess = table["r_hat"].max(), table["ess_bulk"].min()
+    cause, upshot = "This run has not converged", "A longer run may change the details below."
+    if posterior.chains == 1:
+        cause = "One chain cannot show convergence"
+    if not (r_hat <= diagnostics.BAD_R_HAT and ess >= diagnostics.BAD_ESS):
+        upshot = "Do not rely on what follows: another run may find otherwise."
+    return [
+        f"{cause}. Its R-hat is {r_hat:.3f} and it has {ess:,.0f} effective draws, where 1.01 or "
+        f"less and 400 or more are wanted. {upshot}"
+    ]
 
 
 def describe_sampling(posterior: Posterior, table: pd.DataFrame) -> list[str]:

@@ -111,9 +111,9 @@ def test_an_outliers_cluster_is_not_supported_and_the_checks_see_through_it(with
 
 def test_the_summary_opens_with_the_finding_and_then_the_failed_checks(with_an_outlier):
     sections = with_an_outlier.summary().sections
-    assert list(sections)[:2] == ["Finding", "Failed checks"]
+    assert list(sections)[:3] == ["Not converged", "Finding", "Failed checks"]
     (finding,) = sections["Finding"]
-    for part in "2 clusters are supported", "in the east", "in the west", "slope of x", "not bear":
+    for part in "2 clusters are", "in the east", "in the west", "slope of x", "not supported":
         assert part in finding
     assert sections["Parameters"]["unit"]["phi"] == "m"
 
@@ -142,12 +142,12 @@ def test_the_finding_says_when_the_chains_disagree_on_local_coefficients():
     fit = quick(sdp.ClusteredRegression("y ~ x", make_grid(), clustering="regions"), draws=300)
     groups, stray = 1 + np.arange(36) % 3, fit.partition().to_numpy().copy()
     stray[0] = stray.max() + 1
-    assert "so read local_coefficients()" in finding_of(fit, groups)
-    assert finding_of(fit, stray).endswith("that the data do not bear out.")
+    assert "so read each place's own coefficients" in finding_of(fit, groups)
+    assert finding_of(fit, stray).endswith("that is not supported.")
     fit.idata["posterior"]["beta"].values[0] += 1
     apart = type(fit)(fit.model, fit.idata)
-    assert "disagree on local_coefficients()" in finding_of(apart, groups)
-    assert "these draws do not bear out. The chains disagree" in finding_of(apart, stray)
+    assert "disagree on each place's coefficients" in finding_of(apart, groups)
+    assert "not supported. The chains disagree" in finding_of(apart, stray)
 
 
 def test_a_single_far_row_is_named_in_the_singular():
