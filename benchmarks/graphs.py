@@ -55,10 +55,10 @@ def shores(name: str, number: int) -> dict[str, float]:
     return found
 
 
-def units(number: int) -> dict[str, float]:
+def units(jump: float, number: int) -> dict[str, float]:
     """Two to four regions, each of the states nearest to one that is picked at random.
 
-    The slope of `x1` rises by one noise sd from one to the next.
+    The slope of `x1` rises by `jump` noise sds from one to the next.
     """
     counties, rng = CASES["county_outlines"]()[1], np.random.default_rng(number)
     state = counties["fips"].str[:2]
@@ -68,14 +68,16 @@ def units(number: int) -> dict[str, float]:
         centres.apply(lambda c: np.hypot(*(seeds - c.to_numpy()).T).argmin(), axis=1)
     )
     data = simulate("none", "two_slopes", sites=counties, random_seed=rng).assign(state=state)
-    data["y"] += region * data["x1"]
+    data["y"] += jump * region * data["x1"]
     model = sdp.ClusteredRegression(FORMULA, data, clustering=sdp.Regions(units="state"))
     fit = model.fit(30, random_seed=number, **SHORT)
-    wrong = pd.crosstab(fit.partition()[~state.duplicated()], region).to_numpy()
+    found = fit.partition()
+    wrong = state[region.groupby(found).transform(lambda own: own.mode()[0]) != region]
     return {
-        "exact": sdp.rand_index(fit.partition(), region) == 1,
-        "Rand index": sdp.rand_index(fit.partition(), region),
-        "states misplaced": wrong.sum() - wrong.max(axis=0).sum(),
+        "exact": sdp.rand_index(found, region) == 1,
+        "Rand index": sdp.rand_index(found, region),
+        "states misplaced": wrong.nunique(),
+        "counties misplaced": len(wrong),
     }
 
 
@@ -122,7 +124,8 @@ def main(parts: list[str]) -> None:
         table = study("graphs", shores, product(("horseshoe", "strait"), range(MAPS)))
         show("Rand index", table.groupby(level=0).mean())
     if "units" in parts and available("county_outlines"):
-        show("Unions of states", study("graphs", units, zip(range(MAPS))).mean().to_frame(""))
+        table = study("graphs", units, product((1.0, 2.5), range(MAPS)))
+        show("Unions of states, by the jump", table.groupby(level=0).agg(["mean", "max"]))
     for function, case in (scotland, "scotland"), (counties, "county_outlines"):
         if function.__name__ in parts and available(case):
             show(function.__name__, pd.DataFrame([isolated(kept, "graphs", function, ())]))

@@ -196,7 +196,10 @@ class LerouxFactor(ExplicitFactor):
         return self._posterior.solve((self._d * residual.T).T)
 
     def solve(self, residual: Array) -> Array:
-        return self._d * (residual - self.guide(residual))
+        effect = self.guide(residual)
+        if np.max(self._d) * self._parameters.amplitude > 1e6:  # The difference would lose digits.
+            return self._root.T @ (self._root @ effect)
+        return self._d * (residual - effect)
 
     def effect_at(self, residual: Array, auxiliary: Array) -> Array:
         return self.guide(residual) + self._posterior.colour(auxiliary.copy())

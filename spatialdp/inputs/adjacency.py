@@ -54,6 +54,11 @@ def given_graph(given: Any, keys: list[pd.Index], kept: Array, site_of_row: Arra
             f"The labels of adjacency= do not match the data: {', and '.join(causes)}. Label it "
             "with the data's index or the values of site=, and build it from the same rows."
         )
+    if not any(faults) and (found[0] != found[-1])[kept].any():
+        raise InputError(
+            "The labels of adjacency= match both the data's index and the values of site=, in "
+            "different orders. Build it from data.set_index(site, drop=False), and fit that."
+        )
     site = np.full(len(labels), -1)
     site[node[kept]] = site_of_row
     if (shared := site[node[kept]] != site_of_row).any():

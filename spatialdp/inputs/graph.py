@@ -43,11 +43,12 @@ class Graph:
         """That between groups of its sites. Those of group -1 are left out."""
         return graph_of(size, group[self.pairs], self.source)
 
-    def lengths(self, sites: Sites | None) -> sparse.csr_array:
+    def lengths(self, sites: Sites | None, remote: bool = False) -> sparse.csr_array:
         """A connected graph, in which an edge is one step long, and no two paths are quite equal.
 
         Each other part has one bridge to a larger part, at the narrowest gap if the `sites` are
-        known. It is about as long as the part is wide, so that its two ends are not near.
+        known. It is about as long as the part is wide, so that its two ends are not near; or
+        if the parts are `remote`, longer than any path within one.
         """
         bridges, sizes = np.zeros((self.parts.max(), 2), dtype=int), np.bincount(self.parts)
         for part, bridge in enumerate(bridges, 1):
@@ -56,7 +57,7 @@ class Graph:
             for _ in range(0 if sites is None else 3):
                 bridge[1] = larger[sites.between(bridge[:1], larger).argmin()]  # type: ignore[union-attr]
                 bridge[0] = own[sites.between(bridge[1:], own).argmin()]  # type: ignore[union-attr]
-        steps = np.append(np.ones(len(self.pairs)), 1 + np.sqrt(sizes[1:]))
+        steps = np.append(np.ones(len(self.pairs)), 1 + np.sqrt(sizes[1:]) + remote * 2 * self.size)
         steps += 1e-3 * np.sin(np.arange(len(steps)) ** 2)
         return _symmetric(self.size, np.vstack([self.pairs, bridges]), steps)
 

@@ -80,7 +80,8 @@ def strays(
     vertices, owner = shapely.get_coordinates(np.asarray(geometry.array), return_index=True)
     spherical = geometry.crs is not None and geometry.crs.is_geographic
     found = np.zeros(len(xy), dtype=bool)
-    places = [((0.0, 0.0), 0.0), (_null_island(geometry.crs), 1e-6 if spherical else 1.0)]
+    rounding = 1e-6 if spherical or geometry.crs is None else 1.0
+    places = [((0.0, 0.0), 0.0), (_null_island(geometry.crs), rounding)]
     for place, tolerance in places:
         there = np.zeros(len(xy), dtype=bool)
         there[owner[(np.abs(vertices - place) <= tolerance).all(axis=1)]] = True

@@ -31,12 +31,14 @@ def nearness_of(sites: Sites, graph: Graph | None = None) -> Nearness:
         distances = sites.between(np.arange(len(sites))[:, None], neighbors)
         influence, territory = influence_of(sites, neighbors, distances), territories(sites, order)
     else:
-        lengths = graph.lengths(None if sites.from_graph else sites)
+        lengths = graph.lengths(None if sites.from_graph else sites, remote=sites.from_graph)
         (order, neighbors), distances, territory = order_along(lengths, NEIGHBORS)
         influence = (neighbors >= 0) / np.maximum(distances, 0.5) ** 2
-        influence /= np.maximum(influence.sum(axis=1, keepdims=True), 1e-300)
     parts = graph.parts if graph is not None and sites.from_graph else np.zeros(len(order))
     apart = np.isin(np.arange(len(order)), order[first_rows(parts[order])])
+    if graph is not None:  # A site that is `apart` never follows its vote, but must have one.
+        influence *= (parts[neighbors] == parts[:, None]) | apart[:, None]
+        influence /= np.maximum(influence.sum(axis=1, keepdims=True), 1e-300)
     return Nearness(order, neighbors, influence, territory, apart)
 
 

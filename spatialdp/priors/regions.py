@@ -66,6 +66,7 @@ class RegionVoting(Voting):
         unit: Array | None = None,
     ) -> None:
         """`unit` has each site's."""
+        self._least_territory = 1.0 if unit is None else len(sites) / (unit.max() + 1)
         if unit is None:
             nearness = nearness_of(sites, graph)
         else:
@@ -98,7 +99,7 @@ class RegionVoting(Voting):
         return self.fixed_votes
 
     def _at_a_new_site(self, draw: dict[str, Any]) -> tuple[float, float]:
-        return float(_fresh(self._typical, np.array(1.0))), _COHESION
+        return float(_fresh(self._typical, np.array(self._least_territory))), _COHESION
 
 
 def _fresh(typical: float, territory: Array) -> Array:

@@ -283,6 +283,7 @@ class Fit(Estimates):
         needs = self._description.needs_places, self._description.on_graph
         rows = prepare_new(self._data, new, crs, distance, *needs)
         prediction.warn_if_far(self._data, rows, new.index)
+        prediction.warn_if_not_later(self._data, rows, new.index)
         chosen = evenly(self._posterior.draws, draws)
         if (extension := self._description.choices.extension) is not None:
             term = extension.declared().forecast(new, self._posterior.arrays, chosen)

@@ -55,6 +55,19 @@ def warn_if_far(data: Dataset, new: NewRows, index: pd.Index) -> None:
         )
 
 
+def warn_if_not_later(data: Dataset, new: NewRows, index: pd.Index) -> None:
+    """Name the rows of a panel that come before one of their site's fitted rows."""
+    if data.times is None or new.previous is None or new.observations.gap is None:
+        return
+    followed = np.isin(new.previous, data.times.previous[data.times.later])
+    if (early := (new.site >= 0) & (followed | np.isinf(new.observations.gap))).any():
+        warn(
+            f"Rows {listing(index[early])} do not come after their site's last fitted time. Each "
+            "is forecast from the error before it and not the one after, so its interval is wide.",
+            FitWarning,
+        )
+
+
 def mixtures(posterior: Posterior, new: NewRows, draws: Array) -> Iterator[Predictive]:
     """Each draw's distribution of the new rows' linear predictor, in the user's units.
 

@@ -27,6 +27,9 @@ def starting_state(target: Target, labels: Array, rng: Generator) -> State:
     sites = Likelihood(np.column_stack([target.design.x, response]), weights, target.grouping)
     root = np.sqrt(np.minimum(sites.site_weights / np.median(sites.site_weights), 1))
     x, y = root[:, None] * sites.means[:, :-1], root * sites.means[:, -1]
+    if 2 * x.shape[1] > len(x):  # Effects of site fit the means, which then show no noise.
+        within = sites.within / np.sqrt(np.median(weights))
+        x, y = np.vstack([x, within[:, :-1]]), np.append(y, within[:, -1])
     fitted = np.linalg.lstsq(x, y)[0]
     scale = float(np.std(y - x @ fitted)) + 0.01 * float(np.std(y)) or 1.0
     if target.linked:  # The working response of a rare event lies far out.

@@ -55,6 +55,12 @@ def test_the_densities_and_their_gradients(noisy, spectral_sites, monkeypatch):
         assert 1e-6 * found == pytest.approx(slope(density, name, 1e-6), rel=1e-4)
 
 
+def test_the_density_keeps_its_digits_with_almost_no_noise():
+    at = AT._replace(noise=np.full(SIZE, 1e-18))
+    expected = stats.multivariate_normal(cov=covariance(at)).logpdf(RESIDUAL)
+    assert FORM.factor(at).log_density(RESIDUAL) == pytest.approx(expected)
+
+
 def test_the_effect_given_the_residuals_and_given_the_other_sites():
     factor, q = FORM.factor(AT), precision(AT)
     posterior = np.linalg.inv(q + np.diag(1 / AT.noise))

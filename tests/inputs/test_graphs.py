@@ -37,6 +37,14 @@ def test_every_form_of_a_graph_gives_the_same_neighbours_in_any_order():
     assert pairs_of(holed, ROOK, missing="drop") == {pair for pair in expected if "s7" not in pair}
 
 
+def test_labels_that_match_both_the_index_and_the_sites_are_refused():
+    data = DATA.reset_index(drop=True).assign(id=np.roll(np.arange(20), 7))
+    with pytest.raises(sdp.InputError, match="match both"):
+        pairs_of(data, graph.Graph.build_contiguity(data), site="id")
+    data = data.set_index("id", drop=False)
+    assert pairs_of(data, graph.Graph.build_contiguity(data), site="id") == pairs_of(data, "rook")
+
+
 def test_a_wrong_graph_is_refused_with_the_names_of_the_places():
     with pytest.raises(sdp.InputError, match="it lacks 'elsewhere', and the data lack 's3'"):
         pairs_of(DATA.rename(index={"s3": "elsewhere"}), ROOK)

@@ -123,6 +123,13 @@ def test_a_forecast_is_the_normal_conditional_in_each_draw():
     np.testing.assert_allclose(found["sd"] ** 2, np.mean(variances, 0) + np.var(means, 0), 1e-5)
     with pytest.raises(sdp.InputError, match="need the column 'year'"):
         fit.predict(new.drop(columns="year"))
+    with pytest.warns(sdp.FitWarning, match=r"Rows 0, 1 do not come after"):
+        fit.predict(new[:3].assign(year=[1900, 2001.5, 2020]).reset_index(drop=True))
+
+
+def test_effects_of_site_do_not_start_the_noise_near_zero():
+    model = sdp.SpatialRegression("y ~ x + C(province)", make_panel(rho=0.0), **TIMED)
+    assert brief(model, tune=0, draws=1).idata["posterior"]["sigma_y"].min() > 0.1
 
 
 @pytest.mark.long

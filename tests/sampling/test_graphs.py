@@ -49,6 +49,27 @@ def test_the_prior_of_the_labels_sums_to_one_and_keeps_units_whole(choice):
     assert ((chances > 0) == (whole | (choice.units is None))).all()
 
 
+def test_without_coordinates_islands_have_no_say_in_the_mainlands_labels():
+    mainland = make_squares(6, 6)
+    neighbors = dict(graph.Graph.build_contiguity(mainland).neighbors)
+    given = graph.Graph.from_dicts(neighbors | {f"i{i}": [] for i in range(8)})
+    data = pd.DataFrame(np.sin(np.arange(88)).reshape(44, 2) ** 3, given.unique_ids, ["y", "x"])
+    model = sdp.ClusteredRegression("y ~ x", data, adjacency=given, clustering=sdp.Regions(2))
+    prior = model.description.partition
+    state = prior.start(np.array([1, 1]), np.random.default_rng(0))
+    state.log_weights[:] = np.log(0.5)
+    west, east = (np.append(mainland["u"] >= 3, [k] * 8).astype(np.int64) for k in (0, 1))
+    assert prior.log_chance(west, state) == pytest.approx(prior.log_chance(east, state))
+
+
+def test_a_patch_has_room_for_its_founders_unit():
+    data = make_squares(20, 20).assign(state=lambda d: np.minimum(d["u"], 12))
+    model = sdp.ClusteredRegression("y ~ x", data, clustering=sdp.Regions(units="state"))
+    tuning = chain_of(model)[0].tuning
+    founders, limits = tuning.founders.attempts(50, np.random.default_rng(0)).T
+    assert (limits >= data.groupby("state")["x"].transform("size").to_numpy()[founders]).all()
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("name", CASES)
 def test_the_whole_step(name, monkeypatch):

@@ -30,6 +30,12 @@ CASES = {
 }
 
 
+@pytest.fixture(autouse=True)
+def few_columns_are_held(monkeypatch):
+    """For all of a test, as each new response makes a new target."""
+    monkeypatch.setattr(thresholds, "MANY_SHARED_COLUMNS", 2)
+
+
 @cache
 def case_of(name):
     """The common coefficients' prior is narrow, so that it matters."""
@@ -46,12 +52,11 @@ def case_of(name):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(drifting, "_knots_for", lambda sites, terms: 4)
         patch.setattr(assembly, "with_levels", larger)
-        patch.setattr(thresholds, "MANY_SHARED_COLUMNS", 2)
         priors = sdp.Priors(mu=pm.Normal.dist(0, 0.15))
         case = prepared(
             sdp.ClusteredRegression(formula, data, priors=priors, **options, **PLANAR), 600
         )
-    assert (case[0]._sampler.target.site_effects is not None) == (name == "site effects")
+    assert (chain_of(case[0])[0].target.site_effects is not None) == (name == "site effects")
     return case
 
 

@@ -28,7 +28,7 @@ class Tuning:
 
     @cached_property
     def founders(self) -> Founders:
-        return Founders(self._prior.territory, self._prior.fixed_votes)
+        return Founders(self._prior.territory, self._prior.fixed_votes, self._prior.leader)
 
     @cached_property
     def templates(self) -> Templates:

@@ -43,8 +43,13 @@ class Founders:
 
     remembered = "_seen", "draws"
 
-    def __init__(self, territory: Array, votes: Votes) -> None:
+    def __init__(self, territory: Array, votes: Votes, leader: Array | None) -> None:
+        """If sites move in units, each has a `leader`."""
         sites = len(territory)
+        self._led = (
+            np.zeros(sites, np.int64) if leader is None else np.bincount(leader, None, sites)
+        )
+        """A founder's own unit is added to its limit, or a large one could never move."""
         scales = math.ceil(math.log(sites + 1, _GROWTH))
         self._limits = np.minimum(_GROWTH ** np.arange(1, scales + 1), sites)
         able = (territory >= self._limits[1:, None] / _GROWTH).sum(axis=1).clip(_LEAST_FOUNDERS)
@@ -88,7 +93,8 @@ class Founders:
         first, second = rng.random((2, math.ceil(effort * attempts[-1])))
         scale = np.searchsorted(attempts, attempts[-1] * first)
         places = start[scale] + (np.diff(start)[scale] * second).astype(np.int64)
-        return np.column_stack([founders[places], self._limits[scale]])
+        chosen = founders[places]
+        return np.column_stack([chosen, self._limits[scale] + self._led[chosen]])
 
     def _tabulate(self) -> _Table:
         (border, contrast), tables = self._seen, []
