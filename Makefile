@@ -12,7 +12,7 @@ unexport PYTHONDONTWRITEBYTECODE
 
 demo: $(VENV)/.installed-base
 	$(BIN)/spatialdp fit example:us_income "income ~ decade" --model regional --site state \
-		--shared 1 --noise decade --seed 1 --out output/demo --overwrite
+		--time year --shared 1 --noise decade --seed 1 --out output/demo --overwrite
 
 test: $(VENV)/.installed-test
 	$(PYTEST) -m "not long and not system"

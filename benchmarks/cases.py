@@ -143,7 +143,7 @@ CASES = {
 
 
 RECOMMENDED = {"clustering": "regions", "family": "t"}
-README = {"site": "state", "shared": "1", "noise": "decade"}
+README = {"site": "state", "time": "year", "shared": "1", "noise": "decade"}
 ITALY = {"site": "name", "time": "year", "shared": "C(name) + C(year)"}
 COUNTS = {
     "tokyo": {"family": "poisson", "exposure": "eb2564"},

@@ -54,7 +54,7 @@ def shade(values: Array, sd: float = 0.0, ratios: bool = False) -> tuple[list[st
         name, low, ticks = "RdBu_r", -high, np.log2(style.ticks_of_ratios(high))
     else:
         name, low, high = style.scale_of(values, sd)
-        ticks = np.asarray(MaxNLocator(6).tick_values(low, high))
+        ticks = np.asarray(MaxNLocator(8, steps=[1, 2, 5]).tick_values(low, high))
         ticks = ticks[(ticks >= low) & (ticks <= high)]
     palette = np.array(list(map(to_hex, colormaps[name](np.linspace(0, 1, _SHADES)))))
 

@@ -75,8 +75,8 @@ def _of_known(posterior: Posterior, clusters: Clusters, variation: pd.DataFrame 
     if variation is None:
         return f"{found} Without drift=, gradual change would also make them differ."
     drifts = _drifts(posterior, variation)
-    found += " Any difference is a jump at their border, beyond gradual change: "
-    return found + (f"{drifts}." if drifts else "no slope surely drifts.")
+    found += " Gradual change was allowed for, so any difference is a jump at their border. "
+    return found + (f"Beside that, {drifts}." if drifts else "No slope surely drifts.")
 
 
 def without_border(posterior: Posterior, variation: pd.DataFrame) -> str:
@@ -193,33 +193,38 @@ def overlooked(posterior: Posterior, dahl: Clusters, partitions: Partitions, pla
 def _differences(posterior: Posterior, clusters: Clusters, supported: Array) -> str:
     """The largest of the sure gaps in a slope, for a change of one sd in its covariate.
 
-    An intercept's difference depends on the origin. Draws that merge two clusters do not count.
+    An intercept's difference depends on the origin, so levels are taken at the covariates' means.
     """
     design, beta, found = posterior.data.design, clusters.coefficients[:, supported], []
-    names = {k: t.lower() if clusters.regions is None else t for k, t in clusters.titles.items()}
-    holder = clusters.matching.holder[:, supported]
-    for term in np.flatnonzero(posterior.description.clustered & (np.ptp(design.x, axis=0) > 0)):
-        order = np.argsort(mean := beta[:, :, term].mean(axis=0))
-        pairs = product(order[:_MOST_NAMED], order[-_MOST_NAMED:])
-        for low, high in sorted(pairs, key=lambda pair: mean[pair[0]] - mean[pair[1]]):
-            apart = (holder[:, low] != holder[:, high]) | (holder[:, low] < 0)
-            if (
-                np.sum(apart & (beta[:, high, term] > beta[:, low, term]))
-                > _SURE_SIGN * apart.sum()
-            ):
-                ends = (
-                    f"{number(mean[k])} in {names[supported[k] + 1]}" for k in sorted((low, high))
-                )
-                gap = (mean[high] - mean[low]) * design.x[:, term].std()
-                found.append((-gap, design.terms[term], ", against ".join(ends)))
-                break
-    if not found:
-        return "No one slope differs surely between them."
-    (_, name, values), *others = sorted(found)
     response = "the log rate or log odds of " * posterior.description.linked + design.response
+    for term in np.flatnonzero(posterior.description.clustered & (np.ptp(design.x, axis=0) > 0)):
+        if gap := _sure_gap(beta[:, :, term], clusters, supported):
+            found.append((-gap[0] * design.x[:, term].std(), design.terms[term], gap[1]))
+    if not found:
+        text = "No one slope differs surely between them."
+        if gap := _sure_gap(beta @ design.x.mean(axis=0), clusters, supported):
+            text += f" Their levels do: at the covariates' means, {response} is {gap[1]}."
+        return text
+    (_, name, values), *others = sorted(found)
     text = f"They differ most in the slope of {name}: "
     text += f"for each unit of it, {response} changes by {values}."
     return text + "".join(f" Next comes {name} ({values})." for _, name, values in others[:1])
+
+
+def _sure_gap(values: Array, clusters: Clusters, supported: Array) -> tuple[float, str] | None:
+    """The largest in draws × supported clusters, and its two ends in words.
+
+    Draws that merge the two clusters do not count.
+    """
+    names = {k: t.lower() if clusters.regions is None else t for k, t in clusters.titles.items()}
+    holder, order = clusters.matching.holder[:, supported], np.argsort(mean := values.mean(axis=0))
+    pairs = product(order[:_MOST_NAMED], order[-_MOST_NAMED:])
+    for low, high in sorted(pairs, key=lambda pair: mean[pair[0]] - mean[pair[1]]):
+        apart = (holder[:, low] != holder[:, high]) | (holder[:, low] < 0)
+        if np.sum(apart & (values[:, high] > values[:, low])) > _SURE_SIGN * apart.sum():
+            ends = (f"{number(mean[k])} in {names[supported[k] + 1]}" for k in sorted((low, high)))
+            return mean[high] - mean[low], ", against ".join(ends)
+    return None
 
 
 def _and(parts: list[str]) -> str:

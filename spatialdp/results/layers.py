@@ -41,10 +41,18 @@ def chart_of(
     local = np.stack([fit.local_coefficients(stat, prob) for stat in STATISTICS], axis=2)[first]
     wide = {name for own in wide_factors(posterior).values() for name in own}
     constant: list[Layer] = []
+    signal = {}
     for j, term in enumerate(data.design.terms):
         if term not in wide:
             layer = _coefficient_layer(term, data.design.response, local[:, j], description.linked)
             (layers if np.ptp(local[:, j, 0]) > 0 else constant).append(layer)
+            if j != data.design.intercept and np.ptp(local[:, j, 0]) > 0:
+                signal[len(layers) - 1] = local[:, j, 0].std() / local[:, j, 1].mean()
+    if clusters is None or clusters.supported.sum() < 2:
+        # The map opens on the risk, or else on the slope that most clearly varies.
+        opening = max(signal, key=signal.__getitem__, default=0)
+        opening = int(clusters is not None) if description.linked else opening
+        layers = layers[opening : opening + 1] + layers[:opening] + layers[opening + 1 :]
     if borders is not None:
         likeliest = np.zeros(len(data.site_names))
         np.maximum.at(likeliest, borders.pairs, borders.chances[:, None])

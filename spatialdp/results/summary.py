@@ -147,6 +147,8 @@ def _describe_graph(posterior: Posterior) -> list[str]:
             if data.sites.from_graph
             else " Each part leans to the cluster across its narrowest gap, the more if small."
         )
+    if data.sites.from_graph and description.drift is not None:
+        text += " The drift takes the smaller parts to lie near the largest one's first row."
     if description.choices.kernel == "car":
         text += " Their spatial effects are independent"
         text += ", and a single place's has the sd sigma_w." if len(islands) else "."
@@ -167,7 +169,8 @@ def of_drift(posterior: Posterior, variation: pd.DataFrame) -> Sections:
     wide = [name for own in wide_factors(posterior).values() for name in own]
     variation = variation.drop(index=wide)
     heading = f"Variation over the map, as sds (distance in {_distance_unit(posterior)})"
-    return {heading: variation, "Drift": [f"{meaning} local_coefficients() has each place's own."]}
+    meaning += " local_coefficients() has each place's own coefficients, with the drift."
+    return {heading: variation, "Drift": [meaning]}
 
 
 def parameter_table(posterior: Posterior, table: pd.DataFrame, prob: float) -> pd.DataFrame:
@@ -207,7 +210,7 @@ def describe_sampling(posterior: Posterior, table: pd.DataFrame) -> list[str]:
     if posterior.chains == 1:
         verdict = "One chain cannot show convergence"
     return [
-        f"{posterior.chains} chain(s) of {posterior.length:,} draws in "
+        f"{posterior.chains} chain{'s' * (posterior.chains > 1)} of {posterior.length:,} draws in "
         f"{posterior.attributes['sampling_time']:.0f} s. "
         f"{verdict}: worst R-hat {r_hat:.3f}, least ESS {ess:,.0f}."
     ]

@@ -81,6 +81,7 @@ def test_a_reader_switches_layers_hovers_and_zooms(browser, shapes, tmp_path):
 def south(outside_data, tmp_path_factory):
     data = sdp.read(outside_data / "south_homicide.gpkg")
     fit = brief(sdp.SpatialRegression("sqrt(HR90) ~ RD90", data, drift=True), chains=1)
+    assert layers.chart_of(fit, fit._posterior, None, 0.95).layers[0].label == "RD90"
     row = data.query("NAME == 'Fulton' and STATE_NAME == 'Kentucky'").index[0]
     slope = [fit.local_coefficients(end)["RD90"][row] for end in ("mean", "lower", "upper")]
     return fit.report(tmp_path_factory.mktemp("south") / "a.html", title="Homicide"), row, slope

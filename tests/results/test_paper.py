@@ -67,6 +67,12 @@ def test_the_finding_names_the_largest_gap(strips):
     assert " in 1" not in finding
 
 
+def test_the_finding_names_a_jump_in_level_alone(strips):
+    data = strips[0].eval("y = x + 8 * (strip == 2) + 0.1 * sin(u * v + u) + 0.5 * cos(9 * v * v)")
+    fit = quick(sdp.ClusteredRegression("y ~ x", data, clustering=sdp.Known("strip")))
+    assert "Their levels do" in fit.summary().sections["Finding"][0]
+
+
 def test_a_group_that_one_partition_splits_is_still_mentioned(strips):
     data, _ = strips
     fit = quick(sdp.ClusteredRegression("y ~ x", data, clustering="regions"))

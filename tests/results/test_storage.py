@@ -39,9 +39,9 @@ def test_fits_saved_by_earlier_versions_and_either_stack_predict_the_same(path):
         return
     # At the two known sites, format 1 had a wrong effect under Vecchia's approximation.
     rows = slice(2 if re.fullmatch("format1.*spatial", path.stem) else 0, None)
-    np.testing.assert_allclose(
-        fit.predict(new_rows())[rows], pd.read_csv(path.with_suffix(".csv"))[rows], atol=1e-5
-    )
+    stored = pd.read_csv(path.with_suffix(".csv"))
+    found = fit.predict(new_rows()[: len(stored)])
+    np.testing.assert_allclose(found[rows], stored[rows], atol=1e-5)
     pd.testing.assert_index_equal(fit.to_geodataframe().index, example().index)
     assert " ~ HalfNormal(1)" in " ".join(str(fit.summary()).split())
 

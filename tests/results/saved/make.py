@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 import pymc as pm
+from libpysal.graph import Graph
 
 import spatialdp as sdp
 from cases import make_grid, quick
@@ -15,24 +16,39 @@ from spatialdp.storage.records import FORMAT_VERSION
 
 def example():
     data = make_grid(4).assign(kind=["a", "b"] * 8, place=[f"0{i // 2}" for i in range(16)])
-    data["people"] = [10, 300, 45, 2000] * 4
+    data["people"], data["year"] = [10, 300, 45, 2000] * 4, [2000, 2001] * 8
+    data["shire"] = [f"s{i // 4}" for i in range(16)]
     return data.set_axis(
         pd.MultiIndex.from_product([["n", "s"], range(8)], names=["half", "number"])
     )
 
 
 def new_rows():
-    return example()[:4].assign(place=["00", "01", "new", "newer"], x=[1.0, -1, 0.5, 2])
+    places = ["00", "01", "new", "newer"]
+    return example()[:4].assign(place=places, x=[1.0, -1, 0.5, 2], year=2003)
 
 
 if __name__ == "__main__":
     data = example()
-    options = {"site": "place", "clustering": sdp.Regions(5), "shared": "kind"}
-    priors = sdp.Priors(sigma_y=pm.HalfNormal.dist(1))
-    models = {"drift": sdp.RegionalRegression("y ~ x + kind", data, priors=priors, **options)}
+    chain = Graph.from_dicts({f"0{i}": [f"0{(i + d) % 8}" for d in (-1, 1)] for i in range(8)})
+    options = {
+        "panel": {"clustering": sdp.Regions(5), "time": "year"},
+        "known": {"clustering": sdp.Known("shire")},
+        "graph": {"clustering": sdp.Regions(5, units="shire"), "adjacency": chain, "kernel": "car"},
+    }
+    common = {
+        "site": "place",
+        "shared": "kind",
+        "priors": sdp.Priors(sigma_y=pm.HalfNormal.dist(1)),
+    }
+    models = {
+        name: sdp.RegionalRegression("y ~ x + kind", data, **common, **own)
+        for name, own in options.items()
+    }
     for name, model in models.items():
         path = Path(__file__).with_name(f"format{FORMAT_VERSION}-pymc{pm.__version__[0]}-{name}.nc")
         if not path.exists():
             fit = quick(model, draws=20)
             fit.save(path)
-            fit.predict(new_rows()).to_csv(path.with_suffix(".csv"), index=False)
+            new = new_rows()[: 2 if name == "graph" else None]  # The others are not in the graph.
+            fit.predict(new).to_csv(path.with_suffix(".csv"), index=False)
