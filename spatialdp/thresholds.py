@@ -1,6 +1,6 @@
 """Every size at which the package changes its method, with the reason.
 
-`docs/model.md` and `docs/performance.md` tell users of those that they can notice.
+`docs/model.md` and `docs/figures.md` tell users of those that they can notice.
 """
 
 # The covariance.

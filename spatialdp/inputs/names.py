@@ -46,6 +46,9 @@ def place_names(
     if names is None:
         names = _name_column(others) if site is None or not _has_words(table[site]) else None
         names = site if names is None else names
+    if names is None and types.infer_dtype(table.index) != "string":  # A code beats a row's number.
+        codes = (name for name, own in others.items() if _is_short_text(own) and own.is_unique)
+        names = next(codes, None)
     rows = [label if isinstance(label, str) else f"Row {label}" for label in table.index[first]]
     given = pd.Series(rows) if names is None else _given(table, names).iloc[first]
     found = pd.Series(np.where(given.isna(), rows, given.astype(object).map(str)), dtype=object)

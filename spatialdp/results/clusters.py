@@ -29,7 +29,7 @@ NO_TEST = (
     "clustering=Known('column'), and compare()."
 )
 _PRESENT, _SURE, _SPARE_ROWS = 0.9, 0.8, 4
-"""The rule for `supported`. docs/results.md gives its error rates."""
+"""The rule for `supported`. docs/figures.md gives its error rates."""
 
 
 class CredibleBall(NamedTuple):

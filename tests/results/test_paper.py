@@ -49,6 +49,7 @@ def test_names_and_ids_stay_with_a_saved_fit_and_name_the_largest_places(tmp_pat
     assert "such as Town 3, Lower; " in back.summary().sections["Finding"][0]
     twins = pd.DataFrame({"name": ["A", "A", "B"]})
     assert place_names(twins, None, np.arange(3)) == ["A (Row 0)", "A (Row 1)", "B"]
+    assert place_names(pd.DataFrame({"fips": ["01", "02"]}), None, np.arange(2)) == ["01", "02"]
 
 
 @pytest.fixture(scope="module")
