@@ -55,9 +55,9 @@ def simulated(sites: int, layout: str, defect: str, number: int) -> dict[str, fl
     }
 
 
-def rivals_of(defect: str, number: int) -> dict[str, float]:
-    """On the maps of 250 sites without a border: MGWR, and the check of a fit without a drift."""
-    data = simulate("none", "two_slopes", defect, sites=250, random_seed=number)
+def rivals_of(layout: str, defect: str, number: int) -> dict[str, float]:
+    """On the maps of 250 sites: the check of a fit without a drift, and MGWR if a slope drifts."""
+    data = simulate(layout, "two_slopes", defect, sites=250, random_seed=number)
     model = sdp.ClusteredRegression(FORMULA, data, **RECOMMENDED)
     fit, error = model.fit(40, random_seed=number, **SHORT), np.nan
     if defect != "none":
@@ -146,8 +146,8 @@ def by_design(sites: int) -> pd.DataFrame:
 
 
 def by_defect() -> pd.DataFrame:
-    defects = "none", *(defect for layout, defect in DESIGNS if layout == "none")
-    return study(rivals_of, product(defects, range(MAPS))).groupby(level=0, sort=False).mean()
+    keys = ((*d, i) for d, i in product([("none", "none"), *DESIGNS[:4]], range(MAPS)))
+    return study(rivals_of, keys).groupby(level=[0, 1], sort=False).mean()
 
 
 PARTS: dict[str, Callable[[], pd.DataFrame]] = {

@@ -34,7 +34,7 @@ def test_from_a_table_and_shapes_to_results_and_predictions(files, capsys):
     command = ["fit", "table.csv", "y ~ x", "--out", "out", "--names", "id", *join, *QUICK]
     assert main(command) == 0
     page = (files / "out/report.html").read_bytes()
-    assert b'["name",["000","001",' in page
+    assert b'"names":["000","001",' in page
     assert page == (files / "out/summary.html").read_bytes()
     assert len(list(files.glob("out/*.png"))) == 6
     rows, fit = sdp.read("out/results.gpkg"), sdp.load("out/fit.nc")

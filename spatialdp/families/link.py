@@ -1,7 +1,7 @@
 """What the families of counts and of yes-or-no outcomes share.
 
 No latent variable makes them normal and still mixes for rare events. So their spatial effect is a
-variable of the model, and their working rows are only a guide: see `sampling/linked`.
+variable of the model, and their working rows are only a guide: see `sampling/tuning/surrogate.py`.
 """
 
 from abc import abstractmethod

@@ -52,7 +52,7 @@ class ClusteredRegression(Regression):
     approximation, neighbors
         `"exact"`; `"vecchia"`, in which each site's effect depends on its `neighbors` nearest
         earlier sites (15, or 30 for a smooth kernel on up to 2,000 sites); or `"auto"`, which is
-        exact up to 300 sites.
+        exact up to 300 sites, and with `distance`.
     weights
         A column of known precisions: a row's noise variance is `sigma_y² / weight`. For a mean
         over people, that is their number.

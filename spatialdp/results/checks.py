@@ -32,6 +32,8 @@ _DRAWING_IN = *_LOGARITHMS, "sqrt", "cbrt"
 _DRAWS, _MOST_NOISE_COLUMNS = 40, 12
 _OUTLYING = 3
 """A row is an outlier if its noise is over this many times its scale."""
+_AS_GOOD = 0.9
+"""A linear trend explains three quarters of one straight step, and more than all of its own."""
 
 
 class _Fitted(NamedTuple):
@@ -109,6 +111,7 @@ class _Evidence:
             expected = expected + correlations(parameters["rho"], times.gaps) * errors
         self.draws = family.normal_scores(self._data.observations, expected, parameters)
         self.z, self._fitted, self._robust = self.draws.mean(axis=0), fitted, "nu" in posterior
+        self._linked = posterior.description.linked
         selects = posterior.description.choices.select
         self._drift_remedy = f"Pass drift=True{' in place of select=True' * selects}."
         design = self._data.design
@@ -183,7 +186,7 @@ class _Evidence:
         return judge(test, "correlation", finding, self._curve(name))
 
     def gradient(self) -> Outcome:
-        """Whether a slope still changes over the map, within the clusters."""
+        """Whether a slope still changes within the clusters, or a trend could replace them."""
         data = self._data
         if not self._continuous or len(data.sites) < _LEAST_ROWS + self._basis.shape[1]:
             return UNTESTED
@@ -199,7 +202,23 @@ class _Evidence:
         finding += (
             "." if self._fitted.by_site is None else ", which clusters can only cut into steps."
         )
-        return judge(test, "correlation", finding, self._drift_remedy)
+        outcome = judge(test, "correlation", finding, self._drift_remedy)
+        if outcome.verdict == "fail" or self._linked or not np.ptp(self._fitted.group):
+            return outcome
+        # Borders move to where they leave the least trend, so that test seldom sees through them.
+        x, covariates = data.design.x, self._continuous.values()
+        shares = residuals.share_of_gain(
+            data.design.y - (self.predictors - self._fitted.trends).mean(axis=0),
+            np.hstack([x / np.linalg.norm(x, axis=0), trends]),
+            self._basis,
+            [stats.zscore(values)[:, None] * trends for values in covariates],
+        )
+        if (share := max(shares)) < _AS_GOOD:
+            return outcome
+        name = list(self._continuous)[int(np.argmax(shares))]
+        finding = f"A steady change over the map in the slope of {name} explains "
+        finding += f"{min(share, 1):.0%} of what the clusters do, so they may be its steps."
+        return Outcome(share, "fail", finding, self._drift_remedy)
 
     @cached_property
     def _basis(self) -> Array:

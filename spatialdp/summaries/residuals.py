@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import linalg, stats
 
 from spatialdp._types import Array
 
@@ -76,6 +76,20 @@ def trend(z: Array, values: Array, trends: Array, fitted: Array, group: Array) -
     statistic = scores.sum(axis=0) @ np.linalg.lstsq(scores, np.ones(len(scores)))[0]
     explained = (q.T @ z) @ (q.T @ z) / (z @ z) - q.shape[1] / len(z)
     return Test(np.sqrt(max(explained, 0.0)), stats.chi2.sf(statistic, q.shape[1]))
+
+
+def share_of_gain(y: Array, common: Array, full: Array, rivals: list[Array]) -> list[float]:
+    """What each rival's columns gain over the `common` ones, as a share of what the `full` ones do.
+
+    Gains are in the leave-one-out squared error of least squares (PRESS).
+    """
+
+    def press(*columns: Array) -> float:
+        q = linalg.orth(np.hstack([common, *columns]))
+        return float(np.sum(((y - q @ (q.T @ y)) / np.maximum(1 - (q**2).sum(axis=1), 0.05)) ** 2))
+
+    gain = (before := press()) - press(full)
+    return [(before - press(rival)) / gain if gain > 0 else 0.0 for rival in rivals]
 
 
 def agreement_of_neighbors(labels: Array, near: Array) -> float:

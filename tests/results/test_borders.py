@@ -112,6 +112,14 @@ def test_a_fit_without_drift_is_checked_for_a_missed_gradient(kind, verdict):
     assert row["remedy"] == "Pass drift=True." * (verdict == "fail")
 
 
+@pytest.mark.parametrize(("kind", "verdict"), [("border", "pass"), ("gradient", "fail")])
+def test_the_check_sees_a_gradient_that_regions_have_cut_into_steps(kind, verdict):
+    fit = quick(sdp.ClusteredRegression("y ~ x", grid(kind), clustering="regions"), draws=30)
+    assert fit.clusters()["supported"].sum() > 1
+    assert fit.checks()["verdict"]["missed gradient"] == verdict
+    assert "cannot tell borders from gradual change" in finding(fit)
+
+
 def test_areas_share_an_edge_and_an_island_has_its_nearest():
     corners = [(0, 0), (1, 0), (0, 1), (1, 1), (5, 1)]
     shapes = gpd.GeoSeries([shapely.box(u, v, u + 1, v + 1) for u, v in corners])

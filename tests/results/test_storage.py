@@ -154,7 +154,7 @@ def test_a_failed_save_leaves_the_old_file(saved, grid_fit, monkeypatch):
 @pytest.mark.system
 @pytest.mark.parametrize("stack", ["pymc5", "pymc6"])
 @pytest.mark.parametrize(
-    "name", ["4-regions", "4-counts", "5-tables", "6-declared", "7-drift", "8-drift"]
+    "name", ["4-regions", "4-counts", "5-tables", "6-declared", "7-drift", "8-panel", "8-graph"]
 )
 def test_a_fit_of_format_4_or_later_resumes_as_its_own_checkpoint(stack, name, tmp_path):
     old = Path(__file__).with_name("saved") / f"format{name.replace('-', f'-{stack}-')}.nc"

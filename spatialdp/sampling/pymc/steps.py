@@ -40,6 +40,7 @@ class CovarianceNUTS(NumPyNUTS):
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         chain, geometry = self.chain, self.chain.tuning.geometry
         chain.enter(point, self.rng)
+        geometry.widen()
         posterior = ThetaPosterior(chain)
         origin = geometry.straighten(posterior.start)
 

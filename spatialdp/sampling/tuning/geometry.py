@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from spatialdp._types import Array
 from spatialdp.families.normal import Normal
@@ -51,6 +52,12 @@ class Geometry:
     @property
     def learning(self) -> bool:
         return self._history is not None
+
+    def widen(self) -> None:
+        """Take up a bookmark of format 7, in which a panel's nuggets were no part of a position."""
+        if (missing := self.size - len(self.metric)) > 0:
+            self.metric, self.fitted = block_diag(self.metric, 0.3 * np.eye(missing)), None
+            self._history = [] if self.learning else None
 
     def straighten(self, theta: Array) -> Array:
         straight = theta + self._shear(theta)[0] * self._ridge
