@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from spatialdp import thresholds
 from spatialdp._memory import check_memory
 from spatialdp._types import Array
-from spatialdp.errors import InputError, check_choice, check_probability, listing
+from spatialdp.errors import InputError, check_choice, check_probability
 from spatialdp.inputs.placement import first_rows
 from spatialdp.plots import charts, maps
 from spatialdp.plots.borders import plot_borders
@@ -21,7 +21,12 @@ from spatialdp.plots.interactive import Chart
 from spatialdp.results import export, layers, pages, paper
 from spatialdp.results.borders import Borders, border_table, find_borders
 from spatialdp.results.checks import check
-from spatialdp.results.clusters import GIVEN, METHODS, NO_TEST, Clusters, CredibleBall, Partitions
+from spatialdp.results.cluster_summary import (
+    coefficient_sections,
+    number_of_clusters,
+    supported_first,
+)
+from spatialdp.results.clusters import GIVEN, METHODS, NO_TEST, CredibleBall, Partitions
 from spatialdp.results.diagnostics import BAD_R_HAT, WORST_LOCAL
 from spatialdp.results.finding import finding, overlooked
 from spatialdp.results.fit import Fit
@@ -29,14 +34,14 @@ from spatialdp.results.pages import Explorer
 from spatialdp.results.paths import plot_paths
 from spatialdp.results.places import Places
 from spatialdp.results.resumable import Resumption
-from spatialdp.results.summary import Sections, Summary, briefly, failed_checks, with_ratios
+from spatialdp.results.summary import Sections, Summary, failed_checks
 from spatialdp.results.terms import contrast_table
 from spatialdp.summaries.draws import evenly
 from spatialdp.summaries.intervals import STATISTICS
 from spatialdp.summaries.partitions import similarity
 
 Partition: TypeAlias = str | pd.Series
-_MOST_SHOWN, _MOST_CONTRASTS = 8, 60
+_MOST_CONTRASTS = 60
 
 
 class ClusteredFit(Fit):
@@ -180,29 +185,13 @@ class ClusteredFit(Fit):
         return self._summary_with(None, prob, partition)
 
     def _summary_with(self, names: Any, prob: float, partition: Partition) -> Summary:
-        clusters, law = self._partitions.resolve(partition), self.cluster_count()
-        likely, unit = (
-            law[law >= min(0.01, law.max())],
-            "places" if self._data.has_places else "rows",
-        )
-        certainty = clusters.certainty[first_rows(self._data.place_of_row)]
-        sure = (
-            f"{np.mean(certainty >= 0.9):.0%} of {unit} are at least 90% sure of their cluster "
-            f"below, and {np.mean(certainty < 0.5):.0%} are less than 50% sure."
-        )
+        clusters, choices = self._partitions.resolve(partition), self._description.choices
+        coefficients = self.coefficients(prob, partition=partition)
         findings: Sections = {
-            "Number of clusters": [
-                ", ".join(f"P({count}) = {share:.2f}" for count, share in likely.items()) + ".",
-                *([sure] if len(clusters.numbers) > 1 else []),
-            ],
-            f"Clusters ({clusters.name})": _supported_first(self.clusters(partition=partition)),
-            **self._coefficient_sections(
-                self.coefficients(prob, partition=partition), clusters, prob
-            ),
+            **number_of_clusters(self._posterior, clusters, self.cluster_count()),
+            f"Clusters ({clusters.name})": supported_first(self.clusters(partition=partition)),
+            **coefficient_sections(self._posterior, clusters, coefficients, prob),
         }
-        choices = self._description.choices
-        if clusters.regions is not None:
-            del findings["Number of clusters"]
         shared = [f"shared terms {choices.shared}"] if choices.shared else []
         disagree = bool(self._diagnostics.loc[WORST_LOCAL, "r_hat"] > BAD_R_HAT)
         borders = None if self._description.scattered else self._borders
@@ -362,43 +351,6 @@ class ClusteredFit(Fit):
 
     def _similarity(self, rows: Array) -> Array:
         return similarity(self._posterior["labels"][:, self._data.site_of_row[rows]])
-
-    def _coefficient_sections(
-        self, table: pd.DataFrame, clusters: Clusters, prob: float
-    ) -> Sections:
-        shown = (
-            clusters.numbers[clusters.supported] if clusters.supported.any() else clusters.numbers
-        )
-        shown, notes, table = shown[:_MOST_SHOWN], [], with_ratios(self._posterior, table)
-        unidentified = clusters.unidentified(self._posterior.clustered)
-        if (starred := shown[unidentified[shown - 1].any(axis=1)]).size:
-            table[""] = np.where(unidentified.ravel(), "*", "")
-            notes.append(
-                f"* Not identified by the cluster's own rows (in cluster {listing(starred)}): in "
-                "some draws they are too few, or the term does not vary among them. The estimate "
-                "then leans on the prior and on the other clusters."
-            )
-        if len(shown) < len(clusters.numbers):
-            notes.append(
-                f"This shows {len(shown)} of {len(clusters.numbers)} clusters; coefficients() has "
-                "them all."
-            )
-        heading = f"Coefficients, with {100 * prob:g}% HPD intervals"
-        own = np.tile(self._description.clustered, len(clusters.numbers))
-        shared = table[~own].drop(columns="", errors="ignore").droplevel("cluster")
-        shared = briefly(
-            "Shared by all clusters", shared[~shared.index.duplicated()], self._factors
-        )
-        return {heading: table[own].loc[shown], **shared, "Notes": notes}
-
-
-def _supported_first(table: pd.DataFrame) -> pd.DataFrame:
-    """The table of clusters, in which several that are not supported share a last line."""
-    kept, rest = table[table["supported"]], table[~table["supported"]]
-    if len(rest) > 1 and len(kept):
-        line = {**rest.filter(["size", "places"]).sum(), "supported": False}
-        rest = pd.DataFrame([line], [f"{len(rest)} others"])
-    return pd.concat([kept, rest]).rename_axis("cluster")
 
 
 def fit_of(model: Any, idata: Any, resumption: Resumption | None = None) -> Fit:
