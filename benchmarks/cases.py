@@ -78,7 +78,7 @@ def county_outlines() -> Case:
 def italy() -> Case:
     shapes = sdp.read(outside_path("italy_provinces.gpkg"))
     data = sdp.read(outside_path("italy_unemployment.csv"), shapes=shapes, key="prov")
-    return "unrate ~ empgrowth + partrate + agri + cons + serv + C(name) + C(year)", data
+    return "sqrt(unrate) ~ empgrowth + partrate + agri + cons + serv + C(name) + C(year)", data
 
 
 def tokyo() -> Case:
