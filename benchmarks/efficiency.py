@@ -1,6 +1,6 @@
 """Cholesky factorisations' worth of CPU time for each effective draw, beside stock PyMC.
 
-Usage: python -m benchmarks.efficiency [start] [readme] [paper] [recommended] [stock]
+Usage: python -m benchmarks.efficiency [start] [readme] [short] [paper] [recommended] [stock]
 """
 
 import os
@@ -28,7 +28,8 @@ from benchmarks.stock import stock_efficiency
 
 SEEDS, README_SEEDS = sized([1, 2, 3], [1]), sized([1, 2, 3, 4, 5], [1])
 PARTS = sized(
-    ["start", "readme", "paper", "recommended", "stock"], ["readme", "paper", "recommended"]
+    ["start", "readme", "short", "paper", "recommended", "stock"],
+    ["readme", "paper", "recommended"],
 )
 PAPER = sized(["simulated", "three_regions", "housing"], ["simulated"])
 DEFAULT = sized(["three_regions", "housing", "georgia"], [])
@@ -59,6 +60,21 @@ def default_fit(case: str, settings: str, seed: int) -> dict[str, Any]:
         "summary_s": time.perf_counter() - began,
         "mb": peak_megabytes(),
         "cholesky_us": 1e6 * unit,
+    }
+
+
+def short_fit(case: str) -> dict[str, float]:
+    """Four chains of 500 draws in one process, which suits a comparison of two commits."""
+    options = {"priors": sdp.Priors.paper()} if case == "simulated" else RECOMMENDED
+    model, here = sdp.ClusteredRegression(*CASES[case](), **options), {"progressbar": False}
+    model.fit(3, 3, chains=1, cores=1, **here)
+    began = time.process_time()
+    fit = model.fit(500, 100, chains=4, cores=1, random_seed=1, **here)
+    ms, table = 1000 * (time.process_time() - began), fit.diagnostics()
+    return {
+        "ms a draw": ms / 2400,
+        "r_hat": table["r_hat"].max(),
+        "ms an effective draw": ms / table["ess_bulk"].min(),
     }
 
 
@@ -95,6 +111,9 @@ def main() -> None:
         runs = [isolated(readme, s) | {"MGWR": seconds_of("MGWR", "readme")} for s in README_SEEDS]
         table = pd.DataFrame(runs).eval("ratio = seconds / MGWR")
         show("The README's fit beside MGWR", pd.concat([table, table.agg(["median"])]))
+    if "short" in parts:
+        cases = available("simulated", "georgia", "baltimore", "housing")
+        show("Short fits", pd.DataFrame([isolated(short_fit, case) for case in cases], cases))
     if "paper" in parts:
         plan += [(case, "paper") for case in available(*PAPER)]
         plan += [(case, "default") for case in available(*DEFAULT)]
