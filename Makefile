@@ -47,9 +47,9 @@ notebooks: $(VENV)/.installed-notebooks
 	$(BIN)/python notebooks/run.py $(if $(QUICK),--quick)
 
 # The README's example, from a wheel, in a new environment outside the checkout.
-# LOWEST=1 holds the dependencies at their lower bounds.
+# LOWEST=1 holds the dependencies at their lower bounds, and QUICK=1 runs short chains.
 wheel:
-	$(PYTHON) tests/from_wheel.py $(if $(LOWEST),--lowest)
+	$(PYTHON) tests/from_wheel.py $(if $(LOWEST),--lowest) $(if $(QUICK),--quick)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,6 +1,7 @@
 """Install a wheel of the package in a new environment, and run the README's example there.
 
-With `--lowest`, each dependency that has a lower bound is held at it.
+With `--lowest`, each dependency that has a lower bound is held at it. With `--quick`, the chains
+stop short of convergence.
 """
 
 import os
@@ -32,6 +33,8 @@ for name in "a.csv", "a.xlsx", "a.parquet", "a.dta":
 if __name__ == "__main__":
     root = Path(__file__).resolve().parents[1]
     example = re.search("```python\n(.*?)```", (root / "README.md").read_text("utf-8"), re.S)[1]
+    if quick := "--quick" in sys.argv:
+        example = example.replace("model.fit(", "model.fit(50, 50, ")
     environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -49,7 +52,8 @@ if __name__ == "__main__":
         (folder / "example.py").write_text(example + FILES, "utf-8")
         run("example.py")
         page = (folder / "report.html").read_text("utf-8")
-    assert all(part in page for part in ("<h2>Finding</h2>", "Alabama", 'id="places"'))
+    heading = "<h2>Provisional finding</h2>" if quick else "<h2>Finding</h2>"
+    assert all(part in page for part in (heading, "Alabama", 'id="places"'))
     print(
         f"Python {sys.version.split()[0]}: the example wrote a report of {len(page):,} characters."
     )

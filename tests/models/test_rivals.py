@@ -57,7 +57,10 @@ def test_coefficients_and_lpml_match_the_exact_posterior(name):
     slopes = np.einsum("d,dij,dj->i", weights, across, g) / weights.sum()
     fit = quick(MODELS[name](), draws=1000, tune=200)
     assert_cpo_matches(fit, np.log(masses[0] / masses[1:]))
-    draws = fit._posterior.local(DATA["site"] * (name == "varying"))[..., 0].reshape(2, 1000, 8)
+    draws = np.repeat(fit._posterior["beta"][:, :1], 8, axis=1)
+    if name == "varying":
+        draws = fit._posterior.local(DATA["site"])[..., 0]
+    draws = draws.reshape(2, 1000, 8)
     for row, expected in enumerate(slopes):
         assert abs(draws[..., row].mean() - expected) < 4.5 * mcse(draws[..., row])
     assert 0 < fit.p_d() < 8

@@ -124,15 +124,21 @@ def test_a_round_without_the_own_slopes_and_one_that_draws_them_from_their_prior
 
 
 def test_the_nugget_and_one_that_ignores_the_remainder(monkeypatch):
-    for name in "normal", "poisson":
-        assert z_of(name, nugget.move_nuggets, repeats=2) < LIMIT, name
+    def with_a_poor_surrogate(chain):
+        usual, chain.tuning.surrogate = chain.tuning.surrogate, Surrogate()
+        chain.tuning.surrogate.learn(chain.target.family, chain.state.latent, np.full(11, 1.5))
+        nugget.move_nuggets(chain)
+        chain.tuning.surrogate = usual
+
+    assert z_of("normal", nugget.move_nuggets, repeats=2) < LIMIT
+    assert z_of("poisson", with_a_poor_surrogate, repeats=2) < LIMIT
     chain = chain_of(case_of("poisson")[0])[0]
 
     def surrogate(counts, predictor):
         return -chain.rows.row_weights * (chain.rows.response - predictor) ** 2 / 2
 
     monkeypatch.setattr(nugget, "log_likelihoods", surrogate)
-    assert z_of("poisson", nugget.move_nuggets, repeats=6) > LIMIT
+    assert z_of("poisson", with_a_poor_surrogate, repeats=2) > LIMIT
 
 
 def test_rebalancing_and_one_that_ignores_the_modes_evidence(monkeypatch):
