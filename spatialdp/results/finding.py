@@ -164,7 +164,8 @@ def _of_clusters(
         for k in supported[:_MOST_NAMED]
     ]
     named += [f"{len(supported) - _MOST_NAMED} more"] * (len(supported) > _MOST_NAMED)
-    steps = " This model cannot tell borders from gradual change. For that, pass drift=True."
+    steps = " This model cannot tell borders from gradual change."
+    steps += " To tell a border from a gradient, pass drift=True."
     steps *= posterior.description.drift is None and not posterior.description.scattered
     return (
         f"{len(supported)} clusters are supported: {_and(named)}. "

@@ -146,13 +146,12 @@ def test_contrasts_are_differences_draw_by_draw(fit):
     assert fit.contrasts(partition=np.ones(64, dtype=int)).empty
 
 
-def test_places_of_unsure_sign_fade(fit):
-    for term, fades in ("idle", True), ("common", False):
-        plain, faded = (
-            fit.plot_local_coefficients(term, fade=fade).collections[0].get_facecolor()
-            for fade in (None, 0.95)
-        )
-        assert ((plain != faded).any(axis=1) == fades).all()
+def test_places_of_unsure_sign_are_marked_and_keep_their_colour(fit):
+    for term, marked in ("idle", [64]), ("common", []):
+        plain, faded = (fit.plot_local_coefficients(term, fade=fade) for fade in (None, 0.95))
+        shaded, *marks = faded.collections
+        np.testing.assert_array_equal(shaded.get_facecolor(), plain.collections[0].get_facecolor())
+        assert [len(mark.get_offsets()) for mark in marks] == marked
 
 
 def test_a_fit_comes_back_whole(fit, tmp_path):

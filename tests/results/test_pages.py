@@ -46,7 +46,9 @@ def test_a_reader_switches_layers_hovers_and_zooms(browser, shapes, tmp_path):
         "Clusters", "Coefficient of Intercept", "Coefficient of x", "Borders", "Spatial effect",
         "Residuals",
     ]  # fmt: skip
-    assert fit.summary().sections["Finding"][0] in reader.page.inner_text("main")
+    finding, advice = fit.summary().sections["Finding"][0].split(" To tell a border ")
+    assert finding in reader.page.inner_text("main")
+    assert advice in reader.page.inner_text(".analyst")
     for row in 7, 28:
         colour = 255 * style.colour(fit.partition()[row])
         np.testing.assert_allclose(reader.colour(row), colour, atol=2)
