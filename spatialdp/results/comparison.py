@@ -23,8 +23,8 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     Returns
     -------
     `lpml`; `lpml_diff`, which is that less the best, and its standard error `diff_se`; the
-    paper's `lpml_conditional`; `p_d`; `seconds`; and `unreliable_rows`, the number of rows whose
-    Pareto k exceeds 0.7, or with under 2,200 draws a lower limit.
+    paper's `lpml_conditional`; `p_d`; `seconds`; `unreliable_rows`, the number of rows whose
+    Pareto k exceeds 0.7, or with under 2,200 draws a lower limit; and the fit's worst `r_hat`.
     """
     if (
         not isinstance(fits, Mapping)
@@ -57,6 +57,7 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
                 "p_d": fit.p_d(),
                 "seconds": float(fit._posterior.attributes["sampling_time"]),
                 "unreliable_rows": unreliable,
+                "r_hat": fit._diagnostics["r_hat"].max(),
             }
         )
     return pd.DataFrame(rows, index=pd.Index(order, name="model", tupleize_cols=False))

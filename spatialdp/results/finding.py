@@ -95,9 +95,14 @@ def without_border(posterior: Posterior, variation: pd.DataFrame) -> str:
             f"its own in {_and(odd)}."
         )
     found = f"One relationship will do: {'no border is sure, and ' * clustered}"
-    found += "no slope that was free to drift surely does."
+    some = len(terms) < len(variation)
+    found += f"no slope surely drifts{', of those that were free to' * some}."
     if likely := terms.index[slopes & (terms["p_drift"] >= _LIKELY_DRIFT)].tolist()[:_MOST_NAMED]:
-        found += f" There are signs of a drift in {_and(likely)}."
+        return f"{found} There are signs of a drift in {_and(likely)}."
+    if (chances := terms["p_drift"][slopes]).max() >= _DOUBTFUL:
+        found += (
+            f" A drift in {chances.idxmax()} is not ruled out: it is {chances.max():.0%} likely."
+        )
     return found
 
 

@@ -58,19 +58,21 @@ def write_report(
         raise InputError("title and description must be text.")
     checks, sections = tables["Checks"], dict(summary.sections)
     failed = checks[checks["verdict"] == "fail"]
-    sections["Failed checks"], advice = failed["finding"].tolist(), failed["remedy"].tolist()
+    sections["Failed checks"] = failed["finding"].tolist()
+    advice = [f"The check of {name}: {remedy}" for name, remedy in failed["remedy"].items()]
     for heading in sections.keys() - set(_TECHNICAL):
         if isinstance(body := sections[heading], list):
             sections[heading] = [" ".join(filter(None, _sentences(text, False))) for text in body]
     for heading, body in summary.sections.items():
         if isinstance(body, list) and heading not in (*_TECHNICAL, "Failed checks"):
-            advice += [" ".join(_sentences(text, True)) for text in body]
+            found = filter(None, (" ".join(_sentences(text, True)) for text in body))
+            advice += [f"{heading}: {text}" for text in found]
     sections = {k: v for k, v in sections.items() if not isinstance(v, list) or any(v)}
     parts = {
         "unsettled": sections.pop(NOT_CONVERGED, []),
         "finding": sections.pop("Finding", []),
         "doubts": {name: sections.pop(name) for name in _DOUBTS if name in sections},
-        "analyst": ({"For the analyst": list(filter(None, advice))} if any(advice) else {})
+        "analyst": ({"For the analyst": advice} if advice else {})
         | {name: sections.pop(name) for name in _TECHNICAL if name in sections},
         "sections": sections | tables | {"Checks": checks[["figure", "verdict"]]},
         "description": re.split(r"\n\s*\n", description) if description else [],

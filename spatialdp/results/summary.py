@@ -93,9 +93,9 @@ def describe_model(posterior: Posterior, details: list[str]) -> list[str]:
     if "phi" in posterior:
         phi = number(np.median(posterior["phi"]))
         lines[0] += (
-            f" The spatial effect's range, phi, is about {phi} {_distance_unit(posterior)}."
+            f" The spatial effect's median range, phi, is {phi} {_distance_unit(posterior)}."
             if description.has_range
-            else f" The spatial effect's dependence, phi, is about {phi} on a scale from 0 to 1."
+            else f" The spatial effect's median dependence, phi, is {phi} on a scale from 0 to 1."
         )
     if data.times is not None:
         lines[0] += (
@@ -192,13 +192,14 @@ def unsettled(posterior: Posterior, table: pd.DataFrame) -> list[str]:
         return []
     r_hat, ess = table["r_hat"].max(), table["ess_bulk"].min()
     cause, upshot = "This run has not converged", "A longer run may change the details below."
+    step = 'Mend any failed check first; then resume(until="converged") goes on.'
     if posterior.chains == 1:
-        cause = "One chain cannot show convergence"
+        cause, step = "One chain cannot show convergence", "Fit several, with chains=4."
     if not (r_hat <= diagnostics.BAD_R_HAT and ess >= diagnostics.BAD_ESS):
         upshot = "Do not rely on what follows: another run may find otherwise."
     return [
         f"{cause}. Its R-hat is {r_hat:.3f} and it has {ess:,.0f} effective draws, where 1.01 or "
-        f"less and 400 or more are wanted. {upshot}"
+        f"less and 400 or more are wanted. {upshot} {step}"
     ]
 
 
