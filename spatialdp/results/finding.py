@@ -95,7 +95,7 @@ def without_border(posterior: Posterior, variation: pd.DataFrame) -> str:
             f"its own in {_and(odd)}."
         )
     found = f"One relationship will do: {'no border is sure, and ' * clustered}"
-    some = len(terms) < len(variation)
+    some = bool(slopes.sum() < len(variation) - (posterior.data.design.intercept is not None))
     found += f"no slope surely drifts{', of those that were free to' * some}."
     if likely := terms.index[slopes & (terms["p_drift"] >= _LIKELY_DRIFT)].tolist()[:_MOST_NAMED]:
         return f"{found} There are signs of a drift in {_and(likely)}."

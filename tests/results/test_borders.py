@@ -11,6 +11,7 @@ import spatialdp as sdp
 from cases import brief, make_grid, quick
 from spatialdp.inputs.adjacency import neighboring_sites
 from spatialdp.inputs.sites import sites_from_matrix, sites_from_points
+from spatialdp.results.finding import without_border
 from spatialdp.simulation import simulate
 
 SLOPES = {
@@ -41,6 +42,19 @@ def test_one_relationship():
     fit = fit_of("constant")
     assert finding(fit).startswith("One relationship will do: no border is sure, and no slope")
     assert fit.borders()["p_border"].max() < 0.5
+
+
+@pytest.mark.parametrize(
+    ("chance", "ending"),
+    [
+        (0.3, "no slope surely drifts."),
+        (0.64, "A drift in x is not ruled out: it is 64% likely."),
+        (0.9, "There are signs of a drift in x."),
+    ],
+)
+def test_one_relationship_admits_a_drift_that_is_in_doubt(chance, ending):
+    fit = fit_of("constant")
+    assert without_border(fit._posterior, fit.variation().assign(p_drift=chance)).endswith(ending)
 
 
 def test_sites_with_slopes_of_their_own_are_not_one_relationship():

@@ -15,6 +15,7 @@ pytestmark = pytest.mark.stack
 def test_the_table_ranks_by_lpml_with_paired_errors(grid_fit, grid):
     linear = quick(sdp.LinearRegression("y ~ x", grid), draws=200)
     table = sdp.compare({"linear": linear, "$clustered$": grid_fit})
+    assert table["r_hat"]["linear"] == linear.diagnostics()["r_hat"].max()
     assert list(table.index) == ["$clustered$", "linear"]
     gaps = np.log(linear.cpo() / grid_fit.cpo())
     np.testing.assert_allclose(table["lpml_diff"], [0, gaps.sum()])

@@ -234,6 +234,8 @@ def test_the_report_says_first_that_it_has_not_converged_and_keeps_advice_apart(
     assert [h.text for h in page("h2")][:2] == ["Not converged", "Provisional finding"]
     advice = page.select_one(".analyst").extract().text
     assert "draws=" in advice
+    assert "Not converged: " in advice
+    assert "The check of curvature: " in advice
     assert not re.search(r"\w=|\w\(\)", page.main.text)
 
 
