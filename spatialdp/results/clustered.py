@@ -298,7 +298,7 @@ class ClusteredFit(Fit):
             clusters.titles[k] + doubt: (found.loc[k], clusters.by_row == k - 1)
             for k in clusters.numbers[clusters.supported | bool(doubt)]
         }
-        return paper.paper_table(self._posterior, columns, digits)
+        return paper.paper_table(self._posterior, columns, self._diagnostics, digits)
 
     def plot_coefficients(
         self,

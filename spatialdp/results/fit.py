@@ -217,7 +217,7 @@ class Fit(Estimates):
         By default, a term is rounded to two figures of its interval's half-width.
         """
         whole = self.coefficients(prob, ratios=ratios), np.ones(len(self._data.index), dtype=bool)
-        return paper.paper_table(self._posterior, {"All": whole}, digits)
+        return paper.paper_table(self._posterior, {"All": whole}, self._diagnostics, digits)
 
     def report(
         self,

@@ -10,6 +10,7 @@ from spatialdp._types import Array
 from spatialdp.errors import InputError, check_choice, check_count
 from spatialdp.families.link import LinkFamily
 from spatialdp.plots import paths
+from spatialdp.results.diagnostics import converged
 from spatialdp.results.posterior import Posterior
 from spatialdp.results.terms import wide_factors
 
@@ -26,7 +27,10 @@ class Table(pd.DataFrame):
 
 
 def paper_table(
-    posterior: Posterior, columns: dict[str, tuple[pd.DataFrame, Array]], digits: int | None
+    posterior: Posterior,
+    columns: dict[str, tuple[pd.DataFrame, Array]],
+    diagnostics: pd.DataFrame,
+    digits: int | None,
 ) -> Table:
     """Each column is made from a table of coefficients by term, and a mask of its rows."""
     if digits is not None:
@@ -51,10 +55,17 @@ def paper_table(
             "Number of places": len(set(data.place_of_row[rows])),
         }
         counts = dict(list(counts.items())[: 1 + data.has_places])
-        cells[title] = (
-            texts | dict.fromkeys(factors, "Yes") | {k: f"{v:,}" for k, v in counts.items()}
-        )
+        texts |= dict.fromkeys(factors, "Yes") | {k: f"{v:,}" for k, v in counts.items()}
+        cells[title] = texts | _convergence_row(posterior, diagnostics)
     return Table(cells)
+
+
+def _convergence_row(posterior: Posterior, diagnostics: pd.DataFrame) -> dict[str, str]:
+    """A table travels without its summary, so it has to say for itself that a run fell short."""
+    if posterior.chains == 1:
+        return {"Converged": "Unknown (one chain)"}
+    r_hat, ess = diagnostics["r_hat"].max(), diagnostics["ess_bulk"].min()
+    return {} if converged(diagnostics) else {"Converged": f"No (R-hat {r_hat:.3f}, ESS {ess:.0f})"}
 
 
 def plot_lines(

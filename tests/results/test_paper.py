@@ -25,6 +25,13 @@ def test_the_table_is_rounded_and_escaped_for_latex(grid_fit):
     assert r"poor\_\%" in fit.table(digits=1).to_latex()
 
 
+def test_the_table_marks_a_run_that_has_not_converged():
+    model = sdp.LinearRegression("y ~ x", make_grid())
+    assert "Converged" not in quick(model, until="converged").table().index
+    assert brief(model).table().loc["Converged", "All"].startswith("No (R-hat ")
+    assert brief(model, chains=1).table().loc["Converged", "All"] == "Unknown (one chain)"
+
+
 def test_each_clusters_line_goes_through_its_rows(grid_fit):
     data, ax = make_grid(), grid_fit.plot_lines()
     for k, line in enumerate(ax.lines, 1):
