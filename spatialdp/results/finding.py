@@ -19,6 +19,8 @@ _NEARLY_ALL, _SURE_SIGN, _MOST_NAMED = 0.9, 0.99, 4
 _SURE_DRIFT, _SURE_BORDER, _LEAST_BORDER = 0.95, 0.9, 8
 """The last is in pairs of neighbours. Fewer might enclose just one odd place."""
 _DOUBTFUL, _LIKELY_DRIFT = 0.5, 0.8
+_SIZEABLE = 100
+"""So many sites make a region, however small a share of the map they are."""
 
 
 def finding(
@@ -53,8 +55,13 @@ def finding(
         )
         found += f"Beside that, {drifts}." if drifts else "No slope surely drifts as well."
         return found + doubt * (not several)
-    labels = posterior["labels"][evenly(posterior.draws, 400)]
-    split = np.mean([np.bincount(own).max() < _NEARLY_ALL * len(own) for own in labels])
+    by_chain = _shares_with_a_border(posterior)
+    split, keeping = by_chain.mean(), int((by_chain >= _DOUBTFUL).sum())
+    if chains_disagree and np.ptp(by_chain) > _DOUBTFUL:
+        doubt = (
+            f" The chains disagree: in {keeping} of the {len(by_chain)}, most draws have a border. "
+            "So the share of draws is not its probability, and a longer run may differ."
+        )
     if split < _DOUBTFUL:
         aside = f" {split:.0%} of draws have a border, but no one border is sure."
         return (
@@ -65,6 +72,14 @@ def finding(
         + (f"Either way, {drifts}." if drifts else "Nor does any slope surely drift.")
         + f" Read each place's own coefficients, and not the clusters.{doubt}"
     )
+
+
+def _shares_with_a_border(posterior: Posterior) -> Array:
+    """Of each chain's draws, those that leave a sizeable part out of the largest cluster."""
+    labels = posterior["labels"].reshape(posterior.chains, posterior.length, -1)
+    labels, sites = labels[:, evenly(posterior.length, 400)], labels.shape[2]
+    largest = np.array([[np.bincount(own).max() for own in chain] for chain in labels])
+    return np.mean(largest < max(_NEARLY_ALL * sites, sites - _SIZEABLE), axis=1)
 
 
 def _of_known(posterior: Posterior, clusters: Clusters, variation: pd.DataFrame | None) -> str:

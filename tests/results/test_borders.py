@@ -110,6 +110,19 @@ def test_a_sure_border_shows_though_no_cluster_is_supported():
     np.testing.assert_allclose(strokes[:, :, 0], np.full((10, 2), 504_500))
 
 
+def test_a_small_share_of_a_large_map_is_a_region_and_the_chains_that_keep_it_are_counted():
+    model = sdp.RegionalRegression("y ~ x", make_grid(40), kernel="unity", drift="x")
+    idata = brief(model, chains=3, tune=0).idata
+    labels, beta = (idata["posterior"][name].values for name in ("labels", "beta"))
+    labels[:], beta[:, :, 1] = 0, beta[:, :, 0] + 50
+    labels[:2, :, :80] = 1
+    assert "draws have" not in finding(sdp.ClusteredFit(model, idata))
+    labels[:2, :, :120] = 1
+    found = finding(sdp.ClusteredFit(model, idata))
+    assert found.startswith("No border is sure, though 67% of draws")
+    assert "in 2 of the 3, most draws have a border" in found
+
+
 def test_a_fit_without_clusters_has_a_finding_and_a_report(tmp_path):
     fit = quick(sdp.SpatialRegression("y ~ x", grid("gradient"), drift=True), chains=1, draws=30)
     assert finding(fit).startswith("Gradual change: the slope of x")
