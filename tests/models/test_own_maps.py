@@ -96,6 +96,7 @@ def test_wrong_regions_are_refused_by_name():
 @pytest.mark.parametrize("family", ["t", "poisson"])
 def test_borders_run_between_units_and_are_reported_by_unit(family, tmp_path):
     data = make_squares(12, 8)
+    data["y"] += np.where(data["side"] == "east", 3, -3)  # By its slope alone, a unit is unsure.
     data, options = (data, {"family": "t"}) if family == "t" else with_counts(data, family, size=30)
     model = sdp.ClusteredRegression("y ~ x", data, clustering=sdp.Regions(units="state"), **options)
     fit = quick(model, draws=30, tune=30)
