@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-BENCH ?= efficiency moves clusters prediction counts selection scaling large drift panels graphs report reading
+BENCH ?= efficiency moves clusters prediction counts selection scaling large drift planted panels graphs report reading
 JOBS ?= 2
 PYTEST = $(BIN)/python -m pytest --numprocesses $(JOBS) --dist worksteal
 # Installs leave bytecode to be written at first use, so that must be allowed.

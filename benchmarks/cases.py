@@ -131,6 +131,19 @@ CASES = {
         sdp.read(outside_path("south_homicide.gpkg")),
     ),
     "germany": lambda: ("afd_2017 ~ afd_2013", sdp.read(outside_path("germany_2017.gpkg"))),
+    "germany_left": lambda: (
+        "linke_2017 ~ unemployment_pct",
+        sdp.read(outside_path("germany_2017.gpkg")),
+    ),
+    "poland": lambda: (
+        "pis_2019 ~ log(density)",
+        outside("poland_partitions.csv").dropna(subset="pis_2019"),
+    ),
+    "switzerland": lambda: ("yes_pct ~ log_density", outside("swiss_2014.csv", ("x", "y"), 21781)),
+    "mortality": lambda: (
+        "deaths_female ~ ice",
+        outside("us_county_mortality.csv").dropna(subset=["deaths_female", "ice"]),
+    ),
     "three_regions": lambda: (FORMULA, outside("three_regions.csv")),
     "housing": housing,
     "berlin": berlin,

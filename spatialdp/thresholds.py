@@ -32,11 +32,11 @@ LEAST_KNOTS, MOST_DRIFTING_TERMS = 25, 60
 """Fewer knots could follow little more than a gradient, and so many terms then take a second."""
 DRIFT_PATCHES_SITES = 2500
 """Above this its patches get no more attempts, as their correction would refuse most batches."""
-LASTING_REGIONS_SITES = 1000
-"""Up to here the exact moves soon merge a false region. On a larger map one lasts, so tuning
-anneals from a lower power, and its scout must win by more."""
-HARDER_PRUNING_SITES = 5000
-"""Above this the scout merges more readily: the noise that a border fits grows with its length."""
+
+# The search for regions.
+
+MOST_BAND_LINES = 4000
+"""A border is annealed under a dense precision of its band, which then takes 128 MB."""
 
 # The sampler.
 

@@ -154,7 +154,8 @@ def test_a_late_failure_says_where_the_fit_is(files, capsys, monkeypatch, failur
 
 def test_the_regional_model_writes_its_borders_and_variation(files):
     command = ["fit", "table.csv", "y ~ x", "--coords", "lon", "lat", "--crs", "EPSG:4326", *QUICK]
-    assert main([*command, "--model", "regional", "--max-clusters", "5", "--out", "out"]) == 0
+    regional = ["--model", "regional", "--max-clusters", "5", "--tune", "30"]
+    assert main([*command, *regional, "--out", "out"]) == 0
     fit = sdp.load("out/fit.nc")
     assert fit.model.clustering == sdp.Regions(5)
     np.testing.assert_allclose(
@@ -162,6 +163,9 @@ def test_the_regional_model_writes_its_borders_and_variation(files):
     )
     assert pd.read_csv("out/variation.csv")["term"].tolist() == ["Intercept", "x"]
     assert (files / "out/borders.png").exists()
+    np.testing.assert_allclose(pd.read_csv("out/detectable.csv")["0.1"], fit.detectable()[0.1])
+    rows = pd.read_csv("out/candidates.csv")["rows"][0].split("; ")
+    assert rows == list(map(str, fit.candidates()["rows"][1]))
     assert main([*command, "--model", "spatial", "--drift", "x", "--out", "other"]) == 0
     assert (files / "other/local_coefficients.png").exists()
     assert main([*command, "--model", "regional", "--no-drift", "--out", "out", "--overwrite"]) == 0

@@ -4,6 +4,7 @@ import inspect
 import tempfile
 from argparse import Namespace
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,7 @@ from spatialdp.priors.known import Known
 from spatialdp.priors.regions import Regions
 from spatialdp.priors.specification import Priors
 from spatialdp.results import export
+from spatialdp.results.candidates import NoSearch
 from spatialdp.results.clustered import ClusteredFit
 from spatialdp.results.fit import Fit, results_by_row, was_interrupted
 from spatialdp.results.resumable import StillTuning
@@ -48,7 +50,7 @@ _PICTURES = (
     "cluster_count",
 )
 _TABLES: tuple[str, ...] = "coefficients", "diagnostics", "clusters", "contrasts", "terms", "rows"
-_TABLES += "borders", "variation"
+_TABLES += "borders", "variation", "candidates", "detectable"
 _FILES = ["fit.nc", "summary.txt", "report.html", "summary.html", "results.gpkg"]
 _FILES += [f"{name}.csv" for name in _TABLES] + [f"{name}.png" for name in _PICTURES]
 _SAMPLER_OPTIONS = (
@@ -293,6 +295,12 @@ def _write_results(
         if not description.scattered:
             tables["borders"] = result.borders().reset_index()
             pictures += ["borders"] * (geometry is not None)
+        with suppress(NoSearch):
+            found = result.candidates().reset_index()
+            tables["candidates"] = found.assign(
+                rows=["; ".join(map(str, r)) for r in found["rows"]]
+            )
+            tables["detectable"] = result.detectable().rename(columns=str).reset_index()
     if description.choices.select:
         tables["terms"] = result.terms().reset_index()
         pictures.append("terms")

@@ -13,6 +13,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias
 
+import numpy as np
+
 from spatialdp._types import Array, Generator, Point
 from spatialdp.inputs.dataset import Dataset, Observations, Response
 from spatialdp.priors.calibration import Calibration, calibrate
@@ -112,6 +114,18 @@ class Family(ABC):
         """Each row's log likelihood of `predictors` (some × rows), up to a constant for the row."""
         response, row_weights = self.working_rows(latent)
         return -row_weights * (response - predictors) ** 2 / (2 * noise)
+
+    def log_factors(self, latent: Point) -> Array:
+        """The logs of the factors of the rows' precisions, if it has those."""
+        return np.empty(0)
+
+    def log_mean_factors(self, latent: Point, squares: Array) -> Array:
+        """Those of their means, given the rows' squared noise in units of its scale."""
+        return np.empty(0)
+
+    def reweighted(self, latent: Point, logs: Array) -> tuple[Point, float]:
+        """The variables with `logs` added to `log_factors`, and the gain in their log prior."""
+        return latent, 0.0
 
     # The results.
 

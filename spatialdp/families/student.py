@@ -72,6 +72,17 @@ class StudentT(Normal):
         squares = self._squares(predictors, noise) * self.noise.precisions(latent)
         return _log_kernel(squares, _nu(latent[_EXCESS]))
 
+    def log_mean_factors(self, latent: Point, squares: Array) -> Array:
+        nu = _nu(latent[_EXCESS])
+        return np.log((nu + 1) / (nu + squares))
+
+    def reweighted(self, latent: Point, logs: Array) -> tuple[Point, float]:
+        gain = _nu(latent[_EXCESS]) / 2 * np.sum(logs - np.exp(latent[_TAILS]) * np.expm1(logs))
+        return latent | {_TAILS: latent[_TAILS] + logs}, float(gain)
+
+    def log_factors(self, latent: Point) -> Array:
+        return latent[_TAILS]
+
     def report(self, latent: Point) -> dict[str, Any]:
         return super().report(latent) | {"nu": _nu(latent[_EXCESS])}
 

@@ -117,7 +117,7 @@ def assemble(
             calibration = term_by_term(calibration, in_use, data.design, varying)
         if len(drifting.columns):
             typical = typical_of(FAMILIES[choices.family], data, calibration.scaling)
-            priors = with_drift(calibration.priors, in_use, typical, len(data.site_names))
+            priors = with_drift(calibration.priors, in_use, typical)
             if isinstance(choices.clustering, Known):  # No small jumps can stand in for a drift.
                 priors = replace(priors, sigma_beta=calibration.priors.sigma_beta)
             if data.is_panel and data.design.intercept is not None and choices.kernel != "unity":

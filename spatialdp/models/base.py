@@ -6,7 +6,6 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, cast
 
-import numpy as np
 import pandas as pd
 import pymc as pm
 from pymc.step_methods.compound import CompoundStep
@@ -94,8 +93,7 @@ class Regression:
 
         Pass the same `tune` to both: the step times its adaptation by it.
         """
-        point = self._sampler.starts(np.random.SeedSequence(0), 1)[0]
-        return self._sampler.step(point, StepOptions(conjugate, tune), reporting=False)
+        return self._sampler.step_for_pymc(StepOptions(conjugate, tune))
 
     def fit(
         self,

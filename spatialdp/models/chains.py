@@ -19,6 +19,8 @@ from spatialdp.models.statement import declare
 from spatialdp.priors.calibration import Calibration
 from spatialdp.sampling.chain import Chain
 from spatialdp.sampling.pymc.steps import compound_step
+from spatialdp.sampling.runtime.legs import Bookmark, Runner
+from spatialdp.sampling.runtime.run import LEAST_TUNING, SEARCH_DRAW
 from spatialdp.sampling.start import starting_state
 from spatialdp.sampling.transition import rehearse
 from spatialdp.sampling.tuning import Tuning
@@ -64,9 +66,12 @@ class Sampler:
         return points
 
     def starting_labels(self, chain: int, rng: Generator) -> Array:
-        """Chains start in turn from 10 spatial blocks, one cluster, 30 clusters and 5."""
+        """Chains start in turn from 10 spatial blocks, one cluster, 30 clusters and 5.
+
+        Beside a drift a false region can last, so there the search alone brings the regions.
+        """
         sites, prior = self.description.sites, self.target.partition
-        if prior is None or sites is None:
+        if prior is None or sites is None or (self.target.has_search and self.target.drift):
             return self.target.given_labels
         clusters = min((10, 1, 30, 5)[chain % 4], prior.size, len(sites))
         if chain % 4 and prior.scattered:
@@ -94,6 +99,16 @@ class Sampler:
         target_accept = options.target_accept or (0.8 if options.conjugate else 0.9)
         report = self.reporter if reporting else None
         return compound_step(chain, options.conjugate, target_accept, report)
+
+    def step_for_pymc(self, options: StepOptions) -> CompoundStep:
+        """PyMC's chains never meet, so a short chain of its own searches for regions first."""
+        start = Bookmark(0, 0, self.starts(np.random.SeedSequence(0), 1)[0])
+        step = self.step(start.point, options, reporting=False)
+        if self.target.has_search and options.conjugate and options.tune >= LEAST_TUNING:
+            runner = Runner(self.step(start.point, options, reporting=False), entropy=0)
+            end = runner.run(start, SEARCH_DRAW, options.tune, None).end
+            step.methods[-1].tuning.survey = runner.search([end], options.tune).survey
+        return step
 
     @cached_property
     def _declared(self) -> tuple[pm.Model, list[Any]]:

@@ -54,7 +54,7 @@ class Fitting:
         self._sampler, self._settings, self._file = sampler, settings, file
         arrays, self._earlier_seconds = arrays_of(earlier, position, sampler.reporter.dims)
         clock = Clock(settings.began, settings.max_seconds or math.inf, settings.checkpoint is None)
-        self._run = Run(position, arrays, clock)
+        self._run = Run(position, arrays, clock, sampler.target.has_search)
         self._next_checkpoint, self._latest_test = CHECKPOINT_SECONDS, ""
 
     def finish(self) -> tuple[Any, Position]:
@@ -127,7 +127,9 @@ class Fitting:
     def _show(self, shown: Bar) -> None:
         position = self._run.position
         text = f"{len(position.bookmarks)} chain(s): "
-        if position.done < position.tuned:
+        if self._run.is_searching:
+            text += "searching for borders"
+        elif position.done < position.tuned:
             text += f"tuning, {position.done:,} of {position.tuned:,}"
         else:
             text += f"{position.kept:,} of {position.plan.draws:,} draws{self._latest_test}"

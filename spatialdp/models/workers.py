@@ -12,7 +12,7 @@ import cloudpickle
 
 from spatialdp.models.chains import Sampler, StepOptions
 from spatialdp.sampling.runtime import processes
-from spatialdp.sampling.runtime.legs import Bookmark, Leg, Runner
+from spatialdp.sampling.runtime.legs import Runner
 from spatialdp.sampling.runtime.run import Position, Workers
 
 _NEAR_LEG, _FAR_LEG = 0.5, 4.0
@@ -48,7 +48,7 @@ def workers_for(
     sampler.target.covariance.threads = max(1, cores // chains) if executor is None else 1
     if executor is not None:
         far, parcel = processes.as_executor(executor), cloudpickle.dumps(job)
-        yield Workers(lambda *leg: far.submit(_run_far, token, parcel, *leg), _FAR_LEG)
+        yield Workers(lambda *task: far.submit(_run_far, token, parcel, *task), _FAR_LEG)
         return
     # Building the runner here compiles the kernels once, rather than in each worker.
     runner, count = job.runner, processes.most_workers(min(cores, chains))
@@ -56,12 +56,12 @@ def workers_for(
         yield Workers(partial(_run_here, runner), _NEAR_LEG)
         return
     with processes.chain_pool(count, _keep_job, token, job) as pool:
-        yield Workers(lambda *leg: pool.submit(_run_near, token, *leg), _NEAR_LEG)
+        yield Workers(lambda *task: pool.submit(_run_near, token, *task), _NEAR_LEG)
 
 
-def _run_here(runner: Runner, *leg: Any) -> "Future[Leg]":
-    future: Future[Leg] = Future()
-    future.set_result(runner.run(*leg))
+def _run_here(runner: Runner, method: str, *arguments: Any) -> "Future[Any]":
+    future: Future[Any] = Future()
+    future.set_result(getattr(runner, method)(*arguments))
     return future
 
 
@@ -71,13 +71,13 @@ def _keep_job(token: str, job: _Job) -> None:
         del _jobs[next(iter(_jobs))]
 
 
-def _run_near(token: str, start: Bookmark, stop: int, tune: int) -> Leg:
-    return _jobs[token].runner.run(start, stop, tune)
+def _run_near(token: str, method: str, *arguments: Any) -> Any:
+    return getattr(_jobs[token].runner, method)(*arguments)
 
 
-def _run_far(token: str, parcel: bytes, start: Bookmark, stop: int, tune: int) -> Leg:
+def _run_far(token: str, parcel: bytes, method: str, *arguments: Any) -> Any:
     """It depends on its arguments alone, so a cluster that loses a worker can run it again."""
     with processes.ONE_FIT_AT_A_TIME:
         if token not in _jobs:
             _keep_job(token, cloudpickle.loads(parcel))
-        return _run_near(token, start, stop, tune)
+        return _run_near(token, method, *arguments)

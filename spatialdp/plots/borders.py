@@ -1,5 +1,7 @@
 """A map of the borders between neighbouring places."""
 
+from itertools import cycle
+
 import geopandas as gpd
 import numpy as np
 import shapely
@@ -17,6 +19,7 @@ _CLASSES = (
     (0.9, "#4A0D1E", 2.8, "90% or more"),
 )
 """The least probability of each, its colour, its width and its name."""
+_MISS_COLOURS, _MISS_WIDTH = ("#0072B2", "#009E73", "#9467BD"), 0.9
 
 
 def plot_borders(
@@ -24,9 +27,11 @@ def plot_borders(
     site_of_row: Array,
     pairs: Array,
     chances: Array,
+    misses: dict[str, Array],
     title: str,
     ax: Axes | None,
 ) -> Axes:
+    """`misses` has the masks of the sites of some regions to outline, by name."""
     shapes = drawable(geometry)
     ax = style.axes(ax, maps.figure_size(shapes, legend=2.5))
     look = maps.look_of(shapes) | {"edgecolor": "white"}
@@ -42,6 +47,12 @@ def plot_borders(
                 ax=ax, color=colour, linewidth=width, capstyle="round", aspect=None, zorder=3
             )
         handles.insert(0, Line2D([], [], color=colour, linewidth=width, label=name))
+    for (name, members), colour in zip(misses.items(), cycle(_MISS_COLOURS)):
+        if len(parted := pairs[members[pairs[:, 0]] != members[pairs[:, 1]]]):
+            first, second = places[parted.T]
+            lines = gpd.GeoSeries(_between(first, second, aspect_of(shapes)))
+            lines.plot(ax=ax, color=colour, linewidth=_MISS_WIDTH, aspect=None, zorder=4)
+            handles.append(Line2D([], [], color=colour, linewidth=_MISS_WIDTH, label=name))
     ax.legend(
         handles,
         [str(handle.get_label()) for handle in handles],

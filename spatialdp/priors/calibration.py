@@ -36,8 +36,6 @@ class WorkingPriors:
     drift_smoothness: ScalarPrior | None = None
     drift_nugget: ScalarPrior | None = None
     sigma_site: ScalarPrior | None = None
-    rarity_of_regions: float = 1.0
-    """What `Regions.seeds` is divided by."""
 
 
 class Calibration(NamedTuple):

@@ -23,7 +23,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from scipy import special
 
 from spatialdp._jit import compiled, inner
 from spatialdp._types import Array, Generator, Point
@@ -39,10 +38,6 @@ SCALARS = "drift_sd", "drift_range", "drift_smoothness"
 NUGGET, SITE_NORMALS = "drift_nugget", "drift_site_scaled"
 LEVEL_SD, LEVEL_NORMALS = "sigma_site", "site_level_scaled"
 _NORMALS = "drift_scaled"
-_PLAIN_SITES = 500
-"""Up to this many, a drift leaves the prior of regions as it is."""
-_LARGE_SHAPE = 2.0
-"""That of the gamma from which `offer_spectra` draws a large sd."""
 _LEAST_LOG_SHARE = -60.0
 """Of a mode's variance over the first's. It keeps the smoothest spectra from underflowing."""
 
@@ -86,7 +81,7 @@ def with_levels(working: WorkingPriors, typical: float) -> WorkingPriors:
     return replace(working, sigma_site=ScalarPrior("Gamma", (0.5, 1.0 / typical)))
 
 
-def with_drift(working: WorkingPriors, chosen: Priors, typical: float, sites: int) -> WorkingPriors:
+def with_drift(working: WorkingPriors, chosen: Priors, typical: float) -> WorkingPriors:
     """Add the drift's priors, for a predictor that differs between places by about `typical`."""
     if chosen.standardize and chosen.sigma_beta is None:
         # Small differences are the drift's to explain, so many small jumps must not shrink this.
@@ -98,7 +93,6 @@ def with_drift(working: WorkingPriors, chosen: Priors, typical: float, sites: in
         drift_range=ScalarPrior("LogNormal", (math.log(0.5), 1.0)),
         drift_smoothness=ScalarPrior("LogNormal", (math.log(1.5), 0.7)),
         drift_nugget=ScalarPrior("Gamma", (0.5, 5.0 / typical)),
-        rarity_of_regions=max(sites / _PLAIN_SITES, 1.0) ** 3,
     )
 
 
@@ -192,19 +186,11 @@ class Drift:
         """Spectra × modes: the prior sds of `c`."""
         return np.array([sds_of(self.law, spectrum) for spectrum in spectra])
 
-    def offer_spectra(self, own: Array, count: int, rng: Generator) -> tuple[Array, Array]:
-        """One spectrum and `count` fresh ones, with their log importance weights.
-
-        Half of them come from the prior, and the others have the sd of a drift that stands out.
-        """
-        (shape, rate), *rest = self.law.parameters
-        shapes = np.array([shape, _LARGE_SHAPE])
-        sds = np.log(rng.gamma(rng.choice(shapes, count), 1 / rate) + 1e-300)
-        offers = np.vstack(
-            [own, np.column_stack([sds, *(rng.normal(a, b, count) for a, b in rest)])]
-        )
-        logs = shapes * (offers[:, :1] + math.log(rate)) - special.gammaln(shapes)
-        return offers, logs[:, 0] - np.logaddexp(*logs.T)
+    def log_prior(self, spectra: Array, fields: Array) -> float:
+        """That of the spectra and of `c`, up to a constant."""
+        sds = self.sds(spectra)
+        of_fields = -np.sum(np.log(sds) + (fields / sds) ** 2 / 2)
+        return float(of_fields + sum(log_prior(self.law, spectrum) for spectrum in spectra))
 
     def read(self, point: Point) -> DriftState:
         spectra = np.column_stack([point[key] for key in self._spectrum_keys])
@@ -230,14 +216,7 @@ class Drift:
         """Flat fields, under dispersed spectra."""
         shape, rate = self.priors[0].parameters
         centre = np.array([math.log(shape / rate), *(p.parameters[0] for p in self.priors[1:])])
-        return self._flat(centre + rng.uniform(-1, 1, (len(self.columns), 3)))
-
-    def gradients(self) -> DriftState:
-        """Flat fields, under spectra that would let them be large but hardly curved."""
-        spectrum = np.log([1 / self.priors[0].parameters[1], 2.0, 3.0])
-        return self._flat(np.tile(spectrum, (len(self.columns), 1)))
-
-    def _flat(self, spectra: Array) -> DriftState:
+        spectra = centre + rng.uniform(-1, 1, (len(self.columns), 3))
         fields = np.zeros((len(spectra), len(self.knots) - 1))
         logs = np.append(spectra[:, 0] - 2, spectra[: self.has_levels, 0])
         return DriftState(

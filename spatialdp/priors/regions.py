@@ -8,12 +8,8 @@ probability
 A region of `m` sites can be founded only by a site with about that territory, so it needs a Bayes
 factor of about `(n / (seeds m))³`. Nothing here is learned: given the chance, data with skewed or
 unequal noise would choose scattered clusters, which fit such noise well.
-
-Beside a drift, `seeds` is divided by a rarity that grows with the map. Any small fault in the model
-lends a long border some evidence, and on a large map that adds up.
 """
 
-from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -76,21 +72,10 @@ class RegionVoting(Voting):
                 first_rows(unit)[unit],
             )
         super().__init__(choice, priors, sites, nearness)
-        usual, self.territory = len(sites) / choice.seeds, nearness.territory
-        self._typical = usual * priors.rarity_of_regions
-        self.log_rarity = _STEEPNESS * np.log(priors.rarity_of_regions)
-        """What a drift adds to the log evidence that a region needs."""
-        fresh, offered = (
-            np.where(nearness.apart, 1.0, _fresh(typical, self.territory))
-            for typical in (self._typical, usual)
-        )
-        self.fixed_votes = self._votes(fresh, _COHESION)._replace(offered=offered)
-
-    def without_rarity(self) -> "RegionVoting":
-        """The prior as it would be without a drift."""
-        plain = copy(self)
-        plain.fixed_votes = self.fixed_votes._replace(fresh=self.fixed_votes.offered)
-        return plain
+        self._typical, self.territory = len(sites) / choice.seeds, nearness.territory
+        self.graph = graph
+        fresh = np.where(nearness.apart, 1.0, _fresh(self._typical, self.territory))
+        self.fixed_votes = self._votes(fresh, _COHESION)
 
     def declare_labels(self, weights: Any) -> Any:
         return self._declare_labels(weights, self.fixed_votes.fresh, np.array(_COHESION))

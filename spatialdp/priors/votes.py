@@ -31,14 +31,10 @@ class Votes(NamedTuple):
     """The rank of the site that each of `links` belongs to."""
     rank: Array
     """Each site's place in the order in which labels are taken."""
-    offered: Array
-    """The `fresh` by which proposals go. It may be more than the prior's."""
 
 
 _NONE = np.empty(0, dtype=np.int64)
-NO_VOTES = Votes(
-    np.empty(0), _NONE.reshape(0, 0), np.empty((0, 0)), _NONE, _NONE, _NONE, _NONE, np.empty(0)
-)
+NO_VOTES = Votes(np.empty(0), _NONE.reshape(0, 0), np.empty((0, 0)), _NONE, _NONE, _NONE, _NONE)
 """For a prior under which every site draws its label from the weights."""
 
 

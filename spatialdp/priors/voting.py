@@ -84,14 +84,7 @@ class Voting(StickBreaking):
     def _votes(self, fresh: Array, cohesion: float) -> Votes:
         factors = np.exp(cohesion * self._influence)
         return Votes(
-            fresh,
-            self._neighbors,
-            factors,
-            self._start,
-            self._links,
-            self._followers,
-            self._rank,
-            fresh,
+            fresh, self._neighbors, factors, self._start, self._links, self._followers, self._rank
         )
 
     def _declare_labels(self, weights: Any, fresh: Any, cohesion: Any) -> Any:

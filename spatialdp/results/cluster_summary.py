@@ -5,12 +5,13 @@ import pandas as pd
 
 from spatialdp.errors import listing
 from spatialdp.inputs.placement import first_rows
+from spatialdp.results.candidates import Weighed
 from spatialdp.results.clusters import Clusters
 from spatialdp.results.posterior import Posterior
 from spatialdp.results.summary import Sections, briefly, with_ratios
 from spatialdp.results.terms import wide_factors
 
-_MOST_SHOWN = 8
+_MOST_SHOWN, _MOST_CANDIDATES = 8, 5
 
 
 def number_of_clusters(posterior: Posterior, clusters: Clusters, law: pd.Series) -> Sections:
@@ -35,6 +36,14 @@ def supported_first(table: pd.DataFrame) -> pd.DataFrame:
         line = {**rest.filter(["size", "places"]).sum(), "supported": False}
         rest = pd.DataFrame([line], [f"{len(rest)} others"])
     return pd.concat([kept, rest]).rename_axis("cluster")
+
+
+def regions_weighed(weighed: Weighed | None) -> Sections:
+    """The best few, without their jumps."""
+    if weighed is None or weighed.table.empty:
+        return {}
+    best = weighed.table[["size", "log_odds", "error", "presence"]].iloc[:_MOST_CANDIDATES]
+    return {"The best regions that the search weighed": best.round({"log_odds": 1, "error": 1})}
 
 
 def coefficient_sections(

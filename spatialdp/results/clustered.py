@@ -13,17 +13,19 @@ from matplotlib.axes import Axes
 from spatialdp import thresholds
 from spatialdp._memory import check_memory
 from spatialdp._types import Array
-from spatialdp.errors import InputError, check_choice, check_probability
+from spatialdp.errors import InputError, check_choice, check_count, check_probability
 from spatialdp.inputs.placement import first_rows
 from spatialdp.plots import charts, maps
 from spatialdp.plots.borders import plot_borders
 from spatialdp.plots.interactive import Chart
 from spatialdp.results import export, layers, pages, paper
 from spatialdp.results.borders import Borders, border_table, find_borders
+from spatialdp.results.candidates import NO_SEARCH, NoSearch, Weighed
 from spatialdp.results.checks import check
 from spatialdp.results.cluster_summary import (
     coefficient_sections,
     number_of_clusters,
+    regions_weighed,
     supported_first,
 )
 from spatialdp.results.clusters import GIVEN, METHODS, NO_TEST, CredibleBall, Partitions
@@ -141,10 +143,47 @@ class ClusteredFit(Fit):
         """
         return border_table(self._posterior, self._borders)
 
-    def plot_borders(self, *, ax: Axes | None = None) -> Axes:
-        """Map the borders between neighbouring places. The likelier are darker and wider."""
-        title = f"Borders in the regression of {self._data.design.response}"
-        return plot_borders(self._data.geometry, self._data.site_of_row, *self._borders, title, ax)
+    def candidates(self) -> pd.DataFrame:
+        """The regions that the search for borders weighed, best first, whether kept or not.
+
+        `size` is in rows, and `rows` has their index labels. `log_odds`, with its `error`, is
+        against the search's best map without the region. `presence` is the share of draws with much
+        the same cluster, as in `clusters`. Each `jump_` column is its coefficient less that around
+        it; the intercept's is at the covariates' means.
+        """
+        return self._searched().table.copy()
+
+    def detectable(self) -> pd.DataFrame:
+        """Terms × shares of the sites: the least jump that would be found four times in five.
+
+        It is in a compact region of that size, and in that term alone: a slope turns about its
+        covariate's mean, and the intercept's jump is the level's at the covariates' means. A shared
+        term has NaN. A smaller jump can be tested with `Known`, if its border is named in advance.
+        """
+        return self._searched().detectable.copy()
+
+    def plot_borders(self, *, near_misses: int = 3, ax: Axes | None = None) -> Axes:
+        """Map the borders between neighbouring places. The likelier are darker and wider.
+
+        So many of the `candidates` that are neither sure nor hopeless are outlined too.
+        """
+        check_count("near_misses", near_misses, 0)
+        title, misses = f"Borders in the regression of {self._data.design.response}", {}
+        if (weighed := self._weighed) is not None:
+            for k, odds in weighed.near_misses["log_odds"].iloc[:near_misses].items():
+                misses[f"Candidate {k}, log odds {odds:.0f}"] = weighed.members[k - 1]
+        places = self._data.geometry, self._data.site_of_row
+        return plot_borders(*places, *self._borders, misses, title, ax)
+
+    def _searched(self) -> Weighed:
+        if self._weighed is None:
+            raise NoSearch(NO_SEARCH)
+        return self._weighed
+
+    @cached_property
+    def _weighed(self) -> Weighed | None:
+        survey = None if self._resumption is None else self._resumption.position.survey
+        return None if survey is None else Weighed(self._posterior, survey)
 
     @cached_property
     def _borders(self) -> Borders:
@@ -191,13 +230,16 @@ class ClusteredFit(Fit):
             **number_of_clusters(self._posterior, clusters, self.cluster_count()),
             f"Clusters ({clusters.name})": supported_first(self.clusters(partition=partition)),
             **coefficient_sections(self._posterior, clusters, coefficients, prob),
+            **regions_weighed(self._weighed),
         }
         shared = [f"shared terms {choices.shared}"] if choices.shared else []
         disagree = bool(self._diagnostics.loc[WORST_LOCAL, "r_hat"] > BAD_R_HAT)
         borders = None if self._description.scattered else self._borders
         variation = None if self._description.drift is None else self._variation
         places = Places(self._data, self.model.data, names)
-        found = finding(self._posterior, clusters, places, disagree, borders, variation)
+        found = finding(
+            self._posterior, clusters, places, disagree, borders, variation, self._weighed
+        )
         if clusters.name == METHODS["dahl"]:
             found += overlooked(self._posterior, clusters, self._partitions, places)
         opening: Sections = {"Finding": [found]}

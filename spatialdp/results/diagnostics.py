@@ -8,7 +8,7 @@ import pandas as pd
 from spatialdp._types import Array
 from spatialdp.priors.regions import RegionVoting
 from spatialdp.results.posterior import Posterior
-from spatialdp.sampling.scouting import ANNEALING_DRAWS
+from spatialdp.sampling.runtime.run import LEAST_TUNING
 from spatialdp.summaries.convergence import convergence
 from spatialdp.summaries.draws import evenly
 from spatialdp.thresholds import DIAGNOSED_SITES
@@ -101,10 +101,10 @@ def _endings(posterior: Posterior, table: pd.DataFrame) -> list[str]:
             f"{attributes['planned_tuning_steps']:,} draws. Fit afresh with more time, or "
             "with checkpoint=."
         )
-    elif _searches(posterior) and tuned <= ANNEALING_DRAWS:
+    elif _searches(posterior) and tuned < LEAST_TUNING:
         found.append(
-            f"Beside a drift, the search for borders comes after {ANNEALING_DRAWS} tuning draws. "
-            f"This fit had {tuned}, so it may have missed some. Raise tune= to 40 or more."
+            f"The search for borders needs {LEAST_TUNING} tuning draws. This fit had {tuned} and "
+            "made none, so it may have missed some. Raise tune=."
         )
     return found
 

@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 
 from spatialdp._types import Array
+from spatialdp.priors.regions import RegionVoting
 from spatialdp.results.borders import Borders
+from spatialdp.results.candidates import Weighed
 from spatialdp.results.clusters import Clusters, Partitions
 from spatialdp.results.diagnostics import disagreeing
 from spatialdp.results.places import Places
@@ -30,47 +32,76 @@ def finding(
     chains_disagree: bool,
     borders: Borders | None,
     variation: pd.DataFrame | None,
+    weighed: Weighed | None,
 ) -> str:
     """One relationship, gradual change or these borders; or that the data cannot tell.
 
-    `chains_disagree` is of the local coefficients. Scattered clusters have no `borders`, and a fit
-    without a drift has no `variation`.
+    `chains_disagree` is of the local coefficients. Scattered clusters have no `borders`, a fit
+    without a drift has no `variation`, and one without a search has `weighed` nothing.
     """
     if clusters.regions is not None:
         return _of_known(posterior, clusters, variation)
     sure = 0 if borders is None else int((borders.chances >= _SURE_BORDER).sum())
     several, bordered = int(clusters.supported.sum()) > 1, sure >= _LEAST_BORDER
-    border = bordered * (
+    doubtful = "" if weighed is None else weighed.doubt(places)
+    disagreement = chains_disagree * (
+        f" {disagreeing(posterior)} disagree, so a longer run may differ."
+    )
+
+    found = bordered * (
         f"A border is at least {_SURE_BORDER:.0%} sure between {sure:,} pairs of neighbours"
         + ("" if several else ", though the clusters on either side are not")
         + ". "
     )
-    if variation is None:
-        return (not several) * border + _of_clusters(posterior, clusters, places, chains_disagree)
-    doubt = chains_disagree * f" {disagreeing(posterior)} disagree, so a longer run may differ."
-    drifts = _drifts(posterior, variation)
-    if several or bordered:
-        found = (
-            border + (_of_clusters(posterior, clusters, places, chains_disagree) + " ") * several
-        )
+    if variation is not None and (several or bordered):
+        found += (_of_clusters(posterior, clusters, places, chains_disagree) + " ") * several
+        drifts = _drifts(posterior, variation)
         found += f"Beside that, {drifts}." if drifts else "No slope surely drifts as well."
-        return found + doubt * (not several)
+        found += disagreement * (not several)
+    elif doubtful and not (several or bordered):
+        found = (
+            f"The data cannot tell whether there is a border. The likeliest is round {doubtful}."
+        )
+        found += _either_way(posterior, variation) + disagreement
+    elif variation is None:
+        found = (not several) * found + _of_clusters(posterior, clusters, places, chains_disagree)
+    else:
+        found = _without_a_sure_border(posterior, variation, chains_disagree, disagreement)
+
+    if doubtful and (several or bordered):
+        found += f" The data cannot tell whether there is also a border round {doubtful}."
+    if weighed is not None:
+        return f"{found} {weighed.power()}"
+    sought = isinstance(posterior.description.partition, RegionVoting)
+    return found + sought * " No search for borders was made, so one may have been missed."
+
+
+def _either_way(posterior: Posterior, variation: pd.DataFrame | None) -> str:
+    if variation is None:
+        return ""
+    drifts = _drifts(posterior, variation)
+    return f" Either way, {drifts}." if drifts else " No slope surely drifts."
+
+
+def _without_a_sure_border(
+    posterior: Posterior, variation: pd.DataFrame, chains_disagree: bool, disagreement: str
+) -> str:
+    """Beside a drift."""
     by_chain = _shares_with_a_border(posterior)
     split, keeping = by_chain.mean(), int((by_chain >= _DOUBTFUL).sum())
     if chains_disagree and np.ptp(by_chain) > _DOUBTFUL:
-        doubt = (
+        disagreement = (
             f" The chains disagree: in {keeping} of the {len(by_chain)}, most draws have a border. "
             "So the share of draws is not its probability, and a longer run may differ."
         )
     if split < _DOUBTFUL:
         aside = f" {split:.0%} of draws have a border, but no one border is sure."
-        return (
-            without_border(posterior, variation) + aside * bool(split >= 1 - _SURE_BORDER) + doubt
-        )
+        aside *= bool(split >= 1 - _SURE_BORDER)
+        return without_border(posterior, variation) + aside + disagreement
     return (
-        f"No border is sure, though {split:.0%} of draws have more than one cluster of some size. "
-        + (f"Either way, {drifts}." if drifts else "Nor does any slope surely drift.")
-        + f" Read each place's own coefficients, and not the clusters.{doubt}"
+        f"No border is sure, though {split:.0%} of draws have more than one cluster of some size."
+        f"{_either_way(posterior, variation)} Read each place's own coefficients, and not the "
+        f"clusters.{disagreement}"
     )
 
 
@@ -99,7 +130,7 @@ def without_border(posterior: Posterior, variation: pd.DataFrame) -> str:
     drift, clustered = posterior.description.drift, "labels" in posterior
     assert drift is not None
     if drifts := _drifts(posterior, variation):
-        return f"Gradual change{' with no border' * clustered}: {drifts}."
+        return f"Gradual change{', and no border was found' * clustered}: {drifts}."
     terms, slopes = variation.iloc[drift.columns], drift.columns != posterior.data.design.intercept
     by_site = (
         np.mean(sizes_of_drift(posterior)[1] > drift.least_that_matters, axis=0) >= _SURE_DRIFT
@@ -109,7 +140,7 @@ def without_border(posterior: Posterior, variation: pd.DataFrame) -> str:
             f"No {'border or ' * clustered}gradual change is sure, but each site has a slope of "
             f"its own in {_and(odd)}."
         )
-    found = f"One relationship will do: {'no border is sure, and ' * clustered}"
+    found = f"One relationship will do: {'no border was found, and ' * clustered}"
     some = bool(slopes.sum() < len(variation) - (posterior.data.design.intercept is not None))
     found += f"no slope surely drifts{', of those that were free to' * some}."
     if likely := terms.index[slopes & (terms["p_drift"] >= _LIKELY_DRIFT)].tolist()[:_MOST_NAMED]:

@@ -18,6 +18,9 @@ Each word has one meaning here:
 | surrogate, remainder | Under a link: the normal rows that guide the moves; what they omit |
 | field, spectrum | One term's drift; the logs of its sd, range and smoothness |
 | own slopes, nugget | A site's departures from the fields; their sd |
+| jump, candidate | A region's coefficients less those around; a region that was weighed |
+| outline, band | A region whose border is uncertain; the places that may lie on either side |
+| toggle, shift | A split or merge along a candidate; how the variances change with it |
 | stale | Integrated out by a move, and to be drawn again before any conditions on it |
 | leg, bookmark | A stretch of one chain; all that the chain needs to go on from its end |
 """

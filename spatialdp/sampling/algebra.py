@@ -19,7 +19,9 @@ class Normal:
         system[-1, -1] = 1e300  # Far from singular, so that the factor's last row is `L⁻¹ b`.
         self.lower = cholesky(system)
         self._centre = centre = self.lower[-1, :-1]
-        self.log_evidence = float(centre @ centre / 2 - np.log(self.lower.diagonal()[:-1]).sum())
+        self.log_root = float(np.log(self.lower.diagonal()[:-1]).sum())
+        """`log |L|`."""
+        self.log_evidence = float(centre @ centre / 2) - self.log_root
 
     def colour(self, normals: Array | float) -> Array:
         """The unknowns for some standard normals; for 0, their mean."""

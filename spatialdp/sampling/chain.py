@@ -90,6 +90,10 @@ class Chain:
         other.state, other._cache = state, self._cache.copy()
         return other
 
+    def without_cache(self) -> "Chain":
+        """One that holds no factor in memory."""
+        return Chain(self.target, self.tuning, self.state, self.rng)
+
     def enter(self, point: Point, rng: Generator) -> None:
         """Take the state from a PyMC point, and random numbers from a step."""
         self.state = self.state if point is self.point else self.target.read(point)

@@ -12,6 +12,7 @@ from spatialdp.sampling.chain import Chain
 from spatialdp.sampling.move import Use, make
 from spatialdp.sampling.moves.field import drift, effect, levels, nugget, rebalancing, theta
 from spatialdp.sampling.moves.partition import patches, split_merge, sweeps, weights
+from spatialdp.sampling.moves.regions import toggle
 from spatialdp.sampling.moves.regression import coefficients, latent, selection
 from spatialdp.sampling.target import Target
 
@@ -23,8 +24,6 @@ class Phase(NamedTuple):
     """Under a link, the random steps of `theta`."""
     quiet: bool = False
     """Whether no border has been found beside a drift, so that one is looked for less often."""
-    holds_drift: bool = False
-    settings: drift.DriftSettings = drift.DriftSettings()
 
 
 class Effort(NamedTuple):
@@ -69,26 +68,26 @@ def advance(chain: Chain, phase: Phase) -> dict[str, float]:
 
 def schedule_for(target: Target, phase: Phase) -> Schedule:
     """About as much time goes to the labels as to the covariance."""
-    drifts = target.drift is not None and not phase.holds_drift
+    drifts = target.drift is not None
     n = _beside_a_drift(_effort(target), phase.quiet) if drifts else _effort(target)
     family, linked, clusters = target.family, target.linked, target.partition is not None
     each, outliers = n.cycles * clusters, target.moves_sites and family.has_latent_rows
     by_unit, known = clusters and not target.moves_sites, target.known is not None
-    held = phase.settings.holds_spectra
-    drift_rounds = drifts * (min(n.cycles, 2) if clusters and not held else 1)
+    drift_rounds = drifts * (min(n.cycles, 2) if clusters else 1)
     collapsing = drift_rounds * target.integrates_own_slopes
-    nuggets, panel = drift_rounds * (not held), target.grouping.spare_rows > 0
+    panel = target.grouping.spare_rows > 0
     batches, patch_rounds = n.marginal_batches, each * bool(n.patch_rounds)
     shares_terms = target.design.clustered < target.design.x.shape[1] and not target.holds_shared
-    own_levels = drifts and not held and cast(Drift, target.drift).has_levels
+    own_levels = drifts and cast(Drift, target.drift).has_levels
     selections = min(n.selections, n.cycles) * isinstance(target.base, SelectingBase)
     moves = [
         Use(nugget.integrate_own_slopes, collapsing),
-        Use(drift.move_drift, drift_rounds, settings=phase.settings, quiet=phase.quiet),
+        Use(toggle.toggle_regions, target.has_search),
+        Use(drift.move_drift, drift_rounds, quiet=phase.quiet),
         Use(coefficients.draw_with_held, target.holds_shared),
         Use(nugget.draw_own_slopes, collapsing),
-        Use(nugget.move_nuggets, nuggets * (linked or not panel)),
-        Use(rebalancing.rebalance_slopes, nuggets * panel),
+        Use(nugget.move_nuggets, drift_rounds * (linked or not panel)),
+        Use(rebalancing.rebalance_slopes, drift_rounds * panel),
         Use(levels.rebalance_levels, own_levels and linked),
         Use(levels.trade_with_site_effects, target.site_effects is not None and target.has_effect),
         Use(effect.move_effect, n.latent_draws * (linked and target.has_effect)),
@@ -118,6 +117,25 @@ def schedule_for(target: Target, phase: Phase) -> Schedule:
     ]
     base = Use(coefficients.update_base_measure, clusters or known)
     return Schedule(n.cycles, moves, [base, Use(coefficients.draw_empty_components)])
+
+
+def schedule_without_births(target: Target) -> Schedule:
+    """For the search: one cycle, whose labels move under the weights that it starts with."""
+    usual = schedule_for(target, Phase())
+    redraw_weights = sweeps.run_sweeps, patches.run_patch_rounds, weights.update_partition_prior
+    others = toggle.toggle_regions, split_merge.split_or_merge, patches.move_marginal_patches
+    moves = [
+        Use(use.function, min(use.times, 1), **use.options)
+        for use in usual.moves
+        if use.function not in redraw_weights + others
+    ]
+    moves += [
+        Use(patches.move_marginal_patches, target.drift is None and not target.linked, effort=30),
+        Use(latent.draw_latent, not target.linked),
+        Use(coefficients.draw_base_measure),
+        Use(weights.update_partition_prior),
+    ]
+    return Schedule(1, moves, usual.last)
 
 
 def discrete_schedule(target: Target) -> Schedule:

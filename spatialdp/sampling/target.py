@@ -22,6 +22,8 @@ from spatialdp.priors.drift import Drift
 from spatialdp.priors.hyperparameters import Hyperparameters
 from spatialdp.priors.normal_base import NormalBase
 from spatialdp.priors.partition import PartitionPrior, PartitionState
+from spatialdp.priors.regions import RegionVoting
+from spatialdp.priors.selection import SelectingBase
 from spatialdp.sampling.likelihood import Grouping
 from spatialdp.sampling.state import State
 
@@ -78,6 +80,11 @@ class Target:
     def moves_sites(self) -> bool:
         """Whether one site alone can change its label."""
         return self.partition is not None and self.partition.leader is None
+
+    @property
+    def has_search(self) -> bool:
+        """Whether regions can be sought: they must be compact, and their terms must be known."""
+        return isinstance(self.partition, RegionVoting) and not isinstance(self.base, SelectingBase)
 
     @property
     def has_effect(self) -> bool:

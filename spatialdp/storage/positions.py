@@ -13,6 +13,7 @@ from spatialdp._types import Array
 from spatialdp.sampling.pymc.adapter import SAVED_AS
 from spatialdp.sampling.runtime.legs import Bookmark
 from spatialdp.sampling.runtime.run import Plan, Position
+from spatialdp.sampling.tuning.survey import Candidate, Outline, Probes, Shift, Survey
 
 _ARRAY = "__npy__"
 
@@ -28,7 +29,16 @@ def read_position(stream: Array, version: int) -> Position:
         if version < 8 and entry["steps"] is not None:
             entry["steps"] = _steps_of_format_4(entry["steps"])
     bookmarks = [Bookmark(**entry) for entry in saved["bookmarks"]]
-    return Position(Plan(**saved["plan"]), saved["tuned"], bookmarks)
+    survey = saved.get("survey") and _survey(saved["survey"])
+    return Position(Plan(**saved["plan"]), saved["tuned"], bookmarks, survey)
+
+
+def _survey(saved: dict[str, Any]) -> Survey:
+    candidates = [
+        Candidate(**each | {"outline": Outline(**each["outline"]), "shift": Shift(**each["shift"])})
+        for each in saved["candidates"]
+    ]
+    return Survey(candidates, Probes(**saved["probes"]), saved["complete"])
 
 
 def _packed(values: Any) -> dict[str, str]:

@@ -38,7 +38,7 @@ from spatialdp.priors.specification import Priors
 from spatialdp.priors.tabulated import TabulatedPrior
 from spatialdp.storage import table as stored_table
 
-FORMAT_VERSION = 8
+FORMAT_VERSION = 9
 _CHOICES = (
     *("kernel", "shared", "approximation", "neighbors", "family"),
     *("select", "keep", "drift", "knots"),
@@ -152,8 +152,12 @@ def read_record(own: xr.Dataset, groups: dict[str, xr.Dataset]) -> Record:
     """From the group `spatialdp` and ArviZ's groups."""
     settings = json.loads(own.attrs["settings"])
     options = {name: settings["options"][name] for name in _CHOICES if name in settings["options"]}
+    # Formats 7 and 8 divided the seeds of `Regions` by this, beside a drift on a large map.
+    rarity = settings.get("working_priors", {}).pop("rarity_of_regions", 1.0)
     if chosen := settings["options"].get("clustering"):
         name = chosen.pop("name")
+        if "seeds" in chosen:
+            chosen["seeds"] /= rarity
         options["clustering"] = (Known if name == KNOWN else CLUSTERINGS[name].choice)(**chosen)
     if extension := settings["options"].get("extension"):
         options["extension"] = Extension(**extension)

@@ -11,7 +11,6 @@ from cases import LINKED, PLANAR, brief, make_grid, make_tiny, mcse, quick, with
 from geweke import prior_points
 from spatialdp.covariance.knots import Knots
 from spatialdp.inputs.sites import sites_from_matrix, sites_from_points
-from spatialdp.sampling.moves.field import drift as drift_moves
 from spatialdp.sampling.moves.field.nugget import integrate_own_slopes
 from spatialdp.sampling.predictive.local import errors_by_label, odds_given_others
 from spatialdp.sampling.scores.theta import ThetaPosterior
@@ -214,12 +213,12 @@ def test_the_predictor_under_a_link_is_the_one_that_was_sampled(family):
 @pytest.mark.stack
 def test_a_fit_resumes_exactly_and_is_saved_whole(tmp_path):
     model = regional(3, family="t", noise="z", approximation="vecchia", neighbors=2)
-    whole = brief(model, tune=24, draws=6, chains=1)
-    brief(model, tune=24, draws=2, chains=1).save(tmp_path / "fit.nc")
+    whole = brief(model, tune=30, draws=6, chains=1)
+    brief(model, tune=30, draws=2, chains=1).save(tmp_path / "fit.nc")
     with pytest.warns(sdp.FitWarning):
         resumed = sdp.load(tmp_path / "fit.nc").resume(4, cores=1, progressbar=False)
     assert isinstance(resumed.model, sdp.RegionalRegression)
-    assert len(whole._resumption.position.bookmarks[0].steps[-1]["tuning"]["templates"]["_sums"])
+    pd.testing.assert_frame_equal(resumed.candidates(), whole.candidates(), check_exact=True)
     pd.testing.assert_frame_equal(
         resumed.local_coefficients(), whole.local_coefficients(), check_exact=True
     )
@@ -251,23 +250,9 @@ def test_regional_regression_runs_until_it_converges_unless_told_how_long(monkey
 
 
 def test_tuning_that_ends_before_the_search_for_borders_is_warned_of():
-    short, long = (str(brief(regional(), tune=tune, chains=1).summary()) for tune in (20, 21))
+    short, long = (str(brief(regional(), tune=tune, chains=1).summary()) for tune in (29, 30))
     assert "search for borders" in " ".join(short.split())
     assert "search for borders" not in " ".join(long.split())
-
-
-@pytest.mark.long
-@pytest.mark.parametrize(("layout", "clusters"), [("border", 2), ("none", 1)])
-def test_the_scout_brings_a_border_beside_a_gradient_and_no_other(layout, clusters, monkeypatch):
-    """From one region, and without the exchanges, which on a map this small would also do."""
-    monkeypatch.setattr(drift_moves, "exchange", lambda *given: None)
-    data = sdp.simulation.simulate(layout, "two_slopes", "gradient", sites=1500, random_seed=0)
-    data["y"] += data["x1"] * 2.5 * (data["cluster"] == 2)
-    model = sdp.RegionalRegression("y ~ x1", data.assign(y=data["y"] - 2 * data["x2"]))
-    monkeypatch.setattr(model._sampler, "starting_labels", lambda *given: np.zeros(1500, int))
-    fit = brief(model, tune=22, draws=4, chains=1)
-    assert fit.partition().max() == clusters
-    assert sdp.rand_index(fit.partition(), data["cluster"]) > 0.97
 
 
 @pytest.mark.system

@@ -117,10 +117,10 @@ def test_a_killed_fit_leaves_a_checkpoint_and_no_worker(tmp_path):
 def fail_after(monkeypatch, draws, error):
     original = legs.Runner.run
 
-    def failing(self, start, stop, tune):
+    def failing(self, start, stop, tune, survey):
         if start.done >= draws:
             raise error
-        return original(self, start, stop, tune)
+        return original(self, start, stop, tune, survey)
 
     monkeypatch.setattr(run.Run, "_leg", lambda *arguments: 10)
     monkeypatch.setattr(legs.Runner, "run", failing)
@@ -208,10 +208,10 @@ def test_until_stops_at_the_first_round_that_passes_the_summarys_test(grid, monk
 
     original = legs.Runner.run
 
-    def interrupted(self, start, stop, tune):
+    def interrupted(self, start, stop, tune, survey):
         if start.done >= tune + 40:
             raise KeyboardInterrupt
-        return original(self, start, stop, tune)
+        return original(self, start, stop, tune, survey)
 
     with monkeypatch.context() as patched:
         patched.setattr(legs.Runner, "run", interrupted)
@@ -225,8 +225,8 @@ def a_second_a_draw(monkeypatch):
     clock, original = type("Clock", (), {"now": 0.0}), legs.Runner.run
     clock.perf_counter = lambda: clock.now
 
-    def timed(self, start, stop, tune):
-        leg = original(self, start, stop, tune)
+    def timed(self, start, stop, tune, survey):
+        leg = original(self, start, stop, tune, survey)
         clock.now += stop - start.done
         return legs.Leg(leg.end, leg.reports, stop - start.done)
 

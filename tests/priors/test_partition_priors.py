@@ -19,7 +19,14 @@ from enumeration import (
     over_partitions,
 )
 from spatialdp.priors import spatial
+from spatialdp.sampling import schedule
+from spatialdp.sampling.move import Use
+from spatialdp.sampling.moves.partition.weights import update_partition_prior
+from spatialdp.sampling.moves.regions import toggle
+from spatialdp.sampling.moves.regression import coefficients
+from spatialdp.sampling.search.greedy import Search
 from spatialdp.simulation import FORMULA, simulate
+from toggles import arbitrary_survey
 
 DATA, SIZE = make_tiny(), 4
 
@@ -94,6 +101,28 @@ def test_partitions_and_lpml_match_enumeration(name, conjugate, monkeypatch):
     fit = quick(model, draws=1200, tune=300, conjugate=conjugate)
     assert_partitions_match(fit, law)
     assert_cpo_matches(fit, log_cpo)
+
+
+@pytest.mark.long
+def test_toggles_alone_give_a_doubtful_border_the_odds_of_enumeration(monkeypatch):
+    model = tiny_model(sdp.Regions(SIZE, seeds=4))
+    moves = [Use(toggle.toggle_regions, 2), Use(coefficients.draw_jointly)]
+    moves += [Use(coefficients.draw_base_measure), Use(update_partition_prior)]
+    alone = schedule.Schedule(1, moves, [Use(coefficients.draw_empty_components)])
+    monkeypatch.setattr(schedule, "schedule_for", lambda *given: alone)
+    monkeypatch.setattr(toggle, "STEPS", 3)
+    monkeypatch.setattr(Search, "run", lambda self, seen: arbitrary_survey(self._side.chain))
+    monkeypatch.setattr(model._sampler, "starting_labels", lambda *given: np.zeros(5, int))
+    fit = quick(model, draws=1000, tune=60)
+
+    law = exact_posterior(DATA, spatial_law(model._sampler.target.partition, 4), ["x", "z"])[0]
+    law = {p: mass for p, mass in law.items() if max(p) == 0 or (max(p) == 1 and p[0] != p[-1])}
+    law = {p: mass / sum(law.values()) for p, mass in law.items()}
+    assert 0.05 < law[0, 0, 0, 0, 0] < 0.95
+    assert_partitions_match(fit, law)
+    doubled = {p: mass * (1 + max(p)) / (2 - law[0, 0, 0, 0, 0]) for p, mass in law.items()}
+    with pytest.raises(AssertionError):
+        assert_partitions_match(fit, doubled)
 
 
 def test_the_pymc_model_states_the_spatial_prior():

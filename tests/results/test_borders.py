@@ -40,7 +40,7 @@ def finding(fit):
 
 def test_one_relationship():
     fit = fit_of("constant")
-    assert finding(fit).startswith("One relationship will do: no border is sure, and no slope")
+    assert finding(fit).startswith("One relationship will do: no border was found, and no")
     assert fit.borders()["p_border"].max() < 0.5
 
 
@@ -68,7 +68,7 @@ def test_sites_with_slopes_of_their_own_are_not_one_relationship():
 
 def test_a_gradient_is_no_border():
     fit, truth = fit_of("gradient"), grid("gradient")["slope"]
-    assert finding(fit).startswith("Gradual change with no border: the slope of x (sd 1.")
+    assert finding(fit).startswith("Gradual change, and no border was found: the slope of x (sd 1.")
     row = fit.variation().loc["x"]
     assert row["by_drift"] == pytest.approx(truth.std(ddof=0), abs=0.15)
     assert row["across_borders"] + row["by_site"] < 0.25
@@ -88,7 +88,7 @@ def test_a_border_is_no_gradient():
     assert table["p_border"][jumps == 0].mean() < 0.05
     np.testing.assert_allclose(table["jump_x"][jumps > 0], 4, atol=0.4)
     assert "2 clusters are supported" in finding(fit)
-    assert finding(fit).endswith("No slope surely drifts as well.")
+    assert "No slope surely drifts as well." in finding(fit)
     assert fit.variation().loc["x", "across_borders"] == pytest.approx(2, abs=0.2)
     assert "jump at their border" in fit.summary().sections["Drift"][0]
 

@@ -143,7 +143,7 @@ def test_the_finding_says_when_the_chains_disagree_on_local_coefficients():
     groups, stray = 1 + np.arange(36) % 3, fit.partition().to_numpy().copy()
     stray[0] = stray.max() + 1
     assert "so read each place's own coefficients" in finding_of(fit, groups)
-    assert finding_of(fit, stray).endswith("that is not supported.")
+    assert "that is not supported. Over a tenth" in finding_of(fit, stray)
     fit.idata["posterior"]["beta"].values[0] += 1
     apart = type(fit)(fit.model, fit.idata)
     assert "disagree on each place's coefficients" in finding_of(apart, groups)

@@ -12,10 +12,12 @@ from cases import PLANAR, make_tiny, with_counts
 from geweke import LIMIT, chain_of, largest_z, prepared, z_of_a_move, z_of_the_step
 from spatialdp.models import assembly, drifting
 from spatialdp.priors.scalars import ScalarPrior
-from spatialdp.sampling.moves.field import drift, exchange, nugget, rebalancing, spectra
+from spatialdp.sampling.moves.field import drift, nugget, rebalancing, spectra
+from spatialdp.sampling.moves.regions import toggle
 from spatialdp.sampling.scores.correction import Correction
 from spatialdp.sampling.scores.theta import ThetaPosterior
 from spatialdp.sampling.tuning.surrogate import Surrogate
+from toggles import toggle_twice
 
 pytestmark = pytest.mark.long
 
@@ -39,10 +41,10 @@ def case_of(name):
         data, more = with_counts(data, "poisson", size=2.0)
         options = options | more
 
-    def larger(working, chosen, typical, sites):
+    def larger(working, chosen, typical):
         sd = ScalarPrior("Gamma", (3.0, 4 / typical))
-        found = usual(working, chosen, typical, sites)
-        return replace(found, drift_sd=sd, drift_nugget=sd, rarity_of_regions=1.5)
+        found = usual(working, chosen, typical)
+        return replace(found, drift_sd=sd, drift_nugget=sd)
 
     kind = sdp.ClusteredRegression if "clustering" in options else sdp.SpatialRegression
     with pytest.MonkeyPatch.context() as patch:
@@ -55,10 +57,12 @@ def z_of(name, move, repeats=1):
     return z_of_a_move(case_of(name), move, repeats)
 
 
-def a_round(monkeypatch, effort=20, exchanges=0, **options):
-    """With templates, and an anchor and a surrogate that are poor, so that corrections matter."""
+def a_round(monkeypatch, effort=20, holds_spectra=False):
+    """With an anchor and a surrogate that are poor, so that corrections matter."""
     monkeypatch.setattr(drift, "_SMALL_EFFORT", effort)
-    settings = drift.DriftSettings(exchanges=exchanges, regroupings=4 * bool(effort), **options)
+    monkeypatch.setattr(drift, "_REGROUPINGS", 4)
+    if holds_spectra:
+        monkeypatch.setattr(drift, "move_spectra", lambda chain, _: (chain.state.spectra, 0.0))
 
     def move(chain):
         tuning, usual = chain.tuning, chain.tuning.surrogate
@@ -66,9 +70,7 @@ def a_round(monkeypatch, effort=20, exchanges=0, **options):
         if chain.target.linked:
             tuning.surrogate = Surrogate()
             tuning.surrogate.learn(chain.target.family, chain.state.latent, np.cos(np.arange(11.0)))
-        for labels in [[0, 0, 1, 1, 0, 1, 0, 1], [0, 0, 1, 1, 1, 1, 0, 1]] * bool(exchanges):
-            tuning.templates.learn(np.array(labels), np.array([[0.0, 0.0], [1.0, 0.7]]))
-        drift.move_drift(chain, settings)
+        drift.move_drift(chain)
         tuning.surrogate = usual  # The test's features go by the surrogate too.
 
     return move
@@ -94,24 +96,25 @@ def test_patches_and_ones_that_the_fields_do_not_follow(monkeypatch):
     assert z_of("normal", move) > LIMIT
 
 
-def test_exchanges_and_ones_that_ignore_the_chance_of_their_split(monkeypatch):
-    move = a_round(monkeypatch, effort=0, exchanges=12, holds_spectra=True)
-    assert z_of("normal", move) < LIMIT
-    right = exchange._log_chance
-    monkeypatch.setattr(exchange, "_log_chance", lambda *given: right(*given) / 2)
-    assert z_of("normal", move) > LIMIT
+def test_toggles_and_ones_that_omit_a_part_of_their_ratio(monkeypatch):
+    monkeypatch.setattr(toggle, "STEPS", 3)
+    for name in "t", "poisson":
+        assert z_of(name, toggle_twice) < LIMIT, name
+    shifted = toggle._shifted
+    monkeypatch.setattr(toggle, "_shifted", lambda *given: (shifted(*given)[0], 0.0))
+    assert z_of("t", toggle_twice) > LIMIT
 
 
 @pytest.mark.parametrize("name", ["t", "poisson"])
 def test_a_corrected_round_and_one_that_omits_the_correction(name, monkeypatch):
-    move = a_round(monkeypatch, effort=10, exchanges=1)
+    move = a_round(monkeypatch, effort=10)
     assert z_of(name, move, repeats=2) < LIMIT
     monkeypatch.setattr(Correction, "_level", lambda self: -np.inf)
     assert z_of(name, move, repeats=2) > LIMIT
 
 
 def test_a_round_without_the_own_slopes_and_one_that_draws_them_from_their_prior(monkeypatch):
-    between, right = a_round(monkeypatch, 10, 1, holds_spectra=True), nugget.filter_columns
+    between, right = a_round(monkeypatch, 10, holds_spectra=True), nugget.filter_columns
 
     def move(chain):
         nugget.integrate_own_slopes(chain)

@@ -15,6 +15,8 @@ from geweke import LIMIT, chain_of, prepared, z_of_a_move, z_of_the_step
 from spatialdp.models import drifting
 from spatialdp.sampling import schedule
 from spatialdp.sampling.moves.partition import patches
+from spatialdp.sampling.moves.regions import toggle
+from toggles import toggle_twice
 
 DATA = pd.DataFrame(make_squares(4, 2).drop(columns="geometry")).assign(state=list("abbcadcc"))
 PAIRS = (0, 1), (1, 2), (2, 3), (0, 4), (1, 4), (5, 6)  # Two parts, and an island.
@@ -89,3 +91,9 @@ def test_patches_of_units_fail_under_another_prior(monkeypatch):
         prior, "fixed_votes", prior.fixed_votes._replace(fresh=fresh.clip(prior.fixed_votes.fresh))
     )
     assert z_of_a_move(case, lambda chain: patches.move_marginal_patches(chain, 30)) > LIMIT
+
+
+@pytest.mark.long
+def test_toggles_of_units(monkeypatch):
+    monkeypatch.setattr(toggle, "STEPS", 3)
+    assert z_of_a_move(case_of("units"), toggle_twice, repeats=1) < LIMIT

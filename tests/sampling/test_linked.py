@@ -49,7 +49,7 @@ def case(request):
 
 def move_borders(chain):
     attempts, mixture = chain.tuning.founders.attempts(100, chain.rng), chain.mixture()
-    try_patches(link_score(chain), mixture, patch_for(mixture), attempts, 1.0, chain.rng)
+    try_patches(link_score(chain), mixture, patch_for(mixture), attempts, chain.rng)
 
 
 MOVES = {

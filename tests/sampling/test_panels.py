@@ -15,7 +15,9 @@ from spatialdp.models import assembly, drifting
 from spatialdp.priors.scalars import ScalarPrior
 from spatialdp.sampling.moves.field import levels
 from spatialdp.sampling.moves.partition import patches
+from spatialdp.sampling.moves.regions import toggle
 from spatialdp.sampling.scores import within
+from toggles import toggle_twice
 
 pytestmark = pytest.mark.long
 
@@ -90,3 +92,9 @@ def test_levels_under_a_link_and_ones_whose_sd_has_another_prior(monkeypatch):
     drift = chain_of(case[0])[0].target.drift
     monkeypatch.setattr(drift, "nugget_priors", [ScalarPrior("Gamma", (1.0, 8.0))] * 2)
     assert z_of_a_move(case, levels.rebalance_levels) > LIMIT
+
+
+@pytest.mark.parametrize("name", ["t", "site effects"])
+def test_toggles(name, monkeypatch):
+    monkeypatch.setattr(toggle, "STEPS", 3)
+    assert z_of_a_move(case_of(name), toggle_twice, repeats=1) < LIMIT

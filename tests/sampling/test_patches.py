@@ -46,7 +46,7 @@ def case_of(form):
 def given_the_effect(chain, attempts, loop=try_patches):
     score = collapsed.collapsed_score(mixture := chain.mixture())
     collapsed.fill(score, collapsed.rows_given_effect(chain), mixture)
-    loop(score, mixture, following.patch_for(mixture), attempts, 1.0, chain.rng)
+    loop(score, mixture, following.patch_for(mixture), attempts, chain.rng)
     collapsed.draw_coefficients(score, mixture, False, chain.rng)
 
 
@@ -137,7 +137,7 @@ def test_the_products_after_many_moves_are_those_of_the_plain_formula(large):
     state, near, before = large.state, large.factor.sparse, large.state.labels.copy()
     score = marginal_score(Equations(Regression(large, near), state.labels), state)
     attempts, mixture = large.tuning.founders.attempts(200, large.rng), large.mixture()
-    try_patches(score, mixture, following.patch_for(mixture), attempts, 1.0, large.rng)
+    try_patches(score, mixture, following.patch_for(mixture), attempts, large.rng)
     assert np.mean(state.labels != before) > 0.3
 
     units, p = large.likelihood.units(large.noise), state.beta.shape[1]
@@ -157,7 +157,7 @@ def test_the_evidence_after_many_moves_is_that_of_the_plain_formula(large):
     score, before, base = collapsed.collapsed_score(mixture), state.labels.copy(), state.base
     collapsed.fill(score, rows, mixture)
     attempts = large.tuning.founders.attempts(100, rng)
-    try_patches(score, mixture, following.patch_for(mixture), attempts, 1.0, rng)
+    try_patches(score, mixture, following.patch_for(mixture), attempts, rng)
     assert np.mean(state.labels != before) > 0.1
     labels = state.labels[large.design.site_of_row]
     np.testing.assert_array_equal(mixture.counts, np.bincount(state.labels, minlength=50))

@@ -59,7 +59,7 @@ def propose_label(
 
     Returns the log of its prior ratio over the proposal's ratio.
     """
-    near, fresh = min(votes.rank[site], votes.neighbors.shape[1]), votes.offered[site]
+    near, fresh = min(votes.rank[site], votes.neighbors.shape[1]), votes.fresh[site]
     fresh = min(math.sqrt(fresh), MOST_FRESH) if near else 1.0
     u = rng.random()
     if u < fresh:

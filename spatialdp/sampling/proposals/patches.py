@@ -24,12 +24,9 @@ class PatchScore(Protocol):
 
 @compiled_in_place
 def try_patches(
-    score: PatchScore, mixture: Mixture, patch: Patch, attempts: Array, power: float, rng: Generator
+    score: PatchScore, mixture: Mixture, patch: Patch, attempts: Array, rng: Generator
 ) -> None:
-    """Make `attempts`, each a founder and a limit. If those are independent, this is reversible.
-
-    A regrouping takes a `power` of its score, and is exact only if that is 1.
-    """
+    """Make `attempts`, each a founder and a limit. If those are independent, this is reversible."""
     labels, new = mixture.labels, patch.labels
     for i in range(len(attempts)):
         founder, limit, kind = attempts[i, 0], attempts[i, 1], int(attempts[i, 0] == REGROUP)
@@ -40,7 +37,7 @@ def try_patches(
             moved = follow(mixture, patch, founder, limit, rng)
         sites, accepted = patch.moved[:moved], False
         if 0 < moved <= limit:
-            least = (-rng.standard_exponential() - gain) / (power if kind else 1.0)
+            least = -rng.standard_exponential() - gain
             accepted = score.relabel(mixture, sites, new, least, rng)
         patch.outcomes[kind, 0] += accepted
         patch.outcomes[kind, 1] += moved > 0

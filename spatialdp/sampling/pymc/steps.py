@@ -38,8 +38,14 @@ class CovarianceNUTS(NumPyNUTS):
         self.chain = chain
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
-        chain, geometry = self.chain, self.chain.tuning.geometry
-        chain.enter(point, self.rng)
+        self.chain.enter(point, self.rng)
+        stats = self.move(self.chain)
+        self.chain.point = point | self.chain.target.write_variances(self.chain.state)
+        return self.chain.point, stats
+
+    def move(self, chain: Chain) -> list[dict[str, Any]]:
+        """One transition of any chain with this tuning. Returns its statistics."""
+        geometry = chain.tuning.geometry
         geometry.widen()
         posterior = ThetaPosterior(chain)
         origin = geometry.straighten(posterior.start)
@@ -59,8 +65,7 @@ class CovarianceNUTS(NumPyNUTS):
         chain.adopt(posterior.at(end))
         if geometry.nuggets:
             draw_own_slopes(chain)
-        chain.point = point | chain.target.write_variances(chain.state)
-        return chain.point, stats
+        return stats
 
 
 class Gibbs(OwnStep):

@@ -5,16 +5,20 @@ import time
 from collections.abc import Callable, Generator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from spatialdp._types import Array
 from spatialdp.errors import InputError
 from spatialdp.sampling.runtime.legs import ACCEPTANCE, Bookmark, Leg
+from spatialdp.sampling.tuning.survey import Survey
 
 _LEAST_DRAWS = 4
 """A fit that runs out of time still keeps this many, which is the fewest that have an R-hat."""
 _MOST_LEAD = 2
+LEAST_TUNING, SEARCH_DRAW = 30, 15
+"""If they are to tune for the former, the chains meet after the latter to search for regions."""
 _WORTHWHILE_DRAWS, _LONGEST_LEG = 10, 30.0
 """A leg starts with a factorisation, so it makes this many draws if that takes at most so long."""
 
@@ -41,6 +45,8 @@ class Position:
     """The tuning draws: those planned, or fewer if time was short."""
     bookmarks: list[Bookmark]
     """One for each chain, all after the same number of draws."""
+    survey: Survey | None = None
+    """What the search for regions found, once it has been made."""
 
     @property
     def done(self) -> int:
@@ -60,8 +66,8 @@ class Position:
 
 @dataclass(frozen=True)
 class Workers:
-    launch: Callable[[Bookmark, int, int], "Future[Leg]"]
-    """Starts `Runner.run` somewhere."""
+    launch: Callable[..., "Future[Any]"]
+    """Starts a method of a `Runner` somewhere, given its name and its arguments."""
     leg_seconds: float
     """Long enough to hide the cost of that."""
 
@@ -82,14 +88,28 @@ class Run:
     One waits only if it is `_MOST_LEAD` legs ahead.
     """
 
-    def __init__(self, position: Position, arrays: dict[str, Array], clock: Clock) -> None:
+    def __init__(
+        self, position: Position, arrays: dict[str, Array], clock: Clock, has_search: bool
+    ) -> None:
         self.position, self._arrays, self._clock = position, arrays, clock
+        self._has_search = has_search
         self._pace, self._working, self._waiting = math.inf, 0.0, 0.0
         """The seconds of a recent draw, of all legs together, and on the clock while they ran."""
 
     @property
     def elapsed(self) -> float:
         return time.perf_counter() - self._clock.began
+
+    @property
+    def is_searching(self) -> bool:
+        return self._search_ahead and self.position.done >= SEARCH_DRAW
+
+    @property
+    def _search_ahead(self) -> bool:
+        """A fit that is short of time still makes it."""
+        position, plan = self.position, self.position.plan
+        planned = self._has_search and plan.conjugate and plan.tune >= LEAST_TUNING
+        return planned and position.survey is None and not position.kept
 
     def seconds_left(self) -> float:
         """Until the plan is met or the time is up, by the pace so far."""
@@ -107,6 +127,16 @@ class Run:
     def advance(self, workers: Workers) -> Generator[None, None, None]:
         """Go on to the plan's draws, or as far as time allows. Yields at each new position."""
         self._resize(max(self.position.plan.draws, self.position.kept))
+        yield from self._run_legs(workers)
+        if self.is_searching and (self._clock.must_draw or self.elapsed < self._clock.seconds):
+            position = self.position
+            found = workers.launch("search", position.bookmarks, position.tuned).result()
+            self.position = replace(position, bookmarks=found.bookmarks, survey=found.survey)
+            yield
+            yield from self._run_legs(workers)
+
+    def _run_legs(self, workers: Workers) -> Generator[None, None, None]:
+        """As far as the search, if that is still to come."""
         latest, stops = list(self.position.bookmarks), [self.position.done]
         passed: dict[int, list[Bookmark]] = {}
         running: dict[Future[Leg], Bookmark] = {}
@@ -119,7 +149,8 @@ class Run:
                             stops.append(stops[-1] + size)
                         if mark.done < stops[-1]:
                             stop = stops[stops.index(mark.done) + 1]
-                            running[workers.launch(mark, stop, self.position.tuned)] = mark
+                            given = mark, stop, self.position.tuned, self.position.survey
+                            running[workers.launch("run", *given)] = mark
                 if not running:
                     return
                 for future in wait(running, return_when=FIRST_COMPLETED).done:
@@ -139,20 +170,22 @@ class Run:
     def _leg(self, stops: list[int], latest: list[Bookmark], workers: Workers) -> int:
         """How many draws the next leg is to make; 0 if none, or none yet."""
         last, tuned, done = stops[-1], self.position.tuned, [mark.done for mark in latest]
+        end = SEARCH_DRAW if self._search_ahead else tuned if last < tuned else self.position.goal
         if self._pace == math.inf:
-            return min(2, max(self.position.goal - last, 0))
+            return min(2, max(end - last, 0))
         if min(done) < stops[-_MOST_LEAD - 1 :][0]:
             return 0
         hurried = last < tuned and self._clock.must_draw
         seconds = self._clock.seconds / (2 if hurried else 1) - self.elapsed
         room = seconds / self._seconds_a_draw() - (last - sum(done) / len(done))
+        if hurried and self._search_ahead:
+            room = max(room, 1)
         if hurried and room < 1:
             self.position = replace(self.position, tuned=last)
             return self._leg(stops, latest, workers)
         if last >= tuned:
             room = max(room, tuned + _LEAST_DRAWS - last)
         longest = max(workers.leg_seconds, min(_WORTHWHILE_DRAWS * self._pace, _LONGEST_LEG))
-        end = tuned if last < tuned else self.position.goal
         return max(int(min(max(longest / self._pace, 1), room, end - last)), 0)
 
     def _seconds_a_draw(self) -> float:

@@ -73,14 +73,13 @@ class Quadratic(Correction):
     `e = 1' E 1`. Its density takes `(1' E g)² / (2 e)` off what is omitted: the level's part.
     """
 
-    def __init__(self, chain: Chain, exact: bool = True) -> None:
-        """Unless it is `exact`, the anchor is the state's own, which spoils reversibility."""
+    def __init__(self, chain: Chain) -> None:
         self._factor, self.precision = factor, precision = chain.factor, chain.factor.sparse
         self._approximate = not isinstance(factor, MarginalFactor)
         self.pull = self._anchor = self._tilt = np.zeros(len(chain.state.labels))
         if self._approximate:
             residual, ones = chain.residual().sites, np.ones(len(self.pull))
-            anchor = chain.tuning.anchor if exact else residual
+            anchor = chain.tuning.anchor
             self._anchor = self._anchor if anchor is None else anchor
             excess = times(precision, ones) - (true := factor.solve(ones))
             if excess.sum() > true.sum():

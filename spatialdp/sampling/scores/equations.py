@@ -5,6 +5,7 @@ ones. With `Z` their design over the units, their system is `Z' Q [Z y]` beside 
 coefficients are measured from a state's `mu` and shared ones, which keeps rounding error small.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -162,11 +163,17 @@ class Equations(Unknowns):
 class Solution:
     """The normal posterior of the unknowns. Fields need their `spectra`, and the prior `sds`."""
 
-    def __init__(self, equations: Equations, spectra: Any = None, sds: Any = ()) -> None:
+    def __init__(
+        self,
+        equations: Equations,
+        spectra: Any = None,
+        sds: Any = (),
+        law: Callable[[Array], Normal] = Normal,
+    ) -> None:
         self.equations, self.spectra, self._modes = equations, spectra, equations.regression.modes
         system, modes = equations.system.copy(), np.arange(self._modes)
         system[modes, modes] += np.ravel(sds) ** -2.0
-        self.normal = Normal(system)
+        self.normal = law(system)
         self.log_evidence = self.normal.log_evidence + equations.log_root_of_prior
         """Without fields, the log density of the response given the labels, up to a constant."""
 

@@ -38,10 +38,10 @@ class DriftRegression(Regression):
         places = near[:, :, None] * fields + np.arange(fields)
         values = weights[:, :, None] * z[:, None]
         entries = values.ravel(), places.ravel(), values[0].size * np.arange(len(z) + 1)
-        self._transposed = sparse.csc_array(entries, (len(knots) * fields, len(z)))
+        self.transposed = sparse.csc_array(entries, (len(knots) * fields, len(z)))
         """`F'`."""
         if isinstance(self._q, np.ndarray) and not len(within):
-            dense = (self._q @ self._transposed.toarray().T).reshape(-1, fields)
+            dense = (self._q @ self.transposed.toarray().T).reshape(-1, fields)
             start, every = np.arange(len(z) + 1), np.tile(np.arange(len(knots)), len(z))
             self.weighted = Weighted(len(knots) * start, every, dense)
         else:
@@ -54,14 +54,19 @@ class DriftRegression(Regression):
 
     def products(self, unknowns: Unknowns) -> Array:
         weighted = self.multiply(design := unknowns.design(self.columns, self.site))
-        own, at_places = design.T @ weighted, self._transposed @ weighted
+        own, at_places = design.T @ weighted, self.transposed @ weighted
         own[-1] = own[:, -1]
-        across = self._basis.T @ at_places.reshape(len(self._basis), -1)
-        across = np.concatenate(across.reshape(len(across), -1, len(own)).transpose(1, 0, 2))
+        across = self.to_modes(at_places)
         return np.concatenate([np.hstack([self._gram, across]), np.hstack([across.T, own])])
 
     def solve(self, equations: Equations, spectra: Array) -> Solution:
         return Solution(equations, spectra, self.drift.sds(spectra))
+
+    def to_modes(self, at_places: Array) -> Array:
+        """The transpose of `to_places`."""
+        by_mode = self._basis.T @ at_places.reshape(len(self._basis), -1)
+        by_mode = by_mode.reshape(len(by_mode), -1, at_places.shape[1])
+        return np.concatenate(by_mode.transpose(1, 0, 2))
 
     def to_places(self, on_modes: Array) -> Array:
         """(Fields × modes) × some, as places × some."""

@@ -25,14 +25,17 @@ from spatialdp.covariance.varying import Varying, VaryingFactor
 from spatialdp.families.normal import Normal
 from spatialdp.families.serial import Autoregression
 from spatialdp.sampling.chain import Chain
-from spatialdp.sampling.likelihood import Residual
+from spatialdp.sampling.likelihood import FilteredLikelihood, Residual
+from spatialdp.sampling.state import State
 
 _MOST_SERIAL = 25.0
 """Beyond this, `rho` is within 10⁻¹⁰ of ±1, and differences are lost in rounding."""
+_FRESH = object()
 
 
 class ThetaPosterior:
-    def __init__(self, chain: Chain) -> None:
+    def __init__(self, chain: Chain, auxiliary: Any = _FRESH) -> None:
+        """Unless they are given, the effect's `auxiliary` variables are drawn."""
         state, geometry = chain.state, chain.tuning.geometry
         self._size, self._family = len(state.theta), cast(Normal, chain.target.family)
         ends = np.cumsum([self._size, geometry.gammas, geometry.nuggets])
@@ -51,11 +54,12 @@ class ThetaPosterior:
         self.start = np.concatenate(parts + [[state.serial]] * geometry.rhos)
         self._origin = chain
         self._visited: dict[bytes, Chain] = {}
-        if chain.target.linked:
+        self.auxiliary = auxiliary
+        if auxiliary is _FRESH and chain.target.linked:
             given = chain.residual().sites, state.effect, chain.rng
-            self._auxiliary: Any = chain.explicit_factor.auxiliary_for(*given)
-        else:
-            self._auxiliary = chain.factor.draw_auxiliary(chain.rng)
+            self.auxiliary = chain.explicit_factor.auxiliary_for(*given)
+        elif auxiliary is _FRESH:
+            self.auxiliary = chain.factor.draw_auxiliary(chain.rng)
 
     def at(self, position: Array) -> Chain:
         """The chain at a position. The latest few are kept, with their factors."""
@@ -64,23 +68,34 @@ class ThetaPosterior:
         if (chain := self._visited.get(key := position.tobytes())) is None:
             while len(self._visited) + 1 >= kept_factors(len(self._origin.state.labels)):
                 del self._visited[next(iter(self._visited))]
-            state = replace(self._origin.state, theta=position[: self._size])
-            if self._geometry.gammas:
-                gamma = dict.fromkeys(self._family.noise.keys, position[self._gammas])
-                state.latent = state.latent | gamma
-            if self._geometry.nuggets:
-                state.log_nuggets = self._log_nuggets(position)[0]
-            if self._geometry.rhos:
-                state.serial = np.array(position[-1])
-            chain = self._origin.at(state)
+            chain = self._origin.at(state := self.state_at(position))
             if chain.target.linked:
                 residual = chain.residual().sites
-                state.effect = chain.explicit_factor.effect_at(residual, self._auxiliary)
+                state.effect = chain.explicit_factor.effect_at(residual, self.auxiliary)
             self._visited[key] = chain
         return chain
 
+    def state_at(self, position: Array) -> State:
+        """Any effect is left as it was."""
+        state = replace(self._origin.state, theta=position[: self._size])
+        if self._geometry.gammas:
+            gamma = dict.fromkeys(self._family.noise.keys, position[self._gammas])
+            state.latent = state.latent | gamma
+        if self._geometry.nuggets:
+            state.log_nuggets = self._log_nuggets(position)[0]
+        if self._geometry.rhos:
+            state.serial = np.array(position[-1])
+        return state
+
     def log_density(self, position: Array) -> float:
         """Up to a constant; minus infinity wherever the arithmetic fails."""
+        density = self.log_normal_density(position)
+        if self._origin.target.linked and density > -np.inf:
+            density += self.at(position).remainder()
+        return density if np.isfinite(density) else -np.inf
+
+    def log_normal_density(self, position: Array) -> float:
+        """The same without a link's remainder."""
         if self._geometry.nuggets and not np.all(abs(position[self._nuggets]) < 500):
             return -np.inf
         if self._geometry.rhos and not abs(position[-1]) < _MOST_SERIAL:
@@ -88,18 +103,18 @@ class ThetaPosterior:
         try:
             chain = self.at(position)
             density = chain.likelihood.log_density(*self._arguments(chain))
-            density += self._log_prior(position) + (chain.remainder() if chain.target.linked else 0)
+            density += self._log_prior(position)
             density -= np.log1p(-chain.differences.a).sum() if self._geometry.rhos else 0
         except (np.linalg.LinAlgError, ArithmeticError):
             return -np.inf
         return density if np.isfinite(density) else -np.inf
 
     def gradient(self, position: Array) -> Array:
-        """The gradient of `log_density`, where that is finite."""
+        """The gradient of `log_normal_density`, where that is finite."""
         chain, hyperparameters = self.at(position), self._origin.target.hyperparameters
         geometry, arguments = self._geometry, self._arguments(chain)
         residual, rest = arguments[0], arguments[1:]
-        if geometry.rhos or (geometry.nuggets and chain.likelihood.spare_rows):
+        if geometry.rhos or isinstance(chain.likelihood, FilteredLikelihood):
             errors = _errors(chain)
             z = chain.drift.own_z if geometry.nuggets else np.empty((len(errors), 0))
             natural, by_error, by_products = chain.likelihood.derivatives(errors, z, *rest)
@@ -143,7 +158,7 @@ class ThetaPosterior:
         return np.column_stack(columns + varying)
 
     def _arguments(self, chain: Chain) -> tuple[Residual, Factor, float, Array | None]:
-        return chain.residual(), chain.factor, chain.noise, self._auxiliary
+        return chain.residual(), chain.factor, chain.noise, self.auxiliary
 
     def _log_prior(self, position: Array) -> float:
         gamma, theta = position[self._gammas], position[: self._size]

@@ -4,13 +4,12 @@ from functools import cached_property
 from typing import cast
 
 from spatialdp._types import Array
-from spatialdp.priors.drift import Drift
 from spatialdp.priors.regions import RegionVoting
 from spatialdp.sampling.target import Target
 from spatialdp.sampling.tuning.founders import Founders
 from spatialdp.sampling.tuning.geometry import Geometry
 from spatialdp.sampling.tuning.surrogate import Surrogate
-from spatialdp.sampling.tuning.templates import Templates
+from spatialdp.sampling.tuning.survey import Survey
 
 
 class Tuning:
@@ -19,17 +18,14 @@ class Tuning:
         self.geometry, self.surrogate = Geometry(target, draws), Surrogate()
         self.anchor: Array | None = None
         """The sites' usual residuals, about which an approximation of their density is expanded."""
-        self._prior, self._drift = cast(RegionVoting, target.partition), cast(Drift, target.drift)
+        self._prior = cast(RegionVoting, target.partition)
         self.moves_patches = isinstance(target.partition, RegionVoting)
-        self.exchanges = self.moves_patches and target.drift is not None
-        """Whether it has `founders`, and whether `templates`."""
+        """Whether it has `founders`."""
+        self.survey: Survey | None = None
+        """What the search for regions has found. All chains have the same, and none saves it."""
         self.remembered = ["geometry", "anchor"] + ["surrogate"] * target.linked
-        self.remembered += ["founders"] * self.moves_patches + ["templates"] * self.exchanges
+        self.remembered += ["founders"] * self.moves_patches
 
     @cached_property
     def founders(self) -> Founders:
         return Founders(self._prior.territory, self._prior.fixed_votes, self._prior.leader)
-
-    @cached_property
-    def templates(self) -> Templates:
-        return Templates(self._prior.sites, len(self._drift.columns))

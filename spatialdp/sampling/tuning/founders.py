@@ -57,7 +57,7 @@ class Founders:
         by_territory = by_territory[territory[by_territory] > 0]
         self._able = [by_territory[:count] for count in (sites, *able)]
         self._neighbors = np.where(votes.neighbors < 0, np.arange(sites)[:, None], votes.neighbors)
-        self._fresh = np.minimum(np.sqrt(votes.offered), MOST_FRESH)
+        self._fresh = np.minimum(np.sqrt(votes.fresh), MOST_FRESH)
         self.draws = 0
         """How many tuning draws it has seen."""
         self._seen = np.full((2, len(self._fresh)), 0.25)
@@ -69,9 +69,6 @@ class Founders:
     def border_sites(self) -> float:
         """About how many sites have lain on a border in the later tuning draws."""
         return float(self._seen[0].sum())
-
-    def forget_borders(self) -> None:
-        self._seen = np.zeros_like(self._seen)
 
     def learn(self, labels: Array, beta: Array) -> None:
         """Later draws count for more."""

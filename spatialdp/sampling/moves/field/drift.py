@@ -6,19 +6,17 @@ integrated out while the spectra and the labels move. To every other move, the d
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from spatialdp import thresholds
 from spatialdp.sampling.chain import Chain
 from spatialdp.sampling.move import EMPTY, NOTHING, move
-from spatialdp.sampling.moves.field.exchange import exchange
 from spatialdp.sampling.moves.field.spectra import move_spectra
 from spatialdp.sampling.moves.partition.patches import try_batches
 from spatialdp.sampling.proposals.patches import REGROUP
 from spatialdp.sampling.scores.correction import Quadratic
-from spatialdp.sampling.scores.equations import Equations, Solution
+from spatialdp.sampling.scores.equations import Equations
 from spatialdp.sampling.scores.fields import DriftRegression
 from spatialdp.sampling.scores.marginal import marginal_score
 from spatialdp.sampling.scores.within import Within, sees_within
@@ -26,42 +24,26 @@ from spatialdp.sampling.scores.within import Within, sees_within
 _SLICES, _BATCHES = 2, 3
 """Where a correction is needed: the slices, and the batches of patches that it judges apart."""
 _SMALL_EFFORT, _LARGE_EFFORT = 30.0, 12.0
-_QUIET_EXCHANGES, _QUIET_CHANCE = 2, 1 / 3
-"""Where no border has been found: the most exchanges, and the chance of moving patches."""
+_REGROUPINGS = 12
+_QUIET_CHANCE = 1 / 3
+"""Where no border has been found, the chance of moving patches."""
 
 
-class DriftSettings(NamedTuple):
-    power: float = 1.0
-    """Of the evidence in a regrouping. Below 1 that is not exact, so only tuning may."""
-    exchanges: int = 3
-    regroupings: int = 12
-    holds_spectra: bool = False
-
-
-@move("exchange", "spectra", "drift_patches", "drift_regrouping", given=NOTHING, integrates=EMPTY)
-def move_drift(chain: Chain, settings: DriftSettings, quiet: bool = False) -> tuple[float, ...]:
-    """Exchange borders for drifts, move the spectra, draw all unknowns, and then move patches."""
-    quadratic, tuning, rng = Quadratic(chain, exact=settings.power == 1), chain.tuning, chain.rng
+@move("spectra", "drift_patches", "drift_regrouping", given=NOTHING, integrates=EMPTY)
+def move_drift(chain: Chain, quiet: bool = False) -> tuple[float, ...]:
+    """Move the spectra, draw all unknowns, and then move patches."""
+    quadratic, tuning, rng = Quadratic(chain), chain.tuning, chain.rng
     regression = DriftRegression(chain, quadratic.precision, quadratic.pull)
     solution = regression.solve(Equations(regression, chain.state.labels), chain.state.spectra)
 
-    def consider(other: Solution) -> bool:
-        """Judge other labels or spectra, with the whitened fields held."""
-        nonlocal solution
-        normals = rng.standard_normal(len(other.equations.system) - 1)
-        normals[: regression.modes] = solution.whiten(chain.state)[: regression.modes]
-        accepted = quadratic.accepts(other.at(chain.state, normals))
-        solution = other if accepted else solution
-        return accepted
-
-    exchanges = min(settings.exchanges, _QUIET_EXCHANGES) if quiet else settings.exchanges
-    exchanged, moved = [], math.nan
-    for _ in range(exchanges if tuning.exchanges and len(tuning.templates) else 0):
-        found = exchange(chain, solution.equations)
-        exchanged.append(found is not None and consider(regression.solve(*found)))
-    if not settings.holds_spectra:
-        spectra, moved = move_spectra(chain, solution.equations)
-        moved *= consider(regression.solve(solution.equations, spectra))
+    spectra, moved = move_spectra(chain, solution.equations)
+    offered = regression.solve(solution.equations, spectra)
+    normals = rng.standard_normal(len(offered.equations.system) - 1)
+    normals[: regression.modes] = solution.whiten(chain.state)[: regression.modes]
+    if quadratic.accepts(offered.at(chain.state, normals)):  # With the whitened fields held.
+        solution = offered
+    else:
+        moved = 0.0
     quadratic.draw(solution, _SLICES)
     patches: tuple[float, ...] = math.nan, math.nan
     if tuning.moves_patches and (not quiet or rng.random() < _QUIET_CHANCE):
@@ -69,13 +51,13 @@ def move_drift(chain: Chain, settings: DriftSettings, quiet: bool = False) -> tu
             regression = DriftRegression(chain, (quadratic := Within(chain)).precision, 0.0)
             solution = regression.solve(Equations(regression, chain.state.labels), solution.spectra)
         attempts = tuning.founders.attempts(_effort(len(chain.state.labels)), rng)
-        regroupings = np.full((settings.regroupings, 2), REGROUP)
+        regroupings = np.full((_REGROUPINGS, 2), REGROUP)
         batches = [*np.array_split(attempts, _BATCHES), regroupings]  # Fewer sites omit less.
         if not quadratic.needed:
             batches = [rng.permutation(np.vstack(batches))]
         score = marginal_score(solution.equations, chain.state, solution)
-        patches = try_batches(chain, score, quadratic, batches, settings.power)
-    return sum(exchanged) / len(exchanged) if exchanged else math.nan, moved, *patches
+        patches = try_batches(chain, score, quadratic, batches)
+    return moved, *patches
 
 
 def _effort(sites: int) -> float:

@@ -31,6 +31,12 @@ def draw_own_slopes(chain: Chain) -> None:
     state.own_slopes = slopes + filter_columns(chain.own_slopes_filter(), errors[:, None]).means
 
 
+def mean_own_slopes(chain: Chain, effect: Array) -> Array:
+    """Given a spatial effect, for a chain that has them integrated out."""
+    errors = chain.rows.response - chain.predictor(effect)
+    return filter_columns(chain.own_slopes_filter(), errors[:, None]).means
+
+
 @move("nuggets")
 def move_nuggets(chain: Chain) -> float:
     """Move each term's nugget and own slopes, given a draw of the spatial effect."""

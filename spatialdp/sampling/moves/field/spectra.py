@@ -41,32 +41,30 @@ def move_spectra(chain: Chain, equations: Equations) -> tuple[Array, float]:
         for kept in np.split(np.arange(len(terms)), [len(terms) // 2])[:: rng.choice([1, -1])]:
             others = np.delete(np.arange(len(terms)), kept)
             prior = drift.sds(spectra[terms[others]]).ravel() ** -2
-            accepted += visit(_eliminate(system, own[others].ravel(), prior)[0], terms[kept])
+            accepted += visit(_eliminate(system, own[others].ravel(), prior), terms[kept])
         return accepted
 
-    system = _eliminate(equations.system, places[len(spectra) * modes :], 0.0)[0]
+    system = _eliminate(equations.system, places[len(spectra) * modes :], 0.0)
     return spectra, visit(system, np.arange(len(spectra))) / len(spectra)
 
 
-def log_evidences_of_labels(chain: Chain, equations: Equations, term: int, offers: Array) -> Array:
-    """That of the labels under each of the `offers` for one term's spectrum, up to a constant."""
-    drift, system, (fields, modes) = chain.drift, equations.system, chain.state.fields.shape
+def system_of_term(equations: Equations, sds: Array, term: int) -> Array:
+    """That of one term's modes, where all terms' modes have these prior `sds`."""
+    system, (fields, modes) = equations.system, sds.shape
     others = np.delete(np.arange(len(system) - 1), np.s_[term * modes : (term + 1) * modes])
     prior = np.zeros(len(others))
-    prior[: (fields - 1) * modes] = np.delete(drift.sds(chain.state.spectra), term, 0).ravel() ** -2
-    reduced, log_root = _eliminate(system, others, prior)
-    constant = equations.log_root_of_prior - log_root - reduced[-1, -1] / 2
-    return constant + np.array([log_evidence(drift.law, reduced, offer) for offer in offers])
+    prior[: (fields - 1) * modes] = np.delete(sds, term, 0).ravel() ** -2
+    return _eliminate(system, others, prior)
 
 
-def _eliminate(system: Array, places: Array, prior: Array | float) -> tuple[Array, float]:
-    """Integrate unknowns out, after adding to their precisions. Also half its log determinant."""
+def _eliminate(system: Array, places: Array, prior: Array | float) -> Array:
+    """Integrate unknowns out, after adding to their precisions."""
     kept, lines = np.delete(np.arange(len(system)), places), system.take(places, 0)
     block = lines.take(places, 1)
     block.ravel()[:: len(block) + 1] += prior
     lower, across = cholesky(block), lines.take(kept, 1).T
     across = blas.dtrsm(1.0, lower, across, side=1, lower=1, trans_a=1, overwrite_b=1)
-    return system.take(kept, 0).take(kept, 1) - across @ across.T, np.log(lower.diagonal()).sum()
+    return system.take(kept, 0).take(kept, 1) - across @ across.T
 
 
 @compiled

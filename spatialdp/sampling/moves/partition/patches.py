@@ -75,7 +75,7 @@ def _rounds(
         draw_scales(scales, errors, rng)
         collapsed.fill(score, rows, mixture)
         share = attempts[len(attempts) * turn // rounds : len(attempts) * (turn + 1) // rounds]
-        try_patches(score, mixture, patch, share, 1.0, rng)
+        try_patches(score, mixture, patch, share, rng)
         collapsed.draw_coefficients(score, mixture, True, rng)
         draw_base(mixture, priors.groups, rng)
         if turn * _COSTLY_ROUNDS % rounds < _COSTLY_ROUNDS:
@@ -93,7 +93,7 @@ def move_marginal_patches(chain: Chain, effort: float) -> float:
 
 
 def try_batches(
-    chain: Chain, score: Marginal, quadratic: Quadratic, batches: list[Array], power: float = 1.0
+    chain: Chain, score: Marginal, quadratic: Quadratic, batches: list[Array]
 ) -> tuple[float, ...]:
     """Each batch stands or falls as one. Any fields follow their mean given the coefficients."""
     outcomes = np.zeros((2, 2))
@@ -101,7 +101,7 @@ def try_batches(
         state, trial = chain.state.copy(), score.copy() if len(batches) > 1 else score
         before = trial.fields and trial.pull(state)
         patch = patch_for(mixture := chain.at(state).mixture())
-        try_patches(trial, mixture, patch, attempts, power, chain.rng)
+        try_patches(trial, mixture, patch, attempts, chain.rng)
         if trial.fields:
             change = (before - trial.pull(state)).reshape(-1, len(state.fields))
             state.fields = state.fields + (chain.drift.knots.projection @ change).T
@@ -119,11 +119,11 @@ def move_link_patches(chain: Chain, effort: float) -> tuple[float, float]:
     attempts, rng = chain.tuning.founders.attempts(effort, chain.rng), chain.rng
     mixture = chain.mixture()
     few, borders = np.split(attempts, [math.ceil(_SURROGATE_SHARE * len(attempts))])
-    try_patches(link_score(chain), mixture, first := patch_for(mixture), borders, 1.0, rng)
+    try_patches(link_score(chain), mixture, first := patch_for(mixture), borders, rng)
     proposal = chain.at(chain.state.copy())
     score, second = collapsed.collapsed_score(mixture := proposal.mixture()), patch_for(mixture)
     collapsed.fill(score, collapsed.rows_given_effect(proposal), mixture)
-    try_patches(score, mixture, second, few[few[:, 1] > attempts[:, 1].min()], 1.0, rng)
+    try_patches(score, mixture, second, few[few[:, 1] > attempts[:, 1].min()], rng)
     collapsed.draw_coefficients(score, mixture, False, rng)
     if accepted := chain.accepts(proposal.remainder() - chain.remainder()):
         chain.adopt(proposal)

@@ -12,7 +12,7 @@ from spatialdp._types import Array, Generator
 from spatialdp.sampling.chain import Chain
 from spatialdp.sampling.move import EMPTY, NOTHING, STICKS, move
 from spatialdp.sampling.moves.partition.allocation import allocate
-from spatialdp.sampling.moves.partition.weights import update_partition_prior
+from spatialdp.sampling.moves.partition.weights import arrange, update_partition_prior
 from spatialdp.sampling.scores.correction import Correction
 from spatialdp.sampling.scores.equations import Equations, Solution, regression_of
 
@@ -44,18 +44,14 @@ def split_or_merge(chain: Chain) -> float:
         proposal[sides == 1] = other
     proposed = Solution(Equations(regression, proposal)) if splitting else merged
 
-    new_counts, accepted = prior.guess_counts(proposal, state.partition, rng), False
-    if (new_label := prior.arrange(new_counts, state.partition, rng)) is not None:
-        placed = new_counts[np.argsort(new_label)]
-        gain = proposed.log_evidence - current.log_evidence
+    accepted, arranged = False, arrange(chain, counts, proposal)
+    if arranged is not None:
+        gain = proposed.log_evidence - current.log_evidence + arranged.gain
         gain += -log_allocation if splitting else log_allocation
-        gain += prior.log_mass(placed, state.partition) - prior.log_mass(counts, state.partition)
-        gain += prior.log_remainder(proposal, new_counts, state.partition)
-        gain -= prior.log_remainder(labels, counts, state.partition)
         if chain.accepts(gain + _log_pair(proposal, second) - _log_pair(labels, second)):
-            (drawn := proposed.draw(state, rng)).relabel(new_label)
+            (drawn := proposed.draw(state, rng)).relabel(arranged.new_label)
             accepted = Correction(chain).accepts(drawn)
-            counts = placed if accepted else counts
+            counts = arranged.counts if accepted else counts
     update_partition_prior(chain, counts)
     return accepted
 

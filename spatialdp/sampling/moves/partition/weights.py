@@ -1,8 +1,33 @@
 """The prior on partitions updates itself."""
 
+from typing import NamedTuple
+
+import numpy as np
+
 from spatialdp._types import Array
 from spatialdp.sampling.chain import Chain
 from spatialdp.sampling.move import NOTHING, STICKS, move
+
+
+class Arrangement(NamedTuple):
+    new_label: Array
+    counts: Array
+    """By new label, as `PartitionPrior.counts` has them."""
+    gain: float
+    """The log of the prior's ratio over that of this proposal, with the weights integrated out."""
+
+
+def arrange(chain: Chain, counts: Array, labels: Array) -> Arrangement | None:
+    """Propose components for new `labels`; None if they do not fit. `counts` are the state's."""
+    prior, state, rng = chain.partition, chain.state.partition, chain.rng
+    new_counts = prior.guess_counts(labels, state, rng)
+    if (new_label := prior.arrange(new_counts, state, rng)) is None:
+        return None
+    placed = new_counts[np.argsort(new_label)]
+    gain = prior.log_mass(placed, state) - prior.log_mass(counts, state)
+    gain += prior.log_remainder(labels, new_counts, state)
+    gain -= prior.log_remainder(chain.state.labels, counts, state)
+    return Arrangement(new_label, placed, gain)
 
 
 @move(given=NOTHING, draws=STICKS)

@@ -1,0 +1,130 @@
+"""The regions that the search weighed, and the jumps that it would have found."""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from spatialdp._types import Array
+from spatialdp.errors import InputError
+from spatialdp.results.places import Places
+from spatialdp.results.posterior import Posterior
+from spatialdp.results.summary import number
+from spatialdp.sampling.runtime.run import LEAST_TUNING
+from spatialdp.sampling.search.greedy import MOST_REGIONS
+from spatialdp.sampling.search.power import SHARES, least_jump
+from spatialdp.sampling.tuning.survey import Survey
+from spatialdp.summaries.draws import evenly
+
+NO_SEARCH = (
+    "This fit made no search for borders. That needs clustering='regions' and tune= of "
+    f"{LEAST_TUNING} or more, without select=True or conjugate=False. A fit that an earlier release "
+    "saved has none: call fit.model.fit()."
+)
+_CLOSE, _NEAR, _SOME_DRAWS, _SURE = -3.0, -10.0, 0.1, 0.9
+"""Log odds from which the data cannot tell, and from which a miss is near; and shares of draws."""
+_NAMED_SLOPES = 2
+
+
+class NoSearch(InputError):
+    """What was asked for needs a search that the fit did not make."""
+
+
+class Weighed:
+    def __init__(self, posterior: Posterior, survey: Survey) -> None:
+        self._posterior, self._survey, self._data = posterior, survey, posterior.data
+        self.members = [each.outline.members for each in survey.candidates]
+        """Masks of the sites."""
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """What `ClusteredFit.candidates` gives."""
+        candidates, data, clustered = self._survey.candidates, self._data, self._clustered
+        rows = [members[data.site_of_row] for members in self.members]
+        draws = self._posterior["labels"][evenly(self._posterior.draws, 1000)]
+        columns = {
+            "size": np.array([own.sum() for own in rows], int),
+            "log_odds": np.array([each.log_odds for each in candidates]),
+            "error": np.array([each.error for each in candidates]),
+            "presence": np.array([has_cluster(draws, members).mean() for members in self.members]),
+        }
+        jumps = np.zeros((len(rows), len(clustered)))
+        for own, each in zip(jumps, candidates, strict=True):
+            own[clustered] = self._to_jumps @ each.jump
+        columns |= {f"jump_{t}": own for t, own in zip(data.design.terms, jumps.T, strict=True)}
+        table = pd.DataFrame(columns, pd.RangeIndex(1, len(rows) + 1, name="candidate"))
+        return table.assign(
+            rows=pd.Series([list(data.index[r]) for r in rows], table.index, object)
+        )
+
+    @cached_property
+    def detectable(self) -> pd.DataFrame:
+        """What `ClusteredFit.detectable` gives."""
+        sizes = np.full((len(self._clustered), len(SHARES)), np.nan)
+        directions = np.linalg.inv(self._to_jumps).T
+        sizes[self._clustered] = [least_jump(self._survey.probes, each) for each in directions]
+        terms = pd.Index(self._data.design.terms, name="term")
+        return pd.DataFrame(sizes, terms, pd.Index(SHARES, name="share"))
+
+    @property
+    def near_misses(self) -> pd.DataFrame:
+        """The rows of the `table` that are neither sure nor hopeless."""
+        table = self.table
+        return table[(table["presence"] < _SURE) & (table["log_odds"] > _NEAR)]
+
+    def doubt(self, places: Places) -> str:
+        """A clause on the likeliest region of which the data cannot tell, or nothing."""
+        near = self.near_misses
+        near = near[(near["log_odds"] > _CLOSE) | (near["presence"] >= _SOME_DRAWS)]
+        if near.empty:
+            return ""
+        first = near.iloc[0]
+        where = places.describe(self.members[near.index[0] - 1][self._data.site_of_row])
+        return (
+            f"candidate {near.index[0]} ({where}), which has log odds of {first['log_odds']:.1f} "
+            f"± {first['error']:.1f} and is in {first['presence']:.0%} of draws"
+        )
+
+    def power(self) -> str:
+        """A sentence on what would have been found."""
+        if not self._survey.complete:
+            return f"The search stopped at {MOST_REGIONS} regions, so it may have missed any other."
+        sizes, design = self.detectable[0.1].dropna(), self._data.design
+        level = None if design.intercept is None else design.terms[design.intercept]
+        named = [f"{number(sizes[level])} in level"] if level in sizes.index else []
+        slopes = sizes.drop(level, errors="ignore")[:_NAMED_SLOPES]
+        named += [f"{number(size)} in the slope of {term}" for term, size in slopes.items()]
+        if not np.isfinite(sizes).any():
+            return (
+                "The map is too small for any jump over a tenth of it to be found, but one can be "
+                "tested with Known."
+            )
+        return (
+            f"Over a tenth of the map, a jump of {', or '.join(named)}"
+            f"{', on the scale of the link,' * self._posterior.description.linked} would have been "
+            "found four times in five, and a smaller one can be tested with Known."
+        )
+
+    @property
+    def _clustered(self) -> Array:
+        return self._posterior.description.clustered
+
+    @cached_property
+    def _to_jumps(self) -> Array:
+        """From a working jump to the user's, whose intercept is at the covariates' means."""
+        scaling, design = self._posterior.description.scaling, self._data.design
+        matrix = scaling.y_scale * scaling.basis[:, self._clustered]
+        if design.intercept is not None:
+            matrix[design.intercept] = design.x.mean(axis=0) @ matrix
+        return matrix[self._clustered]
+
+
+def has_cluster(draws: Array, members: Array) -> Array:
+    """Which draws of labels have one, of several, that shares over half its union with a mask."""
+    found = []
+    for labels in draws:
+        sizes = np.bincount(labels)
+        both = np.bincount(labels[members], minlength=len(sizes))
+        union = sizes + members.sum() - both
+        found.append(((2 * both > union) & (sizes < len(labels))).any())
+    return np.array(found)

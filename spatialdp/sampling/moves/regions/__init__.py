@@ -1,0 +1,1 @@
+"""The move of whole regions, along what the search has found."""

@@ -1,0 +1,101 @@
+"""Add the best region, merge what no longer pays, and repeat. Then weigh all that is left."""
+
+from collections.abc import Iterator
+
+from spatialdp._types import Array
+from spatialdp.sampling.moves.regions.toggle import lacks
+from spatialdp.sampling.scores.jumps import jumps_at
+from spatialdp.sampling.search.atlas import overlap
+from spatialdp.sampling.search.centres import Centres
+from spatialdp.sampling.search.mergers import lesser_clusters, mergers
+from spatialdp.sampling.search.odds import Scales
+from spatialdp.sampling.search.outlines import ALIKE, Polisher
+from spatialdp.sampling.search.power import probe
+from spatialdp.sampling.search.side_chain import SideChain
+from spatialdp.sampling.search.trials import Trial, Trials
+from spatialdp.sampling.state import State
+from spatialdp.sampling.tuning.survey import Survey
+
+MOST_REGIONS = 20
+_WORTH_ADDING, _DECISIVE = 3.0, 30.0
+"""Log odds. From the latter, a region is added without looking further."""
+_SETTLING_DRAWS = 4
+
+
+class Search:
+    def __init__(self, side: SideChain) -> None:
+        self._side, self._polisher = side, Polisher(side.chain)
+        self.state = side.chain.state
+        """The best map so far."""
+
+    def run(self, seen: list[Array]) -> Survey:
+        """`seen` has the labels of other chains, whose clusters are tried too."""
+        least, added = self._polisher.least, list[Array]()
+        seeds = [labels == k for labels in seen for k in lesser_clusters(labels, least)]
+        while True:
+            self._merge_what_does_not_pay()
+            trials = Trials(self._side, self._polisher, self.state)
+            tried: list[Trial] = []
+            best = _best_of(trials.of_seeds(seeds), added, tried)
+            best = best or _best_of(trials.of_cuts(), added, tried)
+            if best is None or len(added) == MOST_REGIONS:
+                break
+            added.append(best.outline.members)
+            seeds = [region for region in trials.promising if _is_new(region, added)]
+            self.state = self._side.draw(best.offer.state, _SETTLING_DRAWS)
+        return self._survey(trials.centres, tried, complete=best is None)
+
+    def start_of(self, number: int, own: State, survey: Survey) -> State:
+        """Where a chain goes on from. Chains take either side of each close candidate in turn."""
+        regions = any(lesser_clusters(s.labels, self._polisher.least) for s in (own, self.state))
+        state = self.state if regions else own
+        close = [each for each in survey.candidates if each.is_close]
+        for turn, each in reversed(list(enumerate(close))):  # One may undo another.
+            contrary = (number + turn * (number // 2)) % 2 == 1
+            if lacks(state, each.outline) == ((each.log_odds > 0) != contrary):
+                offer = self._side.toggle(state, each.outline, each.shift)
+                state = state if offer is None else offer.state
+        return state
+
+    def _merge_what_does_not_pay(self) -> None:
+        merged = True
+        while merged:
+            merged, chain, centres = False, self._side.chain.at(self.state), None
+            for merger in mergers(chain, self._polisher.least):
+                if merger.log_odds > _WORTH_ADDING:
+                    break
+                centres = centres or Centres(chain)
+                toggle = merger.toggle(centres, self._polisher)
+                offer = toggle and self._side.toggle(self.state, *toggle)
+                if offer and offer.log_ratio > 0:
+                    merged, self.state = True, self._side.draw(offer.state)
+                    break
+
+    def _survey(self, centres: Centres, missed: list[Trial], complete: bool) -> Survey:
+        polisher, chain = self._polisher, self._side.chain
+        kept = mergers(chain.at(self.state), polisher.least)
+        toggles = [each.toggle(centres, polisher) for each in kept]
+        for trial in sorted(missed, key=lambda each: -each.offer.log_ratio):
+            if _is_new(trial.outline.members, [each.members for each, _ in filter(None, toggles)]):
+                toggles.append((trial.outline, trial.shift))
+        scales = Scales(self._side, self.state)
+        weighed = [scales.weigh(*each) for each in filter(None, toggles)]
+        candidates = sorted(filter(None, weighed), key=lambda each: -each.log_odds)
+        jumps = jumps_at(centres.own.chain, self.state.labels)
+        return Survey(candidates, probe(jumps, polisher.prior, polisher.atlas, chain.rng), complete)
+
+
+def _is_new(region: Array, others: list[Array]) -> bool:
+    return all(overlap(region, other) < ALIKE for other in others)
+
+
+def _best_of(trials: Iterator[Trial], added: list[Array], tried: list[Trial]) -> Trial | None:
+    """The one to add, if any. None is added twice. Each one is appended to those `tried`."""
+    best, most = None, _WORTH_ADDING
+    for trial in trials:
+        tried.append(trial)
+        if _is_new(trial.outline.members, added) and trial.offer.log_ratio > most:
+            best, most = trial, trial.offer.log_ratio
+        if most > _DECISIVE:
+            break
+    return best
