@@ -103,9 +103,9 @@ def planted_jump(name: str, kind: str, share: float, outline: str) -> dict[str, 
     return judged(name, regions, added, seed=1)
 
 
-def detectable_jump(name: str, kind: str, share: float, number: int) -> dict[str, Any]:
+def detectable_jump(name: str, kind: str, share: float) -> dict[str, Any]:
     """It is the size that the unplanted fit calls detectable, in a blob."""
-    rng = np.random.default_rng(list(f"{name} {kind} {share} {number}".encode()))
+    rng = np.random.default_rng(list(f"{name} {kind} {share}".encode()))
     region, term = planting.blob(name, share, rng), term_of(name, kind)
     size = rng.choice([-1, 1]) * unplanted_fit(name).detectable().loc[term, share]
     fit = planted(name, region * size * covariate(name, term)).fit(random_seed=1, **SHORT)
@@ -177,7 +177,7 @@ def of_plantings() -> pd.DataFrame:
 
 def of_detectable() -> pd.DataFrame:
     names = available(*sized(MAPS, ["switzerland"]))
-    overlaps = study(detectable_jump, product(names, KINDS, SHARES, range(sized(2, 1))))["overlap"]
+    overlaps = study(detectable_jump, product(names, KINDS, SHARES))["overlap"]
     groups = ((overlaps > 0.5).groupby(level=level).agg(["sum", "size"]) for level in range(3))
     return pd.concat(groups)
 

@@ -18,8 +18,8 @@ from spatialdp.summaries.draws import evenly
 
 NO_SEARCH = (
     "This fit made no search for borders. That needs clustering='regions' and tune= of "
-    f"{LEAST_TUNING} or more, without select=True or conjugate=False. A fit that an earlier release "
-    "saved has none: call fit.model.fit()."
+    f"{LEAST_TUNING} or more, without select=True or conjugate=False. A fit that an earlier "
+    "release saved has none: call fit.model.fit()."
 )
 _CLOSE, _NEAR, _SOME_DRAWS, _SURE = -3.0, -10.0, 0.1, 0.9
 """Log odds from which the data cannot tell, and from which a miss is near; and shares of draws."""
@@ -88,11 +88,14 @@ class Weighed:
     def power(self) -> str:
         """A sentence on what would have been found."""
         if not self._survey.complete:
-            return f"The search stopped at {MOST_REGIONS} regions, so it may have missed any other."
+            return (
+                f"The search stopped at its limit of {MOST_REGIONS} regions or at max_clusters, so "
+                "it may have missed others."
+            )
         sizes, design = self.detectable[0.1].dropna(), self._data.design
         level = None if design.intercept is None else design.terms[design.intercept]
         named = [f"{number(sizes[level])} in level"] if level in sizes.index else []
-        slopes = sizes.drop(level, errors="ignore")[:_NAMED_SLOPES]
+        slopes = sizes.drop([level], errors="ignore")[:_NAMED_SLOPES]
         named += [f"{number(size)} in the slope of {term}" for term, size in slopes.items()]
         if not np.isfinite(sizes).any():
             return (

@@ -98,3 +98,8 @@ def test_a_fit_without_a_search_says_so():
     for method in fit.candidates, fit.detectable:
         with pytest.raises(sdp.InputError, match="made no search for borders.*tune= of 30"):
             method()
+
+
+def test_without_an_intercept_the_finding_names_no_level():
+    fit = brief(sdp.RegionalRegression("y ~ 0 + z", table(0)), tune=30, chains=1)
+    assert f"a jump of {fit.detectable().loc['z', 0.1]:#.3g} in the slope of z" in finding(fit)

@@ -12,7 +12,7 @@ import spatialdp as sdp
 from cases import PLANAR, brief, make_squares, make_tiny
 from spatialdp.sampling.moves.regions.annealing import Annealing
 from spatialdp.sampling.moves.regions.toggle import collapsed, lacks
-from spatialdp.sampling.runtime.legs import Runner
+from spatialdp.sampling.runtime.legs import Bookmark, Runner
 from spatialdp.sampling.scores.jumps import jumps_at
 from spatialdp.sampling.search.atlas import overlap
 from spatialdp.sampling.search.flows import Graph
@@ -166,6 +166,25 @@ def test_chains_go_on_from_both_sides_of_a_border_unless_it_is_sure(added, sides
     best = found[0].survey.candidates[0]
     assert best.is_close == (len(sides) == 2)
     assert {lacks(state, best.outline) for state in states} == sides
+
+
+def test_a_speck_in_the_last_component_makes_way_and_a_full_map_is_not_called_complete():
+    model = sdp.RegionalRegression("y ~ x", rough_map(10, jump=8), clustering=sdp.Regions(2))
+    sampler = model._sampler
+    sampler.starting_labels = lambda *given: 1 * (np.arange(100) == 99)
+    start = Bookmark(0, 0, sampler.starts(np.random.SeedSequence(0), 1)[0])
+    survey = Runner(model.step(tune=0), 0).search([start], 0).survey
+    assert overlap(survey.candidates[0].outline.members, model.data["disc"].to_numpy()) > 0.9
+    assert not survey.complete
+
+
+def test_calls_with_no_time_reach_the_search_and_pass_it_to_the_draws_of_an_unbroken_fit(tmp_path):
+    model, options = sdp.RegionalRegression("y ~ x", make_squares(4, 3)), {"tune": 30, "chains": 1}
+    for _ in range(9):
+        part = brief(model, **options, max_seconds=1e-6, checkpoint=tmp_path / "fit.nc")
+    assert part._resumption.position.survey is not None
+    rest, whole = brief(model, **options, checkpoint=tmp_path / "fit.nc"), brief(model, **options)
+    assert rest.local_coefficients().equals(whole.local_coefficients())
 
 
 @pytest.mark.system

@@ -46,7 +46,6 @@ class CovarianceNUTS(NumPyNUTS):
     def move(self, chain: Chain) -> list[dict[str, Any]]:
         """One transition of any chain with this tuning. Returns its statistics."""
         geometry = chain.tuning.geometry
-        geometry.widen()
         posterior = ThetaPosterior(chain)
         origin = geometry.straighten(posterior.start)
 

@@ -104,5 +104,6 @@ class Runner:
         else:
             begin_chain(step, np.random.default_rng([self._entropy, 1, start.chain]), tune)
         self._chain.tuning.survey = survey
+        self._chain.tuning.geometry.widen()
         # A step of PyMC's that has every variable reads them in the order of the point.
         return {variable.name: start.point[variable.name] for variable in step.vars} | start.point

@@ -128,7 +128,9 @@ class Run:
         """Go on to the plan's draws, or as far as time allows. Yields at each new position."""
         self._resize(max(self.position.plan.draws, self.position.kept))
         yield from self._run_legs(workers)
-        if self.is_searching and (self._clock.must_draw or self.elapsed < self._clock.seconds):
+        idle = self._pace == math.inf  # Every call must make some headway.
+        in_time = self._clock.must_draw or self.elapsed < self._clock.seconds
+        if self.is_searching and (in_time or idle):
             position = self.position
             found = workers.launch("search", position.bookmarks, position.tuned).result()
             self.position = replace(position, bookmarks=found.bookmarks, survey=found.survey)

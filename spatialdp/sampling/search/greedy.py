@@ -1,9 +1,12 @@
 """Add the best region, merge what no longer pays, and repeat. Then weigh all that is left."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
 
 from spatialdp._types import Array
-from spatialdp.sampling.moves.regions.toggle import lacks
+from spatialdp.sampling.moves.regions.toggle import has_room, lacks
 from spatialdp.sampling.scores.jumps import jumps_at
 from spatialdp.sampling.search.atlas import overlap
 from spatialdp.sampling.search.centres import Centres
@@ -17,8 +20,8 @@ from spatialdp.sampling.state import State
 from spatialdp.sampling.tuning.survey import Survey
 
 MOST_REGIONS = 20
-_WORTH_ADDING, _DECISIVE = 3.0, 30.0
-"""Log odds. From the latter, a region is added without looking further."""
+_WORTH_ADDING = 3.0
+"""Log odds."""
 _SETTLING_DRAWS = 4
 
 
@@ -32,6 +35,7 @@ class Search:
         """`seen` has the labels of other chains, whose clusters are tried too."""
         least, added = self._polisher.least, list[Array]()
         seeds = [labels == k for labels in seen for k in lesser_clusters(labels, least)]
+        self._make_room()
         while True:
             self._merge_what_does_not_pay()
             trials = Trials(self._side, self._polisher, self.state)
@@ -43,7 +47,7 @@ class Search:
             added.append(best.outline.members)
             seeds = [region for region in trials.promising if _is_new(region, added)]
             self.state = self._side.draw(best.offer.state, _SETTLING_DRAWS)
-        return self._survey(trials.centres, tried, complete=best is None)
+        return self._survey(trials.centres, tried, best is None and has_room(self.state))
 
     def start_of(self, number: int, own: State, survey: Survey) -> State:
         """Where a chain goes on from. Chains take either side of each close candidate in turn."""
@@ -56,6 +60,13 @@ class Search:
                 offer = self._side.toggle(state, each.outline, each.shift)
                 state = state if offer is None else offer.state
         return state
+
+    def _make_room(self) -> None:
+        """If every component is in use, give the largest cluster those too small to be regions."""
+        sizes, labels = np.bincount(self.state.labels), self.state.labels
+        if not has_room(self.state) and sizes.min() < self._polisher.least:
+            labels = np.where(sizes[labels] < self._polisher.least, sizes.argmax(), labels)
+            self.state = self._side.draw(replace(self.state, labels=labels))
 
     def _merge_what_does_not_pay(self) -> None:
         merged = True
@@ -96,6 +107,4 @@ def _best_of(trials: Iterator[Trial], added: list[Array], tried: list[Trial]) ->
         tried.append(trial)
         if _is_new(trial.outline.members, added) and trial.offer.log_ratio > most:
             best, most = trial, trial.offer.log_ratio
-        if most > _DECISIVE:
-            break
     return best

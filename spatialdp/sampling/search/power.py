@@ -6,9 +6,10 @@ prior precision `P`, stands out by
     z² = d' A (A + P)⁻¹ A d,
 
 and is found if `z` exceeds a threshold that grows with what the region must pay: the log prior of
-its border, and Occam's factor `log |I + A P⁻¹| / 2`. The threshold's constants are empirical, from
-`benchmarks/planted.py`. They stand for a border's many outlines, which lower its cost, and for the
-variances' growing to swallow a jump, which raises it.
+its border, and Occam's factor `log |I + A P⁻¹| / 2`. The constants stand for a border's many
+outlines, which lower its cost, and for the variances' growing to swallow a jump, which raises it.
+They are from a probit fit to 48 plantings on four real maps. `benchmarks/planted.py` tests them on
+others.
 """
 
 import numpy as np
@@ -23,7 +24,7 @@ from spatialdp.sampling.tuning.survey import Probes
 
 SHARES, _POWER = (0.02, 0.1, 0.35), 0.8
 _PROBES = 15
-_BORDER_SHARE, _MARGIN, _SPREAD = 0.7, 3.0, 1.5
+_BORDER_SHARE, _MARGIN, _SPREAD = 0.9, 13.0, 2.3
 
 
 def probe(jumps: Jumps, prior: RegionVoting, atlas: Atlas, rng: Generator) -> Probes:

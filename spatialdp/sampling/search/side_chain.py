@@ -19,6 +19,8 @@ from spatialdp.sampling.tuning.survey import Outline, Shift
 
 _NEGLIGIBLE = -600.0
 """The log weight of an empty component."""
+_ATTEMPTS = 4
+"""Under a low `max_clusters`, an offer's clusters may by chance find no components."""
 
 
 class SideChain:
@@ -42,7 +44,8 @@ class SideChain:
         """The exact move's offer, with its state made whole, whatever its ratio."""
         chain = self._at_a_copy(state)
         counts = chain.partition.counts(state.labels, state.partition, chain.rng)
-        offer = propose(chain, counts, outline, shift)
+        offers = (propose(chain, counts, outline, shift) for _ in range(_ATTEMPTS))
+        offer = next(filter(None, offers), None)
         if offer is None or not np.isfinite(offer.log_ratio):
             return None
         chain.state = offer.state

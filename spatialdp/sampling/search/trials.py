@@ -18,6 +18,8 @@ from spatialdp.sampling.tuning.survey import Outline, Shift
 
 _LEAST_LOG_ODDS = {False: (-25.0, -8.0), True: (0.0, np.inf)}
 """By whether the model is stiff: what the best region of a size needs, and what the next."""
+_MOST_GAIN = 30.0
+"""From its own variances. A region that would need more to beat the best so far is not tried."""
 _PROMISING, _FOLLOWING_DRAWS, _UNMOVED = (-12.0, 10.0), 2, 0.6
 """Within these log ratios, a region is tried again if a few draws leave less than that overlap."""
 _RELATED = 0.25
@@ -36,6 +38,7 @@ class Trials:
     def __init__(self, side: SideChain, polisher: Polisher, state: State) -> None:
         self._side, self._polisher, self._state = side, polisher, state
         self.centres, self._tried = Centres(side.chain.at(state)), list[Array]()
+        self._most = -np.inf
         self.promising: list[Array] = []
         """Masks of the regions that have looked likely so far, whether tried or not."""
 
@@ -57,12 +60,15 @@ class Trials:
         for rank, rough in enumerate(found):
             runner_up = any(other.size_class == rough.size_class for other in found[:rank])
             known = any(overlap(rough.members, other) > SAME for other in self._tried)
-            if known or (rank and rough.log_odds < _LEAST_LOG_ODDS[stiff][runner_up]):
+            hopeless = rank and rough.log_odds < _LEAST_LOG_ODDS[stiff][runner_up]
+            beaten = rough.log_odds + _MOST_GAIN * (not stiff) < self._most
+            if known or hopeless or beaten:
                 continue
             self._tried.append(rough.members)
             if trial := self._try(rough.region, cuts_again=not runner_up and rough.size_class < 2):
                 trial = self._followed(trial)
                 self.promising += [trial.outline.members] * bool(trial.offer.log_ratio > 0)
+                self._most = max(self._most, trial.offer.log_ratio)
                 yield trial
 
     def _followed(self, trial: Trial) -> Trial:

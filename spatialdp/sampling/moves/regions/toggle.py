@@ -75,6 +75,11 @@ def lacks(state: State, outline: Outline) -> bool:
     return bool(state.labels[outline.inside] == state.labels[outline.outside])
 
 
+def has_room(state: State) -> bool:
+    """Whether some component is empty."""
+    return len(np.unique(state.labels)) < len(state.beta)
+
+
 def collapsed(chain: Chain) -> Chain:
     """The chain with every coefficient among its unknowns, and any own slopes integrated out."""
     state = replace(chain.target.join(chain.state))
@@ -85,17 +90,24 @@ def collapsed(chain: Chain) -> Chain:
 
 def propose(chain: Chain, counts: Array, outline: Outline, shift: Shift) -> Offer | None:
     """A split if the state `lacks` the region, and else a merge. None if it has no inverse."""
-    splitting, labels = lacks(chain.state, outline), chain.state.labels
-    region = None if splitting else labels == labels[outline.inside]
+    labels = chain.state.labels
+    region = None if lacks(chain.state, outline) else labels == labels[outline.inside]
     if not _can_toggle(chain.state, outline, region):
         return None
+    try:
+        return _offer(chain, counts, outline, shift if region is None else shift.inverse(), region)
+    except (np.linalg.LinAlgError, ArithmeticError):  # The shifted variances have no density.
+        return None
+
+
+def _offer(
+    chain: Chain, counts: Array, outline: Outline, shift: Shift, region: Array | None
+) -> Offer | None:
+    """`region` has the sites that are to merge, or is None for a split."""
     old = ThetaPosterior(collapsed(chain.at(_in_order(chain.state, outline))))
     here = old.at(old.start)
-    try:
-        there, gain = _shifted(old, shift if splitting else shift.inverse())
-        state, log_proposal = _relabelled(here, there, outline, region)
-    except np.linalg.LinAlgError:
-        return None
+    there, gain = _shifted(old, shift)
+    state, log_proposal = _relabelled(here, there, outline, region)
     if (arranged := arrange(chain, counts, state.labels)) is None:
         return None
 
@@ -114,7 +126,7 @@ def propose(chain: Chain, counts: Array, outline: Outline, shift: Shift) -> Offe
 def _can_toggle(state: State, outline: Outline, region: Array | None) -> bool:
     """A split needs an empty component, and a merge a `region` that a split could give."""
     if region is None:
-        return len(np.unique(state.labels)) < len(state.beta)
+        return has_room(state)
     around = state.labels == state.labels[outline.outside]
     return bool((outline.chances[region] > 0).all() and (outline.chances[around] < 1).all())
 
