@@ -35,6 +35,8 @@ DRIFT_PATCHES_SITES = 2500
 
 # The search for regions.
 
+STIFFER_DRIFT_SITES = 4000
+"""Above this a stiff drift's variance falls with the sites, or they would bend it round a jump."""
 MOST_BAND_LINES = 4000
 """A border is annealed under a dense precision of its band, which then takes 128 MB."""
 

@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special, stats
 
+from spatialdp import thresholds
 from spatialdp._types import Array
 from spatialdp.priors.drift import Law, log_prior
 from spatialdp.sampling.chain import Chain
@@ -31,8 +32,10 @@ from spatialdp.sampling.tuning.survey import Shift
 _FIRST_ROUNDS, _MOST_ROUNDS, _SETTLED = 2, 4, 1.0
 """Rounds that all share, and the most that follow. Those end with one of less than so many sds."""
 _MOST_EVALUATIONS, _FLAT = 20, 0.2
+"""A climb to the mode ends after so many, or at that gradient in the metric of NUTS."""
 _REWEIGHTINGS = 2
 _MOST_REFITS, _WIDENING = 6, 1.3
+"""Of a spectrum's importance sampler, whose sds are that multiple of the last estimate's."""
 _STIFFER_EFFECT, _STIFFER_DRIFT = 2.0, 20.0
 """What a stiff model divides their variances by."""
 
@@ -106,12 +109,14 @@ class Centres:
 def stiffened(chain: Chain) -> Chain:
     """With a smaller effect and drift, which may have grown to swallow a jump."""
     state, priors = replace(chain.state), chain.target.hyperparameters.priors
-    state.theta, prior, index = state.theta.copy(), priors["sigma_w"], list(priors).index("sigma_w")
+    prior, index = priors["sigma_w"], list(priors).index("sigma_w")
+    state.theta = state.theta.copy()
     sd = prior.quantity(state.theta[index])[0] / np.sqrt(_STIFFER_EFFECT)
     state.theta[index] = prior.value(sd) if sd > prior.bounds[0] else state.theta[index]
     if state.spectra is not None:
         terms, log = len(state.spectra), np.log(_STIFFER_DRIFT) / 2
-        state.spectra = state.spectra - [log, 0, 0]
+        excess = max(len(state.labels) / thresholds.STIFFER_DRIFT_SITES, 1)
+        state.spectra = state.spectra - [log + np.log(excess) / 2, 0, 0]
         state.log_nuggets = state.log_nuggets - log * (np.arange(len(state.log_nuggets)) < terms)
     return chain.at(state)
 
@@ -137,7 +142,8 @@ def _moments(law: Law, system: Array, mean: Array, root: Array) -> tuple[Array, 
         logs = [log_prior(law, each) + log_evidence(law, system, each) for each in spectra]
         weights = special.softmax(logs + (nodes**2).sum(axis=1) / 2)
         step = weights @ spectra - mean
-        gaps, trust = spectra - mean - step, 1 - min(3 * weights @ weights, 0.7)
+        gaps = spectra - mean - step
+        trust = 1 - min(3 * weights @ weights, 0.7)  # A few heavy weights say little of the spread.
         covariance = trust * (gaps.T * weights) @ gaps + (1 - trust) * root @ root.T
         mean, root = mean + step, np.linalg.cholesky(covariance)
         if np.linalg.norm(np.linalg.solve(root, step)) < _SETTLED / 3:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from spatialdp._types import Array
-from spatialdp.sampling.moves.regions.toggle import has_room, lacks
+from spatialdp.sampling.moves.regions.toggle import Offer, has_room, lacks
 from spatialdp.sampling.scores.jumps import jumps_at
 from spatialdp.sampling.search.atlas import overlap
 from spatialdp.sampling.search.centres import Centres
@@ -53,9 +53,9 @@ class Search:
         """Where a chain goes on from. Chains take either side of each close candidate in turn."""
         regions = any(lesser_clusters(s.labels, self._polisher.least) for s in (own, self.state))
         state = self.state if regions else own
-        close = [each for each in survey.candidates if each.is_close]
-        for turn, each in reversed(list(enumerate(close))):  # One may undo another.
-            contrary = (number + turn * (number // 2)) % 2 == 1
+        likely = [each for each in survey.candidates if each.is_close or each.log_odds > 0]
+        for turn, each in reversed(list(enumerate(likely))):  # One may undo another.
+            contrary = each.is_close and (number + turn * (number // 2)) % 2 == 1
             if lacks(state, each.outline) == ((each.log_odds > 0) != contrary):
                 offer = self._side.toggle(state, each.outline, each.shift)
                 state = state if offer is None else offer.state
@@ -69,18 +69,21 @@ class Search:
             self.state = self._side.draw(replace(self.state, labels=labels))
 
     def _merge_what_does_not_pay(self) -> None:
-        merged = True
-        while merged:
-            merged, chain, centres = False, self._side.chain.at(self.state), None
-            for merger in mergers(chain, self._polisher.least):
-                if merger.log_odds > _WORTH_ADDING:
-                    break
-                centres = centres or Centres(chain)
-                toggle = merger.toggle(centres, self._polisher)
-                offer = toggle and self._side.toggle(self.state, *toggle)
-                if offer and offer.log_ratio > 0:
-                    merged, self.state = True, self._side.draw(offer.state)
-                    break
+        while (offer := self._paying_merge()) is not None:
+            self.state = self._side.draw(offer.state)
+
+    def _paying_merge(self) -> Offer | None:
+        chain = self._side.chain.at(self.state)
+        weak = [m for m in mergers(chain, self._polisher.least) if m.log_odds <= _WORTH_ADDING]
+        if not weak:
+            return None
+        centres = Centres(chain)
+        for merger in weak:
+            toggle = merger.toggle(centres, self._polisher)
+            offer = None if toggle is None else self._side.toggle(self.state, *toggle)
+            if offer is not None and offer.log_ratio > 0:
+                return offer
+        return None
 
     def _survey(self, centres: Centres, missed: list[Trial], complete: bool) -> Survey:
         polisher, chain = self._polisher, self._side.chain

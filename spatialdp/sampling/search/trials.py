@@ -35,10 +35,13 @@ class Trial(NamedTuple):
 
 
 class Trials:
+    """Those that could be added to the map of one state."""
+
     def __init__(self, side: SideChain, polisher: Polisher, state: State) -> None:
         self._side, self._polisher, self._state = side, polisher, state
-        self.centres, self._tried = Centres(side.chain.at(state)), list[Array]()
-        self._most = -np.inf
+        self.centres = Centres(side.chain.at(state))
+        self._tried: list[Array] = []
+        self._best_ratio = -np.inf
         self.promising: list[Array] = []
         """Masks of the regions that have looked likely so far, whether tried or not."""
 
@@ -61,14 +64,15 @@ class Trials:
             runner_up = any(other.size_class == rough.size_class for other in found[:rank])
             known = any(overlap(rough.members, other) > SAME for other in self._tried)
             hopeless = rank and rough.log_odds < _LEAST_LOG_ODDS[stiff][runner_up]
-            beaten = rough.log_odds + _MOST_GAIN * (not stiff) < self._most
+            beaten = rough.log_odds + _MOST_GAIN * (not stiff) < self._best_ratio
             if known or hopeless or beaten:
                 continue
             self._tried.append(rough.members)
             if trial := self._try(rough.region, cuts_again=not runner_up and rough.size_class < 2):
                 trial = self._followed(trial)
-                self.promising += [trial.outline.members] * bool(trial.offer.log_ratio > 0)
-                self._most = max(self._most, trial.offer.log_ratio)
+                if trial.offer.log_ratio > 0:
+                    self.promising.append(trial.outline.members)
+                self._best_ratio = max(self._best_ratio, trial.offer.log_ratio)
                 yield trial
 
     def _followed(self, trial: Trial) -> Trial:
