@@ -167,3 +167,25 @@ def test_a_fit_of_format_4_or_later_resumes_as_its_own_checkpoint(stack, name, t
     assert fit.model.description.data.missing_values == ("-7",) * name.startswith("6")
     np.testing.assert_array_equal(longer[:, :20], fit.idata["posterior"]["beta"])
     assert (longer[:, 20:] != longer[:, 19]).any()
+
+
+def test_a_fit_whose_regions_were_rarer_on_a_large_map_keeps_its_prior(tmp_path):
+    path = tmp_path / "fit.nc"
+    shutil.copy(Path(__file__).with_name("saved") / "format8-pymc5-panel.nc", path)
+    with h5py.File(path, "r+") as file:
+        settings = json.loads(file["spatialdp"].attrs["settings"])
+        assert settings["working_priors"]["rarity_of_regions"] == 1
+        settings["working_priors"]["rarity_of_regions"] = 8.0
+        file["spatialdp"].attrs["settings"] = json.dumps(settings)
+    fit = sdp.load(path)
+    assert fit.model.clustering == sdp.Regions(5, seeds=0.625)
+    assert "seeds=0.625" in str(fit.summary())
+
+
+@pytest.mark.parametrize(
+    "path", [p for p in SAVED if re.match("format9.*panel", p.stem)], ids=lambda p: p.stem
+)
+def test_a_saved_search_opens_under_either_stack(path):
+    fit = sdp.load(path)
+    assert fit.detectable().loc["x"].gt(0).all()
+    assert fit.candidates()["log_odds"].is_monotonic_decreasing

@@ -33,7 +33,6 @@ if __name__ == "__main__":
     chain = Graph.from_dicts({f"0{i}": [f"0{(i + d) % 8}" for d in (-1, 1)] for i in range(8)})
     options = {
         "panel": {"clustering": sdp.Regions(5), "time": "year"},
-        "known": {"clustering": sdp.Known("shire")},
         "graph": {"clustering": sdp.Regions(5, units="shire"), "adjacency": chain, "kernel": "car"},
     }
     common = {
