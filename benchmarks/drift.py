@@ -28,12 +28,15 @@ DESIGNS = [
 ]
 MAPS, DRAWS = sized(20, 4), {250: sized(120, 60), 5000: 40}
 REAL = {
-    "germany": (180, {}),
+    "germany": (600, {}),
+    "germany_left": (600, {}),
+    "poland": (600, {}),
+    "switzerland": (600, {"noise": "log(valid_votes)"}),
     "dublin": (180, {}),
     "south_counties": (180, {"noise": "log(PO90)"}),
     "us_counties": (300, {"noise": "log(population)"}),
     "lucas": (900, {}),
-    "5,000": (300, {}),
+    "6,000": (300, {}),
     "100,000": (2700, {}),
 }
 """The seconds that each is given, and its options. The last two have a border and a gradient."""

@@ -155,6 +155,20 @@ def close_border(name: str, kind: str) -> dict[str, Any]:
     return found | {"R-hat": r_hat[0], "ESS": ess[0]}
 
 
+def language_border(units: str | None, seed: int) -> dict[str, Any]:
+    """The candidate that is most like French-speaking Switzerland."""
+    model, clustering = unplanted("switzerland"), sdp.Regions(units=units)
+    options = MAPS["switzerland"].options | {"clustering": clustering}
+    fit = sdp.RegionalRegression(model.formula, model.data, **options).fit(
+        random_seed=seed, **SHORT
+    )
+    french = (model.data["language"] == "fr").to_numpy()
+    overlaps = [overlap(french, members) for members in fit._weighed.members]
+    best = fit.candidates().iloc[np.argmax(overlaps)]
+    fit.plot_borders().figure.savefig(studies.folder_of("planted") / f"swiss-{units}-{seed}.png")
+    return {"overlap": max(overlaps), **best[["log_odds", "error", "jump_Intercept"]]}
+
+
 study = partial(studies.study, "planted")
 
 
@@ -192,6 +206,9 @@ PARTS: dict[str, Callable[[], pd.DataFrame]] = {
     "plantings": of_plantings,
     "detectable": of_detectable,
     "nulls": of_nulls,
+    "language": lambda: study(
+        language_border, product((None, "district") * len(available("switzerland")), range(3))
+    ),
     "close": lambda: study(close_border, (key for key in CLOSE if available(key[0]))),
 }
 

@@ -80,9 +80,11 @@ def schedule_for(target: Target, phase: Phase) -> Schedule:
     shares_terms = target.design.clustered < target.design.x.shape[1] and not target.holds_shared
     own_levels = drifts and cast(Drift, target.drift).has_levels
     selections = min(n.selections, n.cycles) * isinstance(target.base, SelectingBase)
+    # On a few sites, patches found and dissolve regions about as well.
+    toggles = 1.0 if target.covariance.size > thresholds.FEW_SITES else 0.2
     moves = [
         Use(nugget.integrate_own_slopes, collapsing),
-        Use(toggle.toggle_regions, target.has_search),
+        Use(toggle.toggle_regions, toggles * target.has_search),
         Use(drift.move_drift, drift_rounds, quiet=phase.quiet),
         Use(coefficients.draw_with_held, target.holds_shared),
         Use(nugget.draw_own_slopes, collapsing),

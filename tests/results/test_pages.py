@@ -47,7 +47,9 @@ def test_a_reader_switches_layers_hovers_and_zooms(browser, shapes, tmp_path):
         "Residuals",
     ]  # fmt: skip
     finding, advice = fit.summary().sections["Finding"][0].split(" To tell a border ")
+    advice, of_the_search = advice.split(". ", 1)
     assert finding in reader.page.inner_text("main")
+    assert of_the_search in reader.page.inner_text("main")
     assert advice in reader.page.inner_text(".analyst")
     for row in 7, 28:
         colour = 255 * style.colour(fit.partition()[row])

@@ -188,7 +188,6 @@ def test_calls_with_no_time_reach_the_search_and_pass_it_to_the_draws_of_an_unbr
 
 
 @pytest.mark.system
-@pytest.mark.stack
 def test_the_step_for_pymc_has_searched_and_brings_the_border():
     data = rough_map(14, jump=8)
     model = sdp.RegionalRegression("y ~ x", data)

@@ -85,7 +85,12 @@ class Polisher:
 
     def explore(self, jumps: Jumps, shares: Array, region: Array | None = None) -> Outline | None:
         """An outline for the exact move, from longer runs. It has room for any given `region`."""
-        cluster, runs = jumps.labels == np.bincount(jumps.labels, shares).argmax(), [shares]
+        cluster = jumps.labels == np.bincount(jumps.labels, shares).argmax()
+        if (
+            region is None and shares[cluster].mean() > 0.5
+        ):  # A region is its border's smaller side.
+            shares = cluster - shares
+        runs = [shares]
         if (outline := self._outline(shares, cluster, region)) is None:
             return None
         annealing = Annealing(jumps, self.prior, self._widened(outline), self._rng)

@@ -33,7 +33,7 @@ from spatialdp.sampling.state import State
 from spatialdp.sampling.tuning.survey import Outline, Shift
 
 STEPS = 200
-"""Of annealing."""
+"""Of annealing, or one for each site of the band if that is fewer."""
 _FAR_SHARE = 0.2
 """How often a candidate is picked if its odds are not close, against one whose odds are."""
 
@@ -174,10 +174,11 @@ def _relabelled(
     regression = regression_at(parted)
     jumps = Jumps(solve(parted, Equations(regression, merged)))
     annealing = Annealing(jumps, prior, outline, rng, region)
+    steps = min(int(np.count_nonzero(outline.chances % 1)), STEPS)
     if region is None:
-        log_chance, labels = annealing.forwards(STEPS), annealing.labels
+        log_chance, labels = annealing.forwards(steps), annealing.labels
     else:
-        log_chance, labels = annealing.backwards(STEPS), here.state.labels
+        log_chance, labels = annealing.backwards(steps), here.state.labels
     ends = regression.modes + p * (1 + np.array([parent, labels[outline.inside]]))
     law = partial(_JumpLast, parent=ends[0] + np.arange(p), child=ends[1] + np.arange(p))
     with_it = solve(parted, Equations(regression, labels), law)
