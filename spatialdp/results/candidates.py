@@ -72,10 +72,16 @@ class Weighed:
         table = self.table
         return table[(table["presence"] < _SURE) & (table["log_odds"] > _NEAR)]
 
-    def doubt(self, places: Places) -> str:
-        """A clause on the likeliest region of which the data cannot tell, or nothing."""
+    def doubt(self, places: Places, beside_a_border: bool) -> str:
+        """A clause on the likeliest region of which the data cannot tell, or nothing.
+
+        Beside a sure border, one with high odds is taken to be part of that. Its presence is low if
+        it shares its cluster.
+        """
         near = self.near_misses
         near = near[(near["log_odds"] > _CLOSE) | (near["presence"] >= _SOME_DRAWS)]
+        if beside_a_border:
+            near = near[near["log_odds"] - near["error"] < -_CLOSE]
         if near.empty:
             return ""
         first = near.iloc[0]

@@ -43,7 +43,7 @@ def finding(
         return _of_known(posterior, clusters, variation)
     sure = 0 if borders is None else int((borders.chances >= _SURE_BORDER).sum())
     several, bordered = int(clusters.supported.sum()) > 1, sure >= _LEAST_BORDER
-    doubtful = "" if weighed is None else weighed.doubt(places)
+    doubtful = "" if weighed is None else weighed.doubt(places, several or bordered)
     disagreement = chains_disagree * (
         f" {disagreeing(posterior)} disagree, so a longer run may differ."
     )

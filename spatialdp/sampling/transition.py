@@ -47,10 +47,9 @@ def rehearse(chain: Chain, conjugate: bool) -> None:
         use.options |= dict.fromkeys(use.options.keys() & {"rounds", "effort"}, 1)
     make(chain, uses)
     if conjugate and chain.target.has_search:
-        jumps, nowhere = jumps_at(chain, chain.state.labels), np.zeros(len(chain.state.labels))
-        Annealing(
-            jumps, cast(RegionVoting, chain.partition), Outline(nowhere, 0, 0), chain.rng
-        ).stay(1)
+        jumps, prior = jumps_at(chain, chain.state.labels), cast(RegionVoting, chain.partition)
+        nowhere = Outline(np.zeros(len(chain.state.labels)), 0, 0)
+        Annealing(jumps, prior, nowhere, chain.rng).stay(1)
     if conjugate and chain.target.hyperparameters.size:
         (posterior := ThetaPosterior(chain)).gradient(posterior.start)
 

@@ -78,6 +78,15 @@ def test_a_close_candidate_is_in_the_finding_and_on_the_map_and_a_hopeless_one_i
     assert legends == [["Candidate 1, log odds -1"], [], []]
 
 
+@pytest.mark.parametrize(("odds", "doubted"), [(1.0, True), (20.0, False)])
+def test_beside_a_sure_border_only_a_candidate_with_close_odds_is_in_doubt(odds, doubted):
+    def corner(candidates):
+        outline = replace(candidates[0].outline, chances=1.0 * (np.arange(100) < 4))
+        return [replace(candidates[0], outline=outline, log_odds=odds, error=1.0)]
+
+    assert ("also a border round" in finding(with_candidates(fit_of(3), corner))) == doubted
+
+
 def test_a_search_that_weighed_nothing_gives_an_empty_table():
     fit = with_candidates(fit_of(0), lambda _: [])
     assert fit.candidates().columns.tolist() == fit_of(3).candidates().columns.tolist()
