@@ -72,6 +72,10 @@ class Weighed:
         table = self.table
         return table[(table["presence"] < _SURE) & (table["log_odds"] > _NEAR)]
 
+    @property
+    def has_sure(self) -> bool:
+        return bool((self.table["presence"] >= _SURE).any())
+
     def doubt(self, places: Places, beside_a_border: bool) -> str:
         """A clause on the likeliest region of which the data cannot tell, or nothing.
 

@@ -43,7 +43,8 @@ def finding(
         return _of_known(posterior, clusters, variation)
     sure = 0 if borders is None else int((borders.chances >= _SURE_BORDER).sum())
     several, bordered = int(clusters.supported.sum()) > 1, sure >= _LEAST_BORDER
-    doubtful = "" if weighed is None else weighed.doubt(places, several or bordered)
+    any_sure = several or bordered or (weighed is not None and weighed.has_sure)
+    doubtful = "" if weighed is None else weighed.doubt(places, any_sure)
     disagreement = chains_disagree * (
         f" {disagreeing(posterior)} disagree, so a longer run may differ."
     )
@@ -58,7 +59,7 @@ def finding(
         drifts = _drifts(posterior, variation)
         found += f"Beside that, {drifts}." if drifts else "No slope surely drifts as well."
         found += disagreement * (not several)
-    elif doubtful and not (several or bordered):
+    elif doubtful and not any_sure:
         found = (
             f"The data cannot tell whether there is a border. The likeliest is round {doubtful}."
         )
@@ -68,7 +69,7 @@ def finding(
     else:
         found = _without_a_sure_border(posterior, variation, chains_disagree, disagreement)
 
-    if doubtful and (several or bordered):
+    if doubtful and any_sure:
         found += f" The data cannot tell whether there is also a border round {doubtful}."
     if weighed is not None:
         return f"{found} {weighed.power()}"
