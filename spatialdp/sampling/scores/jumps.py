@@ -45,7 +45,7 @@ class Jumps:
     """At a chain's variances, and given the labels of a `solution`."""
 
     def __init__(self, solution: Solution) -> None:
-        self.solution, equations = solution, solution.equations
+        equations = solution.equations
         self._regression = regression = equations.regression
         self.labels, self.site = equations.labels, regression.site
         self.x = regression.columns[:, : equations.p]

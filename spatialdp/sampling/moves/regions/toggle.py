@@ -60,7 +60,7 @@ def toggle_regions(chain: Chain) -> float:
     return toggle(chain, candidate.outline, candidate.shift, -lean)
 
 
-def toggle(chain: Chain, outline: Outline, shift: Shift, bias: float = 0.0) -> bool:
+def toggle(chain: Chain, outline: Outline, shift: Shift, bias: float) -> bool:
     """`bias` is added to the log ratio."""
     counts = chain.partition.counts(chain.state.labels, chain.state.partition, chain.rng)
     offer = propose(chain, counts, outline, shift)
