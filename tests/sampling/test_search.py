@@ -9,7 +9,7 @@ from scipy import sparse, special, stats
 from scipy.spatial import KDTree
 
 import spatialdp as sdp
-from cases import PLANAR, brief, make_squares, make_tiny
+from cases import PLANAR, brief, make_grid, make_squares, make_tiny
 from spatialdp.sampling.moves.regions.annealing import Annealing
 from spatialdp.sampling.moves.regions.toggle import collapsed, lacks
 from spatialdp.sampling.runtime.legs import Bookmark, Runner
@@ -18,6 +18,7 @@ from spatialdp.sampling.search.atlas import overlap
 from spatialdp.sampling.search.flows import Graph
 from spatialdp.sampling.search.odds import log_odds_from
 from spatialdp.sampling.search.outlines import log_prior
+from spatialdp.sampling.search.pieces import FAIR_TOLL, Pieces
 from spatialdp.sampling.tuning.survey import Outline
 
 
@@ -75,6 +76,20 @@ def test_a_jumps_evidence_is_that_of_the_plain_covariance_of_the_rows():
     lines = jumps.lines_of(region)
     products = [lines @ jumps.times(line) for line in lines.toarray()]
     np.testing.assert_allclose(products, jumps.gram(lines))
+
+
+def test_a_piece_grows_until_no_neighbour_improves_its_plain_score():
+    jumps, ends = jumps_at(tiny_chain(), np.zeros(9, int)), np.c_[:8, 1:9]
+    a, of_site = jumps.x[:, 0], np.arange(9)
+    jumps.pull = jumps.times(9 * a * (jumps.site < 4))
+
+    def plain(z):
+        line, length = a * z[jumps.site], np.count_nonzero(np.diff(z))
+        return (line @ jumps.pull) ** 2 / (2 * line @ jumps.times(line)) - FAIR_TOLL * length
+
+    pieces = Pieces(jumps, a, of_site, ends)
+    np.testing.assert_allclose(pieces.scores, [plain(z) for z in np.eye(9)], atol=1e-3)
+    assert np.flatnonzero(pieces.grown(2)).tolist() == [0, 1, 2, 3]
 
 
 @pytest.mark.parametrize("units", [None, "state"])
@@ -166,6 +181,11 @@ def test_chains_go_on_from_both_sides_of_a_border_unless_it_is_sure(added, sides
     best = found[0].survey.candidates[0]
     assert best.is_close == (len(sides) == 2)
     assert {lacks(state, best.outline) for state in states} == sides
+
+
+def test_a_candidate_beside_a_border_is_not_given_that_borders_odds():
+    fit = brief(sdp.ClusteredRegression("y ~ x", make_grid(), clustering="regions"), tune=40)
+    assert fit.candidates().query("log_odds > 10")["size"].tolist() == [18]
 
 
 def test_a_speck_in_the_last_component_makes_way_and_a_full_map_is_not_called_complete():

@@ -19,13 +19,13 @@ from spatialdp._types import Array
 from spatialdp.sampling.scores.jumps import Jumps
 from spatialdp.sampling.search.atlas import Atlas
 from spatialdp.sampling.search.flows import Graph
+from spatialdp.sampling.search.pieces import FAIR_TOLL, Pieces
 
 _SIZES = 0.7, 1.5, 3.0
 """Of the first jump, in sds of a place given all others."""
-_TOLLS, _FAIR_TOLL = (0.3, 0.5, 0.7), 0.5
-"""Noise alone lends the best of all borders about the latter for each pair that it parts."""
-_TURNS, _PIECES, _PLACES_A_PIECE = 6, 3, 4000
-"""The most cuts from one start. Of each, a few pieces are scored, and more on a large map."""
+_TOLLS = 0.3, 0.5, 0.7
+_TURNS, _BEST_PIECES, _MOST_PIECES = 6, 3, 1000
+"""The most cuts from one start; the pieces of each that are kept; and those that are scored."""
 
 
 class Cut(NamedTuple):
@@ -42,7 +42,8 @@ class Cuts:
         self._jumps, self._atlas, self._least = jumps, atlas, least
         self._labels, self._place = jumps.labels[atlas.leaders], atlas.of_site[jumps.site]
         within = self._labels[atlas.pairs[:, 0]] == self._labels[atlas.pairs[:, 1]]
-        self._first, self._second = atlas.pairs[within].T
+        self._pairs = atlas.pairs[within]
+        self._first, self._second = self._pairs.T
         self._graph = Graph(len(atlas), self._first, self._second)
         self._scored: dict[bytes, Cut] = {}
         self._visited: set[tuple[bytes, float]] = set()
@@ -66,14 +67,14 @@ class Cuts:
         """Cut again and again, until that finds nothing new."""
         z = np.full(len(self._atlas), 0.5)
         for turn in range(_TURNS):
-            gains, links = self._linearise(self._jumps.x @ jump, z)
+            gains, links = self._linearise(a := self._jumps.x @ jump, z)
             costs = links + toll * (1 if turn else 0.5)
             cut = self._graph.minimum_cut(gains, costs)
             key = np.packbits(cut).tobytes(), toll
             if turn > 2 and key in self._visited:
                 return
             self._visited.add(key)
-            if turn and not self._score_pieces(cut, gains, costs):
+            if turn and not self._keep_best_pieces(cut, a):
                 return
             z = cut.astype(float)
             if turn >= 2:
@@ -101,24 +102,32 @@ class Cuts:
         rest = own / 2 - np.bincount(first, links, size) - np.bincount(second, links, size)
         return slope + np.maximum(rest, 0) * (2 * z - 1), links
 
-    def _score_pieces(self, cut: Array, gains: Array, costs: Array) -> bool:
-        """Score those that gained most, of all but each cluster's largest. False if it has none."""
-        first, second, atlas = self._first, self._second, self._atlas
-        piece = atlas.pieces(2 * self._labels + cut)
-        sizes, parted = np.bincount(piece, atlas.sizes), cut[first] != cut[second]
-        worth = np.abs(np.bincount(piece, gains))
-        for end in first, second:
-            worth -= np.bincount(piece[end], costs * parted, len(worth))
-        for label in np.unique(self._labels):
-            sizes[np.bincount(piece, atlas.sizes * (self._labels == label)).argmax()] = 0
-        large = np.flatnonzero(sizes >= self._least)
+    def _keep_best_pieces(self, cut: Array, a: Array) -> bool:
+        """Keep each alone and with the neighbours that improve it. False if the cut has none."""
+        piece = self._large_pieces(cut)
+        sizes, ends = np.bincount(piece, self._atlas.sizes), piece[self._pairs]
+        pieces = Pieces(self._jumps, a, piece[self._atlas.of_site], ends)
+        able = np.flatnonzero(np.isin(np.arange(len(sizes)), ends[ends[:, 0] != ends[:, 1]]))
+        able = able[sizes[able] >= self._least]
+        for k in able[np.argsort(-pieces.scores[able], kind="stable")[:_BEST_PIECES]]:
+            self._keep(piece == k)
+            self._keep(pieces.grown(k)[piece])
+        return len(able) > 0
 
-        for k in large[
-            np.argsort(-worth[large], kind="stable")[: _PIECES + len(piece) // _PLACES_A_PIECE]
-        ]:
-            own = piece == k
-            if (key := np.packbits(own).tobytes()) not in self._scored:
-                region, length = own[atlas.of_site], np.count_nonzero(own[first] != own[second])
-                score = self._jumps.jump(region).log_evidence - _FAIR_TOLL * length
-                self._scored[key] = Cut(score, region)
-        return len(large) > 0
+    def _large_pieces(self, cut: Array) -> Array:
+        """Number the places by piece, once the smallest have joined those around them."""
+        piece = self._atlas.pieces(2 * self._labels + cut)
+        sizes = np.bincount(piece, self._atlas.sizes)
+        least = max(self._least, np.sort(sizes)[-_MOST_PIECES:][0])
+        return self._atlas.pieces(2 * self._labels + (cut ^ (sizes[piece] < least)))
+
+    def _keep(self, places: Array) -> None:
+        """A region is its border's smaller side."""
+        cluster = self._labels == self._labels[places.argmax()]
+        if 2 * self._atlas.sizes[places].sum() > self._atlas.sizes[cluster].sum():
+            places = cluster & ~places
+        key, region = np.packbits(places).tobytes(), places[self._atlas.of_site]
+        if key not in self._scored and region.sum() >= self._least:
+            length = np.count_nonzero(places[self._first] != places[self._second])
+            score = self._jumps.jump(region).log_evidence - FAIR_TOLL * length
+            self._scored[key] = Cut(score, region)

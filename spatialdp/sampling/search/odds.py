@@ -42,7 +42,12 @@ class Scales:
     def _round_trip(
         self, state: State, outline: Outline, shift: Shift
     ) -> tuple[Offer, Offer] | None:
-        """If the draw between the two loses the region or leaves its band, it is left out."""
+        """If the draw between the two loses the region or leaves its band, it is left out.
+
+        None if another border has come between the outline's sure sites, as that would be weighed.
+        """
+        if lacks(state, outline) != lacks(self._states[0], outline):
+            return None
         if (there := self._side.toggle(state, outline, shift)) is None:
             return None
         for start in self._side.draw(there.state), there.state:

@@ -65,6 +65,7 @@ class Trials:
             known = any(overlap(rough.members, other) > SAME for other in self._tried)
             hopeless = rank and rough.log_odds < _LEAST_LOG_ODDS[stiff][runner_up]
             beaten = rough.log_odds + _MOST_GAIN * (not stiff) < self._best_ratio
+            beaten |= stiff and rank > 0 and self._best_ratio > _MOST_GAIN  # Its odds say little.
             if known or hopeless or beaten:
                 continue
             self._tried.append(rough.members)

@@ -24,6 +24,8 @@ from spatialdp.sampling.scores.within import Within, sees_within
 _SLICES, _BATCHES = 2, 3
 """Where a correction is needed: the slices, and the batches of patches that it judges apart."""
 _SMALL_EFFORT, _LARGE_EFFORT = 30.0, 12.0
+_BUSY = 5
+"""On a small map with borders, the effort is this many times more. They are what mixes slowest."""
 _REGROUPINGS = 12
 _QUIET_CHANCE = 1 / 3
 """Where no border has been found, the chance of moving patches."""
@@ -50,7 +52,7 @@ def move_drift(chain: Chain, quiet: bool = False) -> tuple[float, ...]:
         if sees_within(chain):
             regression = DriftRegression(chain, (quadratic := Within(chain)).precision, 0.0)
             solution = regression.solve(Equations(regression, chain.state.labels), solution.spectra)
-        attempts = tuning.founders.attempts(_effort(len(chain.state.labels)), rng)
+        attempts = tuning.founders.attempts(_effort(len(chain.state.labels), quiet), rng)
         regroupings = np.full((_REGROUPINGS, 2), REGROUP)
         batches = [*np.array_split(attempts, _BATCHES), regroupings]  # Fewer sites omit less.
         if not quadratic.needed:
@@ -60,6 +62,7 @@ def move_drift(chain: Chain, quiet: bool = False) -> tuple[float, ...]:
     return moved, *patches
 
 
-def _effort(sites: int) -> float:
-    effort = _SMALL_EFFORT if sites <= thresholds.FULL_SCHEDULE_SITES else _LARGE_EFFORT
-    return effort * min(thresholds.DRIFT_PATCHES_SITES / sites, 1.0)
+def _effort(sites: int, quiet: bool) -> float:
+    if sites > thresholds.FULL_SCHEDULE_SITES:
+        return _LARGE_EFFORT * min(thresholds.DRIFT_PATCHES_SITES / sites, 1.0)
+    return _SMALL_EFFORT * (1 if quiet or sites <= thresholds.FEW_SITES else _BUSY)
