@@ -19,7 +19,6 @@ from benchmarks import planting, studies
 from benchmarks.cases import available
 from benchmarks.measure import show, sized
 from benchmarks.planting import MAPS, covariate, planted, unplanted
-from spatialdp.results.candidates import has_cluster
 from spatialdp.results.clustered import ClusteredFit
 from spatialdp.sampling.runtime.legs import Runner
 from spatialdp.sampling.search.atlas import overlap
@@ -147,7 +146,7 @@ def close_border(name: str, kind: str) -> dict[str, Any]:
     fit = fit.resume(sized(400, 40), cores=1, progressbar=False)
     members = fit._weighed.members[best.index[0] - 1]
     labels = fit.idata["posterior"]["labels"].to_numpy()
-    present = np.array([has_cluster(chain, members) for chain in labels])
+    present = np.array([fit._weighed.present(chain, members) for chain in labels])
     r_hat, ess = convergence(1.0 * present[None])
     found = best.iloc[0][["log_odds", "error"]].to_dict()
     found["by chain"] = present.mean(axis=1).round(2)

@@ -1,16 +1,19 @@
 """The regions that the search weighed, and the jumps that it would have found."""
 
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from spatialdp._types import Array
 from spatialdp.errors import InputError
+from spatialdp.priors.regions import RegionVoting
 from spatialdp.results.places import Places
 from spatialdp.results.posterior import Posterior
 from spatialdp.results.summary import number
 from spatialdp.sampling.runtime.run import LEAST_TUNING
+from spatialdp.sampling.search.atlas import Atlas
 from spatialdp.sampling.search.greedy import MOST_REGIONS
 from spatialdp.sampling.search.power import SHARES, least_jump
 from spatialdp.sampling.tuning.survey import Survey
@@ -24,6 +27,7 @@ NO_SEARCH = (
 _CLOSE, _NEAR, _SOME_DRAWS, _SURE = -3.0, -10.0, 0.1, 0.9
 """Log odds from which the data cannot tell, and from which a miss is near; and shares of draws."""
 _NAMED_SLOPES = 2
+_FEW_MEMBERS = 0.25
 
 
 class NoSearch(InputError):
@@ -46,7 +50,7 @@ class Weighed:
             "size": np.array([own.sum() for own in rows], int),
             "log_odds": np.array([each.log_odds for each in candidates]),
             "error": np.array([each.error for each in candidates]),
-            "presence": np.array([has_cluster(draws, members).mean() for members in self.members]),
+            "presence": np.array([self.present(draws, members).mean() for members in self.members]),
         }
         jumps = np.zeros((len(rows), len(clustered)))
         for own, each in zip(jumps, candidates, strict=True):
@@ -56,6 +60,17 @@ class Weighed:
         return table.assign(
             rows=pd.Series([list(data.index[r]) for r in rows], table.index, object)
         )
+
+    def present(self, draws: Array, members: Array) -> Array:
+        """Which draws of labels have much the same region as a mask of sites."""
+        atlas = self._atlas
+        near = atlas.spread(members[atlas.leaders], np.ones(len(atlas), bool))[atlas.of_site] > 0
+        ring = near & ~members
+        return np.array([_has_cluster(z, members) or _stands_out(z, members, ring) for z in draws])
+
+    @cached_property
+    def _atlas(self) -> Atlas:
+        return Atlas(cast(RegionVoting, self._posterior.description.partition))
 
     @cached_property
     def detectable(self) -> pd.DataFrame:
@@ -79,8 +94,7 @@ class Weighed:
     def doubt(self, places: Places, beside_a_border: bool) -> str:
         """A clause on the likeliest region of which the data cannot tell, or nothing.
 
-        Beside a sure border, one with high odds is taken to be part of that. Its presence is low if
-        it shares its cluster.
+        Beside a sure border, one with high odds is taken to be part of that.
         """
         near = self.near_misses
         near = near[(near["log_odds"] > _CLOSE) | (near["presence"] >= _SOME_DRAWS)]
@@ -132,12 +146,18 @@ class Weighed:
         return matrix[self._clustered]
 
 
-def has_cluster(draws: Array, members: Array) -> Array:
-    """Which draws of labels have one, of several, that shares over half its union with a mask."""
-    found = []
-    for labels in draws:
-        sizes = np.bincount(labels)
-        both = np.bincount(labels[members], minlength=len(sizes))
-        union = sizes + members.sum() - both
-        found.append(((2 * both > union) & (sizes < len(labels))).any())
-    return np.array(found)
+def _has_cluster(labels: Array, members: Array) -> bool:
+    """Whether one of several clusters shares over half its union with the members."""
+    sizes = np.bincount(labels)
+    both = np.bincount(labels[members], minlength=len(sizes))
+    union = sizes + members.sum() - both
+    return bool(((2 * both > union) & (sizes < len(labels))).any())
+
+
+def _stands_out(labels: Array, members: Array, ring: Array) -> bool:
+    """Whether the cluster of most sites in the `ring` around them has few of the members.
+
+    That holds too for a region which is divided, or which shares its cluster with distant places.
+    """
+    around = labels == np.bincount(labels[ring], minlength=1).argmax()
+    return bool(2 * around[ring].sum() > ring.sum() and around[members].mean() < _FEW_MEMBERS)

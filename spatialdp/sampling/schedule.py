@@ -69,7 +69,7 @@ def advance(chain: Chain, phase: Phase) -> dict[str, float]:
 def schedule_for(target: Target, phase: Phase) -> Schedule:
     """About as much time goes to the labels as to the covariance."""
     drifts = target.drift is not None
-    n = _beside_a_drift(_effort(target), phase.quiet) if drifts else _effort(target)
+    n = _beside_a_drift(target, phase.quiet) if drifts else _effort(target)
     family, linked, clusters = target.family, target.linked, target.partition is not None
     each, outliers = n.cycles * clusters, target.moves_sites and family.has_latent_rows
     by_unit, known = clusters and not target.moves_sites, target.known is not None
@@ -204,12 +204,13 @@ def effort_of_regions(sites: int, rows: int) -> Effort:
     return n._replace(patch_rounds=max(n.patch_rounds * sites // rows, 3))
 
 
-def _beside_a_drift(n: Effort, quiet: bool) -> Effort:
+def _beside_a_drift(target: Target, quiet: bool) -> Effort:
     """The drift's own patches take the place of most of those that hold it."""
+    n, busy = _effort(target), drift.is_busy(target.covariance.size, quiet)
     if quiet:
         n = n._replace(cycles=1, jumps=1, latent_draws=1, marginal_batches=0, patch_rounds=0)
         return n._replace(split_merges=min(n.split_merges, 1))
     if not n.patch_rounds:
         return n
     n = n._replace(cycles=min(n.cycles, 2), jumps=min(n.cycles, 2))
-    return n._replace(marginal_batches=0, patch_effort=n.patch_effort / 2)
+    return n._replace(marginal_batches=0, patch_effort=n.patch_effort * (1.5 if busy else 0.5))

@@ -49,6 +49,17 @@ def test_a_candidate_has_its_rows_its_odds_and_its_jumps_in_the_users_units():
     assert best["jump_z"] == 0
 
 
+def test_a_region_is_present_if_it_is_divided_or_shares_its_cluster_and_not_if_it_is_crossed():
+    u, v = table(0)[["u", "v"]].rank(method="dense").to_numpy().T
+    corner, far = (u < 5) & (v < 5), u > 7
+    draws = {
+        True: [1 * corner, 1 * (corner | far), corner * (1 + (u < 3)) + 3 * far],
+        False: [0 * corner, 1 * far, 1 * (u < 3), 1 * (u < 7)],
+    }
+    for truth, labels in draws.items():
+        assert (fit_of(0)._weighed.present(labels, corner) == truth).all()
+
+
 def test_detectable_jumps_follow_the_units_and_are_in_the_finding():
     fit, data = fit_of(0), table(0)
     sizes = fit.detectable()

@@ -7,6 +7,8 @@ from scipy import optimize, special
 
 from spatialdp._types import Array
 from spatialdp.sampling.moves.regions.toggle import Offer, lacks
+from spatialdp.sampling.search.atlas import overlap
+from spatialdp.sampling.search.outlines import RELATED
 from spatialdp.sampling.search.side_chain import SideChain
 from spatialdp.sampling.state import State
 from spatialdp.sampling.tuning.survey import Candidate, Outline, Shift
@@ -42,18 +44,14 @@ class Scales:
     def _round_trip(
         self, state: State, outline: Outline, shift: Shift
     ) -> tuple[Offer, Offer] | None:
-        """If the draw between the two loses the region or leaves its band, it is left out.
-
-        None if another border has come between the outline's sure sites, as that would be weighed.
-        """
-        if lacks(state, outline) != lacks(self._states[0], outline):
+        """If the draw between the two loses the region or leaves its band, it is left out."""
+        if lacks(state, outline) != lacks(self._states[0], outline) or _strays(state, outline):
             return None
         if (there := self._side.toggle(state, outline, shift)) is None:
             return None
         for start in self._side.draw(there.state), there.state:
-            if lacks(start, outline) != lacks(state, outline) and (
-                back := self._side.toggle(start, outline, shift)
-            ):
+            usable = lacks(start, outline) != lacks(state, outline) and not _strays(start, outline)
+            if usable and (back := self._side.toggle(start, outline, shift)):
                 return there, back
         return None
 
@@ -61,6 +59,12 @@ class Scales:
         if turn == len(self._states):
             self._states.append(self._side.draw(self._states[-1]))
         return self._states[turn]
+
+
+def _strays(state: State, outline: Outline) -> bool:
+    """Whether another region's border lies between the sure sites, so that it would be weighed."""
+    region = state.labels == state.labels[outline.inside]
+    return not lacks(state, outline) and overlap(region, outline.members) < RELATED
 
 
 def _jump(state: State, outline: Outline) -> Array:

@@ -27,8 +27,8 @@ _LARGE_SHARE, _CLASS_RATIO, _SMALL_SITES = 0.18, 3, 30
 """Regions vie only within a class of size, as a long border starts far from its best."""
 _HEATS = (5, 15), (3, 30), (2, 60)
 """In each round of polishing: how many regions of a class take part, and the steps of annealing."""
-SAME, ALIKE = 0.8, 0.5
-"""Overlaps from which two rough regions count as one, and two polished ones."""
+SAME, ALIKE, RELATED = 0.8, 0.5, 0.25
+"""Overlaps from which two rough regions count as one; two polished ones; and one may stand in."""
 _ROOMY_BAND, _STRAY = 500, 0.002
 """A band is widened to this many places, which have that chance of lying on the other side."""
 
@@ -86,10 +86,8 @@ class Polisher:
     def explore(self, jumps: Jumps, shares: Array, region: Array | None = None) -> Outline | None:
         """An outline for the exact move, from longer runs. It has room for any given `region`."""
         cluster = jumps.labels == np.bincount(jumps.labels, shares).argmax()
-        if (
-            region is None and shares[cluster].mean() > 0.5
-        ):  # A region is its border's smaller side.
-            shares = cluster - shares
+        if region is None and shares[cluster].mean() > 0.5:
+            shares = cluster - shares  # A region is its border's smaller side.
         runs = [shares]
         if (outline := self._outline(shares, cluster, region)) is None:
             return None
@@ -124,7 +122,7 @@ class Polisher:
         for _ in range(_DEPTH):
             near_region = atlas.spread(near_region, everywhere)
             near_others = atlas.spread(near_others, everywhere)
-        inside = np.where(among & within, chances + near_region, -1).argmax()
+        inside = np.where(among & within, chances + near_region - near_others, -1).argmax()
         doubt = chances + near_region + near_others + (near_region == 0)
         outside = np.where(among & ~within, doubt, np.inf).argmin()
         chances[inside], chances[outside] = 1.0, 0.0

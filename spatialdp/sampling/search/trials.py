@@ -11,7 +11,7 @@ from spatialdp.sampling.scores.jumps import Jumps, jumps_at
 from spatialdp.sampling.search.atlas import overlap
 from spatialdp.sampling.search.centres import Centre, Centres, stiffened
 from spatialdp.sampling.search.cuts import Cuts
-from spatialdp.sampling.search.outlines import SAME, Polisher
+from spatialdp.sampling.search.outlines import RELATED, SAME, Polisher
 from spatialdp.sampling.search.side_chain import SideChain
 from spatialdp.sampling.state import State
 from spatialdp.sampling.tuning.survey import Outline, Shift
@@ -22,8 +22,6 @@ _MOST_GAIN = 30.0
 """From its own variances. A region that would need more to beat the best so far is not tried."""
 _PROMISING, _FOLLOWING_DRAWS, _UNMOVED = (-12.0, 10.0), 2, 0.6
 """Within these log ratios, a region is tried again if a few draws leave less than that overlap."""
-_RELATED = 0.25
-"""A second cut must overlap a region by this much to stand in for it."""
 
 
 class Trial(NamedTuple):
@@ -98,7 +96,7 @@ class Trials:
         jumps = jumps_at(own.chain, labels)
         if cuts_again:
             again = self._cuts(jumps, jumps.jump(rough).mean[None])
-            regions += [region for region in again if overlap(region, rough) > _RELATED]
+            regions += [region for region in again if overlap(region, rough) > RELATED]
         if not (found := self._polisher.best(jumps, regions)):
             return None
         best = found[0]

@@ -23,9 +23,7 @@ from spatialdp.sampling.scores.within import Within, sees_within
 
 _SLICES, _BATCHES = 2, 3
 """Where a correction is needed: the slices, and the batches of patches that it judges apart."""
-_SMALL_EFFORT, _LARGE_EFFORT = 30.0, 12.0
-_BUSY = 5
-"""On a small map with borders, the effort is this many times more. They are what mixes slowest."""
+_SMALL_EFFORT, _BUSY_EFFORT, _LARGE_EFFORT = 30.0, 150.0, 12.0
 _REGROUPINGS = 12
 _QUIET_CHANCE = 1 / 3
 """Where no border has been found, the chance of moving patches."""
@@ -62,7 +60,12 @@ def move_drift(chain: Chain, quiet: bool = False) -> tuple[float, ...]:
     return moved, *patches
 
 
+def is_busy(sites: int, quiet: bool) -> bool:
+    """On a map of some hundreds of sites, borders mix slowest of all, and patches cost little."""
+    return not quiet and thresholds.FEW_SITES < sites <= thresholds.FULL_SCHEDULE_SITES
+
+
 def _effort(sites: int, quiet: bool) -> float:
     if sites > thresholds.FULL_SCHEDULE_SITES:
         return _LARGE_EFFORT * min(thresholds.DRIFT_PATCHES_SITES / sites, 1.0)
-    return _SMALL_EFFORT * (1 if quiet or sites <= thresholds.FEW_SITES else _BUSY)
+    return _BUSY_EFFORT if is_busy(sites, quiet) else _SMALL_EFFORT
