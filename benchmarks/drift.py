@@ -40,6 +40,7 @@ REAL = {
     "100,000": (2700, {}),
 }
 """The seconds that each is given, and its options. The last two have a border and a gradient."""
+SEEDS = {"6,000": 5}
 
 
 def simulated(sites: int, layout: str, defect: str, number: int) -> dict[str, float]:
@@ -101,20 +102,23 @@ def held_out(name: str) -> dict[str, float]:
     return {"gap": gap.mean(), "standard error": gap.sem()}
 
 
-def real(name: str) -> dict[str, Any]:
+def real(name: str, seed: int) -> dict[str, Any]:
     """Four chains, or two on the largest map.
 
     It leaves the fit, its summary and maps in the folder.
     """
-    (seconds, options), stem = REAL[name], studies.folder_of("drift") / name.replace(",", "")
+    (seconds, options), stem = REAL[name], studies.folder_of("drift") / f"{name}-{seed}"
     if name[0].isalpha():
         formula, data = CASES[name]()
     else:
-        formula, sites = FORMULA, int(stem.name)
-        data = simulate("border", "two_slopes", "gradient", sites=sites, random_seed=0)
+        formula, sites = FORMULA, int(name.replace(",", ""))
+        data = simulate("border", "two_slopes", "gradient", sites=sites, random_seed=seed)
     began, limit = time.perf_counter(), sized(seconds, 45)
     fit = sdp.RegionalRegression(formula, data, **options).fit(
-        chains=4 if len(data) < 50_000 else 2, random_seed=1, max_seconds=limit, progressbar=False
+        chains=4 if len(data) < 50_000 else 2,
+        random_seed=seed,
+        max_seconds=limit,
+        progressbar=False,
     )
     seconds, table = time.perf_counter() - began, fit.diagnostics()
     found = {
@@ -123,6 +127,7 @@ def real(name: str) -> dict[str, Any]:
         "mb": peak_megabytes(),
         "r_hat": table["r_hat"].max(),
         "of": table["r_hat"].idxmax(),
+        "local r_hat": table["r_hat"]["worst local coefficient"],
         "ess": table["ess_bulk"].min(),
         "clusters by chain": fit.idata["posterior"]["n_clusters"].mean("draw").to_numpy().round(1),
     }
@@ -170,7 +175,9 @@ def main(parts: list[str]) -> None:
         if part in PARTS:
             show(part, PARTS[part]())
         elif part[0].isdigit() or available(part):
-            show(part, pd.DataFrame([isolated(studies.kept, "drift", real, (part,))]))
+            seeds = range(1, 1 + sized(SEEDS.get(part, 1), 1))
+            rows = [isolated(studies.kept, "drift", real, (part, seed)) for seed in seeds]
+            show(part, pd.DataFrame(rows, seeds))
 
 
 if __name__ == "__main__":

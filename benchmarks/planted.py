@@ -28,6 +28,7 @@ from spatialdp.sampling.search.trials import Trials
 from spatialdp.summaries.convergence import convergence
 
 SHORT = studies.SHORT | {"draws": 20, "tune": 30}
+LONGER = sized(150, 20)
 SHARES, KINDS = (0.02, 0.1, 0.35), ("level", "slope")
 OUTLINES = {"blob": planting.blob, "states": planting.states}
 CLOSE = [*product(("south_counties", "mortality"), KINDS), ("switzerland", "slope")]
@@ -49,9 +50,17 @@ def best_overlap(region: np.ndarray, others: list[np.ndarray]) -> float:
     return max((overlap(region, other) for other in others), default=0.0)
 
 
+def as_it_is(name: str) -> dict[str, Any]:
+    """A longer chain on the unplanted map, which is left in the folder."""
+    fit = unplanted(name).fit(random_seed=0, **SHORT | {"draws": LONGER})
+    fit.save(studies.folder_of("planted") / f"{name}.nc")
+    best = fit.candidates().head(3)
+    return {column: best[column].round(2).to_numpy() for column in ("size", "log_odds", "presence")}
+
+
 @cache
 def unplanted_fit(name: str) -> ClusteredFit:
-    return unplanted(name).fit(random_seed=0, **SHORT)
+    return sdp.load(studies.folder_of("planted") / f"{name}.nc")
 
 
 def log_odds_of(fit: ClusteredFit, region: np.ndarray) -> float:
@@ -67,20 +76,31 @@ def log_odds_of(fit: ClusteredFit, region: np.ndarray) -> float:
     return -np.inf if found is None else found.log_odds
 
 
+def others_of(name: str, fit: ClusteredFit, regions: list[np.ndarray]) -> list[int]:
+    """The sizes of its other supported clusters.
+
+    Those are not planted, and on the unplanted map are neither near misses nor in 10% of draws.
+    """
+    weighed, draws = unplanted_fit(name)._weighed, unplanted_fit(name)._posterior["labels"]
+    known = [*regions, ~np.any(regions, axis=0)]
+    known += [weighed.members[k - 1] for k in weighed.near_misses.index]
+    new = [own for own in supported(fit)[1:] if best_overlap(own, known) < 0.3]
+    return [int(own.sum()) for own in new if weighed.present(draws, own).mean() < 0.1]
+
+
 def judged(name: str, regions: list[np.ndarray], added: np.ndarray, seed: int) -> dict[str, Any]:
-    """`others` are neither planted, nor supported or near misses on the unplanted map."""
+    """A short chain supports whatever it holds. So one that holds another region goes on."""
     began = time.perf_counter()
     fit = planted(name, added).fit(random_seed=seed, **SHORT)
-    seconds, clusters = time.perf_counter() - began, supported(fit)
-    overlaps, odds = [best_overlap(region, clusters) for region in regions], []
+    seconds, odds = time.perf_counter() - began, []
+    if others_of(name, fit, regions):
+        fit = fit.resume(LONGER, cores=1, progressbar=False)
     for region in regions:
         matches = [overlap(region, members) > 0.5 for members in fit._weighed.members]
         listed = fit.candidates()["log_odds"][matches]
         odds.append(listed.max() if len(listed) else log_odds_of(fit, region))
-    before = unplanted_fit(name)
-    known = [*regions, ~np.any(regions, axis=0), *supported(before)]
-    known += [before._weighed.members[k - 1] for k in before._weighed.near_misses.index]
-    others = [int(own.sum()) for own in clusters[1:] if best_overlap(own, known) < 0.3]
+    overlaps = [best_overlap(region, supported(fit)) for region in regions]
+    others = others_of(name, fit, regions)
     return {"overlaps": overlaps, "log odds": odds, "others": others, "seconds": seconds}
 
 
@@ -171,6 +191,11 @@ def language_border(units: str | None, seed: int) -> dict[str, Any]:
 study = partial(studies.study, "planted")
 
 
+def of_unplanted() -> pd.DataFrame:
+    """The other parts need its fits."""
+    return study(as_it_is, zip(available(*sized(MAPS, ["switzerland"]))))
+
+
 def of_plantings() -> pd.DataFrame:
     cells = [(share, outline) for share in SHARES for outline in OUTLINES] + [(0.1, "two")]
     names = available(*sized(MAPS, ["switzerland"]))
@@ -208,9 +233,10 @@ PARTS: dict[str, Callable[[], pd.DataFrame]] = {
     "language": lambda: study(
         language_border, product((None, "district") * len(available("switzerland")), range(3))
     ),
-    "close": lambda: study(close_border, (key for key in CLOSE if available(key[0]))),
+    "close": lambda: study(close_border, (k for k in sized(CLOSE, CLOSE[-1:]) if available(k[0]))),
 }
 
 if __name__ == "__main__":
+    show("unplanted", of_unplanted())
     for part in sys.argv[1:] or PARTS:
         show(part, PARTS[part]())
