@@ -113,8 +113,8 @@ class Weighed:
         """A sentence on what would have been found."""
         if not self._survey.complete:
             return (
-                f"The search stopped at its limit of {MOST_REGIONS} regions or at max_clusters, so "
-                "it may have missed others."
+                f"The search stopped at its limit of {MOST_REGIONS} regions, or for want of time "
+                "or of max_clusters, so it may have missed others."
             )
         sizes, design = self.detectable[0.1].dropna(), self._data.design
         level = None if design.intercept is None else design.terms[design.intercept]

@@ -111,7 +111,7 @@ def test_toggles_alone_give_a_doubtful_border_the_odds_of_enumeration(monkeypatc
     alone = schedule.Schedule(1, moves, [Use(coefficients.draw_empty_components)])
     monkeypatch.setattr(schedule, "schedule_for", lambda *given: alone)
     monkeypatch.setattr(toggle, "STEPS", 3)
-    monkeypatch.setattr(Search, "run", lambda self, seen: arbitrary_survey(self._side.chain))
+    monkeypatch.setattr(Search, "run", lambda self, *given: arbitrary_survey(self._side.chain))
     monkeypatch.setattr(model._sampler, "starting_labels", lambda *given: np.zeros(5, int))
     fit = quick(model, draws=1000, tune=60)
 

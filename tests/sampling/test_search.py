@@ -198,6 +198,16 @@ def test_a_speck_in_the_last_component_makes_way_and_a_full_map_is_not_called_co
     assert not survey.complete
 
 
+def test_a_search_that_is_out_of_time_keeps_its_first_region_and_says_that_it_stopped():
+    model = sdp.RegionalRegression("y ~ x", rough_map(10, jump=8))
+    model._sampler.starting_labels = lambda *given: np.zeros(100, int)
+    start = Bookmark(0, 0, model._sampler.starts(np.random.SeedSequence(0), 1)[0])
+    runner = Runner(model.step(tune=0), 0)
+    hurried, whole = (runner.search([start], 0, seconds).survey for seconds in (0, np.inf))
+    assert (hurried.complete, whole.complete) == (False, True)
+    assert overlap(hurried.candidates[0].outline.members, model.data["disc"].to_numpy()) > 0.9
+
+
 def test_calls_with_no_time_reach_the_search_and_pass_it_to_the_draws_of_an_unbroken_fit(tmp_path):
     model, options = sdp.RegionalRegression("y ~ x", make_squares(4, 3)), {"tune": 30, "chains": 1}
     for _ in range(9):

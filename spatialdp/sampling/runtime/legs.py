@@ -4,6 +4,7 @@ A bookmark holds all that later draws depend on. So the draws are the same where
 broken, and in whichever process each leg runs.
 """
 
+import math
 import time
 from dataclasses import dataclass, replace
 from typing import Any
@@ -76,13 +77,13 @@ class Runner:
         end = Bookmark(start.chain, stop, point, snapshot(step.methods))
         return Leg(end, reports, time.perf_counter() - began)
 
-    def search(self, marks: list[Bookmark], tune: int) -> Searched:
+    def search(self, marks: list[Bookmark], tune: int, seconds: float = math.inf) -> Searched:
         """Look for regions from where the chains stand, with the first one's steps."""
         target = self._chain.target
         states = [target.read(mark.point) for mark in marks]
         with self._threads.limit(limits=1):
             search = Search(self.side_chain(marks[0], tune))
-            survey = search.run([state.labels for state in states[1:]])
+            survey = search.run([state.labels for state in states[1:]], seconds)
             if target.drift is None:  # Its chains have started far apart, and stay as they are.
                 return Searched(survey, marks)
             starts = [search.start_of(number, own, survey) for number, own in enumerate(states)]

@@ -19,6 +19,8 @@ _LEAST_DRAWS = 4
 _MOST_LEAD = 2
 LEAST_TUNING, SEARCH_DRAW = 30, 15
 """If they are to tune for the former, the chains meet after the latter to search for regions."""
+_SEARCH_SHARE = 0.4
+"""Once this much of a fit's time has gone, the search makes do with the regions that it has."""
 _WORTHWHILE_DRAWS, _LONGEST_LEG = 10, 30.0
 """A leg starts with a factorisation, so it makes this many draws if that takes at most so long."""
 
@@ -131,8 +133,9 @@ class Run:
         idle = self._pace == math.inf  # Every call must make some headway.
         in_time = self._clock.must_draw or self.elapsed < self._clock.seconds
         if self.is_searching and (in_time or idle):
-            position = self.position
-            found = workers.launch("search", position.bookmarks, position.tuned).result()
+            position, clock = self.position, self._clock
+            seconds = clock.seconds * _SEARCH_SHARE - self.elapsed if clock.must_draw else math.inf
+            found = workers.launch("search", position.bookmarks, position.tuned, seconds).result()
             self.position = replace(position, bookmarks=found.bookmarks, survey=found.survey)
             yield
             yield from self._run_legs(workers)

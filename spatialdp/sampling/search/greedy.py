@@ -1,5 +1,7 @@
 """Add the best region, merge what no longer pays, and repeat. Then weigh all that is left."""
 
+import math
+import time
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -23,6 +25,8 @@ MOST_REGIONS = 20
 _WORTH_ADDING = 3.0
 """Log odds."""
 _SETTLING_DRAWS = 4
+_NEW_MAP = 0.02
+"""The stiff model's cuts are made again once this share of the sites has gone to new regions."""
 
 
 class Search:
@@ -31,23 +35,29 @@ class Search:
         self.state = side.chain.state
         """The best map so far."""
 
-    def run(self, seen: list[Array]) -> Survey:
-        """`seen` has the labels of other chains, whose clusters are tried too."""
-        least, added = self._polisher.least, list[Array]()
+    def run(self, seen: list[Array], seconds: float = math.inf) -> Survey:
+        """`seen` has the labels of other chains, whose clusters are tried too.
+
+        Once it has added a region, it begins no round after so many `seconds`.
+        """
+        least, added, deadline = self._polisher.least, list[Array](), time.monotonic() + seconds
         seeds = [labels == k for labels in seen for k in lesser_clusters(labels, least)]
+        changed = 1.0
         self._make_room()
         while True:
             self._merge_what_does_not_pay()
-            trials = Trials(self._side, self._polisher, self.state)
-            tried: list[Trial] = []
-            best = _best_of(trials.of_seeds(seeds), added, tried)
-            best = best or _best_of(trials.of_cuts(), added, tried)
-            if best is None or len(added) == MOST_REGIONS:
-                break
+            trials, tried = Trials(self._side, self._polisher, self.state), list[Trial]()
+            if len(added) == MOST_REGIONS or (added and time.monotonic() > deadline):
+                return self._survey(trials.centres, tried, complete=False)
+            if (best := _best_of(trials.of_seeds(seeds), added, tried)) is None:
+                best = _best_of(trials.of_cuts(stiff_too=changed >= _NEW_MAP), added, tried)
+                changed *= changed < _NEW_MAP
+            if best is None:
+                return self._survey(trials.centres, tried, complete=has_room(self.state))
             added.append(best.outline.members)
+            changed += best.outline.members.mean()
             seeds = [region for region in trials.promising if _is_new(region, added)]
             self.state = self._side.draw(best.offer.state, _SETTLING_DRAWS)
-        return self._survey(trials.centres, tried, best is None and has_room(self.state))
 
     def start_of(self, number: int, own: State, survey: Survey) -> State:
         """Where a chain goes on from. Chains take either side of each close candidate in turn."""

@@ -48,9 +48,9 @@ class Trials:
         if seeds:
             yield from self._of(seeds, jumps_at(self.centres.own.chain, self._state.labels), False)
 
-    def of_cuts(self) -> Iterator[Trial]:
+    def of_cuts(self, stiff_too: bool) -> Iterator[Trial]:
         """The best at the map's own variances, and then at a stiffer model's."""
-        for stiff in False, True:
+        for stiff in (False, True) if stiff_too else (False,):
             chain = stiffened(self.centres.own.chain) if stiff else self.centres.own.chain
             jumps = jumps_at(chain, self._state.labels)
             yield from self._of(self._cuts(jumps, np.eye(jumps.x.shape[1])), jumps, stiff)

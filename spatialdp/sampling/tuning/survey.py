@@ -89,7 +89,7 @@ class Survey:
     """Best first."""
     probes: Probes
     complete: bool
-    """False if it stopped at its limit on regions, or with no empty component."""
+    """False if it stopped at its limit on regions or on time, or with no empty component."""
 
     @property
     def expects_border(self) -> bool:
