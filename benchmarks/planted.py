@@ -216,7 +216,7 @@ def of_plantings() -> pd.DataFrame:
 def of_detectable() -> pd.DataFrame:
     names = available(*sized(MAPS, ["switzerland"]))
     overlaps = study(detectable_jump, product(names, KINDS, SHARES))["overlap"]
-    groups = ((overlaps > 0.5).groupby(level=level).agg(["sum", "size"]) for level in range(3))
+    groups = ((overlaps >= FOUND).groupby(level=level).agg(["sum", "size"]) for level in range(3))
     return pd.concat(groups)
 
 

@@ -16,6 +16,10 @@ from spatialdp.sampling.moves.regions import toggle
 from spatialdp.sampling.moves.regression import coefficients, latent, selection
 from spatialdp.sampling.target import Target
 
+_TURNS = 4
+"""An odd town may be an enclave, or be put down to the nuggets. So on a small map with borders,
+those and the labels take this many times more turns."""
+
 
 class Phase(NamedTuple):
     """What tuning changes in a schedule."""
@@ -74,21 +78,22 @@ def schedule_for(target: Target, phase: Phase) -> Schedule:
     each, outliers = n.cycles * clusters, target.moves_sites and family.has_latent_rows
     by_unit, known = clusters and not target.moves_sites, target.known is not None
     drift_rounds = drifts * (min(n.cycles, 2) if clusters else 1)
+    nugget_rounds = n.cycles * drifts if n.patch_rounds else drift_rounds
     collapsing = drift_rounds * target.integrates_own_slopes
     panel = target.grouping.spare_rows > 0
     batches, patch_rounds = n.marginal_batches, each * bool(n.patch_rounds)
     shares_terms = target.design.clustered < target.design.x.shape[1] and not target.holds_shared
     own_levels = drifts and cast(Drift, target.drift).has_levels
     selections = min(n.selections, n.cycles) * isinstance(target.base, SelectingBase)
-    # On a few sites, patches found and dissolve regions about as well.
-    toggles = 1.0 if target.covariance.size > thresholds.FEW_SITES else 0.2
+    # On a small map, patches also found and dissolve regions, and cost far less.
+    toggles = 1.0 if target.covariance.size > thresholds.FULL_SCHEDULE_SITES else 0.25
     moves = [
         Use(nugget.integrate_own_slopes, collapsing),
         Use(toggle.toggle_regions, toggles * target.has_search),
         Use(drift.move_drift, drift_rounds, quiet=phase.quiet),
         Use(coefficients.draw_with_held, target.holds_shared),
         Use(nugget.draw_own_slopes, collapsing),
-        Use(nugget.move_nuggets, drift_rounds * (linked or not panel)),
+        Use(nugget.move_nuggets, nugget_rounds * (linked or not panel)),
         Use(rebalancing.rebalance_slopes, drift_rounds * panel),
         Use(levels.rebalance_levels, own_levels and linked),
         Use(levels.trade_with_site_effects, target.site_effects is not None and target.has_effect),
@@ -206,11 +211,16 @@ def effort_of_regions(sites: int, rows: int) -> Effort:
 
 def _beside_a_drift(target: Target, quiet: bool) -> Effort:
     """The drift's own patches take the place of most of those that hold it."""
-    n, busy = _effort(target), drift.is_busy(target.covariance.size, quiet)
+    n = _effort(target)
     if quiet:
         n = n._replace(cycles=1, jumps=1, latent_draws=1, marginal_batches=0, patch_rounds=0)
         return n._replace(split_merges=min(n.split_merges, 1))
     if not n.patch_rounds:
         return n
     n = n._replace(cycles=min(n.cycles, 2), jumps=min(n.cycles, 2))
-    return n._replace(marginal_batches=0, patch_effort=n.patch_effort * (1.5 if busy else 0.5))
+    n = n._replace(marginal_batches=0, patch_effort=n.patch_effort / 2)
+    few, small = thresholds.FEW_SITES, thresholds.FULL_SCHEDULE_SITES
+    if few < target.covariance.size <= small and not target.grouping.spare_rows:
+        n = n._replace(cycles=_TURNS * n.cycles, patch_rounds=n.patch_rounds // _TURNS)
+        return n._replace(patch_effort=n.patch_effort / 2)
+    return n

@@ -19,8 +19,11 @@ from spatialdp._types import Array, Generator
 from spatialdp.priors.votes import Tally, Votes, chance_of_label, follow_change
 from spatialdp.sampling.mixture import Mixture
 
-MOST_FRESH = 0.5
-"""A founder is offered a label from the weights with the root of its prior chance, up to this."""
+MOST_FRESH, FRESH_SITES = 0.5, 80
+"""A founder is offered a label from the weights with the root of its prior chance, up to the first.
+
+It is at least the second over the number of sites. A town may belong to a distant cluster against
+long prior odds, and can leave that only as often as it is offered it."""
 _DE_BRUIJN = 0x077CB531
 _LOWEST_BIT = np.argsort([(_DE_BRUIJN << bit) % 2**32 >> 27 for bit in range(32)])
 """A word's lowest bit, times that number, has five leading bits that look up its place here."""
@@ -60,7 +63,7 @@ def propose_label(
     Returns the log of its prior ratio over the proposal's ratio.
     """
     near, fresh = min(votes.rank[site], votes.neighbors.shape[1]), votes.fresh[site]
-    fresh = min(math.sqrt(fresh), MOST_FRESH) if near else 1.0
+    fresh = min(max(math.sqrt(fresh), FRESH_SITES / labels.size), MOST_FRESH) if near else 1.0
     u = rng.random()
     if u < fresh:
         u /= fresh

@@ -23,7 +23,7 @@ from spatialdp.sampling.scores.within import Within, sees_within
 
 _SLICES, _BATCHES = 2, 3
 """Where a correction is needed: the slices, and the batches of patches that it judges apart."""
-_SMALL_EFFORT, _BUSY_EFFORT, _LARGE_EFFORT = 30.0, 150.0, 12.0
+_SMALL_EFFORT, _LARGE_EFFORT = 60.0, 12.0
 _REGROUPINGS = 12
 _QUIET_CHANCE = 1 / 3
 """Where no border has been found, the chance of moving patches."""
@@ -50,7 +50,7 @@ def move_drift(chain: Chain, quiet: bool = False) -> tuple[float, ...]:
         if sees_within(chain):
             regression = DriftRegression(chain, (quadratic := Within(chain)).precision, 0.0)
             solution = regression.solve(Equations(regression, chain.state.labels), solution.spectra)
-        attempts = tuning.founders.attempts(_effort(len(chain.state.labels), quiet), rng)
+        attempts = tuning.founders.attempts(_effort(len(chain.state.labels)), rng)
         regroupings = np.full((_REGROUPINGS, 2), REGROUP)
         batches = [*np.array_split(attempts, _BATCHES), regroupings]  # Fewer sites omit less.
         if not quadratic.needed:
@@ -60,12 +60,6 @@ def move_drift(chain: Chain, quiet: bool = False) -> tuple[float, ...]:
     return moved, *patches
 
 
-def is_busy(sites: int, quiet: bool) -> bool:
-    """On a map of some hundreds of sites, borders mix slowest of all, and patches cost little."""
-    return not quiet and thresholds.FEW_SITES < sites <= thresholds.FULL_SCHEDULE_SITES
-
-
-def _effort(sites: int, quiet: bool) -> float:
-    if sites > thresholds.FULL_SCHEDULE_SITES:
-        return _LARGE_EFFORT * min(thresholds.DRIFT_PATCHES_SITES / sites, 1.0)
-    return _BUSY_EFFORT if is_busy(sites, quiet) else _SMALL_EFFORT
+def _effort(sites: int) -> float:
+    effort = _SMALL_EFFORT if sites <= thresholds.FULL_SCHEDULE_SITES else _LARGE_EFFORT
+    return effort * min(thresholds.DRIFT_PATCHES_SITES / sites, 1.0)
