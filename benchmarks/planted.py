@@ -25,6 +25,7 @@ from spatialdp.sampling.search.atlas import overlap
 from spatialdp.sampling.search.odds import Scales
 from spatialdp.sampling.search.outlines import Polisher
 from spatialdp.sampling.search.trials import Trials
+from spatialdp.sampling.tuning.survey import Outline
 from spatialdp.summaries.convergence import convergence
 
 SHORT = studies.SHORT | {"draws": 20, "tune": 30}
@@ -85,7 +86,15 @@ def others_of(name: str, fit: ClusteredFit, regions: list[np.ndarray]) -> list[i
     known = [*regions, ~np.any(regions, axis=0)]
     known += [weighed.members[k - 1] for k in weighed.near_misses.index]
     new = [own for own in supported(fit)[1:] if best_overlap(own, known) < 0.3]
-    return [int(own.sum()) for own in new if weighed.present(draws, own).mean() < 0.1]
+    new = [own for own in new if weighed.present(draws, outline_of(name, own)).mean() < 0.1]
+    return [int(own.sum()) for own in new]
+
+
+def outline_of(name: str, region: np.ndarray) -> Outline:
+    """Its site outside is the one farthest from its middle."""
+    points = unplanted(name).description.sites.coordinates
+    distances = np.linalg.norm(points - points[region].mean(axis=0), axis=1)
+    return Outline(1.0 * region, int(region.argmax()), int(np.argmax(distances * ~region)))
 
 
 def judged(name: str, regions: list[np.ndarray], added: np.ndarray, seed: int) -> dict[str, Any]:
@@ -164,9 +173,9 @@ def close_border(name: str, kind: str) -> dict[str, Any]:
             break
         low, high = (low, size) if (best["log_odds"] > 0).any() else (size, high)
     fit = fit.resume(sized(400, 40), cores=1, progressbar=False)
-    members = fit._weighed.members[best.index[0] - 1]
+    outline = fit._resumption.position.survey.candidates[best.index[0] - 1].outline
     labels = fit.idata["posterior"]["labels"].to_numpy()
-    present = np.array([fit._weighed.present(chain, members) for chain in labels])
+    present = np.array([fit._weighed.present(chain, outline) for chain in labels])
     r_hat, ess = convergence(1.0 * present[None])
     found = best.iloc[0][["log_odds", "error"]].to_dict()
     found["by chain"] = present.mean(axis=1).round(2)

@@ -19,7 +19,8 @@ _CLASSES = (
     (0.9, "#4A0D1E", 2.8, "90% or more"),
 )
 """The least probability of each, its colour, its width and its name."""
-_MISS_COLOURS, _MISS_WIDTH = ("#0072B2", "#009E73", "#9467BD"), 0.9
+_MISS_COLOURS, _MISS_WIDTH = ("#8FC4E8", "#8FD6B8", "#C9B3E0"), 5.0
+"""A near miss is a pale band, under any border that it runs along."""
 
 
 def plot_borders(
@@ -51,7 +52,9 @@ def plot_borders(
         if len(parted := pairs[members[pairs[:, 0]] != members[pairs[:, 1]]]):
             first, second = places[parted.T]
             lines = gpd.GeoSeries(_between(first, second, aspect_of(shapes)))
-            lines.plot(ax=ax, color=colour, linewidth=_MISS_WIDTH, aspect=None, zorder=4)
+            lines.plot(
+                ax=ax, color=colour, linewidth=_MISS_WIDTH, capstyle="round", aspect=None, zorder=2
+            )
             handles.append(Line2D([], [], color=colour, linewidth=_MISS_WIDTH, label=name))
     ax.legend(
         handles,

@@ -16,7 +16,7 @@ from spatialdp.sampling.runtime.run import LEAST_TUNING
 from spatialdp.sampling.search.atlas import Atlas
 from spatialdp.sampling.search.greedy import MOST_REGIONS
 from spatialdp.sampling.search.power import SHARES, least_jump
-from spatialdp.sampling.tuning.survey import Survey
+from spatialdp.sampling.tuning.survey import Outline, Survey
 from spatialdp.summaries.draws import evenly
 
 NO_SEARCH = (
@@ -50,7 +50,7 @@ class Weighed:
             "size": np.array([own.sum() for own in rows], int),
             "log_odds": np.array([each.log_odds for each in candidates]),
             "error": np.array([each.error for each in candidates]),
-            "presence": np.array([self.present(draws, members).mean() for members in self.members]),
+            "presence": np.array([self.present(draws, each.outline).mean() for each in candidates]),
         }
         jumps = np.zeros((len(rows), len(clustered)))
         for own, each in zip(jumps, candidates, strict=True):
@@ -61,12 +61,15 @@ class Weighed:
             rows=pd.Series([list(data.index[r]) for r in rows], table.index, object)
         )
 
-    def present(self, draws: Array, members: Array) -> Array:
-        """Which draws of labels have much the same region as a mask of sites."""
-        atlas = self._atlas
+    def present(self, draws: Array, outline: Outline) -> Array:
+        """Which draws of labels have much the same region."""
+        atlas, members = self._atlas, outline.members
         near = atlas.spread(members[atlas.leaders], np.ones(len(atlas), bool))[atlas.of_site] > 0
         ring = near & ~members
-        return np.array([_has_cluster(z, members) or _stands_out(z, members, ring) for z in draws])
+        alike = [_has_cluster(z, members) or _stands_out(z, members, ring) for z in draws]
+        # A large region overlaps the cluster that it lies in, though no border parts them.
+        merged = (draws[:, members] == draws[:, [outline.outside]]).mean(axis=1) > 0.5
+        return ~merged & alike
 
     @cached_property
     def _atlas(self) -> Atlas:
@@ -147,11 +150,11 @@ class Weighed:
 
 
 def _has_cluster(labels: Array, members: Array) -> bool:
-    """Whether one of several clusters shares over half its union with the members."""
+    """Whether a cluster shares over half its union with the members."""
     sizes = np.bincount(labels)
     both = np.bincount(labels[members], minlength=len(sizes))
     union = sizes + members.sum() - both
-    return bool(((2 * both > union) & (sizes < len(labels))).any())
+    return bool((2 * both > union).any())
 
 
 def _stands_out(labels: Array, members: Array, ring: Array) -> bool:

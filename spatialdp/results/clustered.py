@@ -171,7 +171,7 @@ class ClusteredFit(Fit):
         title, misses = f"Borders in the regression of {self._data.design.response}", {}
         if (weighed := self._weighed) is not None:
             for k, odds in weighed.near_misses["log_odds"].iloc[:near_misses].items():
-                misses[f"Candidate {k}, log odds {odds:.0f}"] = weighed.members[k - 1]
+                misses[f"Candidate {k}, log odds {round(odds)}"] = weighed.members[k - 1]
         places = self._data.geometry, self._data.site_of_row
         return plot_borders(*places, *self._borders, misses, title, ax)
 

@@ -9,6 +9,7 @@ import pytest
 
 import spatialdp as sdp
 from cases import brief, make_squares, quick
+from spatialdp.sampling.tuning.survey import Outline
 
 
 def table(jump):
@@ -56,8 +57,16 @@ def test_a_region_is_present_if_it_is_divided_or_shares_its_cluster_and_not_if_i
         True: [1 * corner, 1 * (corner | far), corner * (1 + (u < 3)) + 3 * far],
         False: [0 * corner, 1 * far, 1 * (u < 3), 1 * (u < 7)],
     }
+    outline = Outline(1.0 * corner, corner.argmax(), np.argmax((u == 7) & (v == 7)))
     for truth, labels in draws.items():
-        assert (fit_of(0)._weighed.present(labels, corner) == truth).all()
+        assert (fit_of(0)._weighed.present(np.array(labels), outline) == truth).all()
+
+
+def test_half_the_map_is_not_present_for_being_most_of_the_largest_cluster():
+    u = table(0)["u"].rank(method="dense").to_numpy()
+    half = Outline(1.0 * (u <= 5), u.argmin(), np.argmax(u == 8))
+    draws = 1 * np.array([u > 5, u > 6, u > 9, u > 10])
+    assert fit_of(0)._weighed.present(draws, half).tolist() == [True, True, False, False]
 
 
 def test_detectable_jumps_follow_the_units_and_are_in_the_finding():

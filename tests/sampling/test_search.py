@@ -188,6 +188,14 @@ def test_a_candidate_beside_a_border_is_not_given_that_borders_odds():
     assert fit.candidates().query("log_odds > 10")["size"].tolist() == [18]
 
 
+def test_where_three_regions_meet_a_candidate_has_the_rows_of_one():
+    data = make_squares(10, 10)
+    data["part"] = (data["side"] == "east") * (1 + (data["v"] > data["v"].median()))
+    data["y"] += 10 * data["part"]
+    found = brief(sdp.RegionalRegression("y ~ x", data), tune=30, chains=1).candidates()
+    assert [data["part"][rows].nunique() for rows in found["rows"][:2]] == [1, 1]
+
+
 def test_a_speck_in_the_last_component_makes_way_and_a_full_map_is_not_called_complete():
     model = sdp.RegionalRegression("y ~ x", rough_map(10, jump=8), clustering=sdp.Regions(2))
     sampler = model._sampler

@@ -95,8 +95,10 @@ class Polisher:
         for _ in range(_RESTARTS):
             annealing.forwards(_HEATS[-1][1])
             runs.append(_shares(annealing, _LONG_THINNING))
-        outline = self._outline(np.mean(runs, axis=0), cluster, region)
-        return outline and self._widened(outline)
+        if (outline := self._outline(np.mean(runs, axis=0), cluster, region)) is None:
+            return None
+        most = np.where(cluster, 1.0, 0.5)  # Another cluster's sites are no members.
+        return replace(outline, chances=np.minimum(self._widened(outline).chances, most))
 
     def _outline(
         self, shares: Array, cluster: Array, region: Array | None = None
