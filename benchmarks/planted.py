@@ -153,9 +153,18 @@ def responses_without_a_border(name: str) -> np.ndarray:
 
 
 def null(name: str, number: int) -> dict[str, Any]:
+    """As in `judged`, a chain that holds a second cluster goes on."""
     fit = planting.with_response(name, responses_without_a_border(name)[number])
     fit = fit.fit(random_seed=number, **SHORT)
-    return {"a second cluster": len(supported(fit)) > 1, "best": fit.candidates()["log_odds"].max()}
+    if len(supported(fit)) > 1:
+        fit = fit.resume(LONGER, cores=1, progressbar=False)
+    others, real = supported(fit)[1:], unplanted_fit(name)._weighed.members
+    return {
+        "a second cluster": bool(others),
+        "best": fit.candidates()["log_odds"].max(),
+        "sizes": [own.sum() for own in others],
+        "overlaps with the real map's candidates": [best_overlap(own, real) for own in others],
+    }
 
 
 def close_border(name: str, kind: str) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from spatialdp.sampling.tuning.survey import Candidate, Outline, Shift, Survey
 
 
 def arbitrary_survey(chain, size=0.25):
-    """Its shift moves every variance by about `size`, and its odds make it lean to a split."""
+    """Its shift moves every variance by about `size`, and its two candidates lean opposite ways."""
     rng, state, prior = np.random.default_rng(5), chain.state, chain.partition
     leader = np.arange(len(state.labels)) if prior.leader is None else prior.leader
     inside, outside = np.unique(leader)[[-1, 0]]
@@ -22,7 +22,9 @@ def arbitrary_survey(chain, size=0.25):
         size * rng.normal(size=(terms, 3)),
     )
     outline = Outline(chances[leader], int(inside), int(outside))
-    return Survey([Candidate(outline, shift, 3.7, 0.0, None)] * 5, None, True)
+    other = Outline(1 - chances[leader], int(outside), int(inside))
+    pair = Candidate(outline, shift, 3.7, 0.0, None), Candidate(other, shift, -3.4, 0.0, None)
+    return Survey([*pair] * 3, None, True)
 
 
 def toggle_twice(chain):

@@ -26,6 +26,8 @@ NO_SEARCH = (
 )
 _CLOSE, _NEAR, _SOME_DRAWS, _SURE = -3.0, -10.0, 0.1, 0.9
 """Log odds from which the data cannot tell, and from which a miss is near; and shares of draws."""
+_QUOTED = {0.1: "a tenth", 0.35: "35%"}
+"""The finding quotes the first of these shares that has a figure."""
 _NAMED_SLOPES = 2
 _FEW_MEMBERS = 0.25
 
@@ -39,13 +41,13 @@ class Weighed:
         self._posterior, self._survey, self._data = posterior, survey, posterior.data
         self.members = [each.outline.members for each in survey.candidates]
         """Masks of the sites."""
+        self.rows = [members[self._data.site_of_row] for members in self.members]
 
     @cached_property
     def table(self) -> pd.DataFrame:
         """What `ClusteredFit.candidates` gives."""
         candidates, data, clustered = self._survey.candidates, self._data, self._clustered
-        rows = [members[data.site_of_row] for members in self.members]
-        draws = self._posterior["labels"][evenly(self._posterior.draws, 1000)]
+        rows, draws = self.rows, self._posterior["labels"][evenly(self._posterior.draws, 1000)]
         columns = {
             "size": np.array([own.sum() for own in rows], int),
             "log_odds": np.array([each.log_odds for each in candidates]),
@@ -88,11 +90,13 @@ class Weighed:
     def near_misses(self) -> pd.DataFrame:
         """The rows of the `table` that are neither sure nor hopeless."""
         table = self.table
-        return table[(table["presence"] < _SURE) & (table["log_odds"] > _NEAR)]
+        possible = (table["log_odds"] > _NEAR) | (table["presence"] >= _SOME_DRAWS)
+        return table[(table["presence"] < _SURE) & possible]
 
     @property
-    def has_sure(self) -> bool:
-        return bool((self.table["presence"] >= _SURE).any())
+    def sure(self) -> pd.Index:
+        """The numbers of those that nearly all draws have."""
+        return self.table.index[self.table["presence"] >= _SURE]
 
     def doubt(self, places: Places, beside_a_border: bool) -> str:
         """A clause on the likeliest region of which the data cannot tell, or nothing.
@@ -106,7 +110,7 @@ class Weighed:
         if near.empty:
             return ""
         first = near.iloc[0]
-        where = places.describe(self.members[near.index[0] - 1][self._data.site_of_row])
+        where = places.describe(self.rows[near.index[0] - 1])
         return (
             f"candidate {near.index[0]} ({where}), which has log odds of {first['log_odds']:.1f} "
             f"± {first['error']:.1f} and is in {first['presence']:.0%} of draws"
@@ -119,20 +123,23 @@ class Weighed:
                 f"The search stopped at its limit of {MOST_REGIONS} regions, or for want of time "
                 "or of max_clusters, so it may have missed others."
             )
-        sizes, design = self.detectable[0.1].dropna(), self._data.design
+        design = self._data.design
         level = None if design.intercept is None else design.terms[design.intercept]
-        named = [f"{number(sizes[level])} in level"] if level in sizes.index else []
-        slopes = sizes.drop([level], errors="ignore")[:_NAMED_SLOPES]
-        named += [f"{number(size)} in the slope of {term}" for term, size in slopes.items()]
-        if not np.isfinite(sizes).any():
-            return (
-                "The map is too small for any jump over a tenth of it to be found, but one can be "
-                "tested with Known."
-            )
+        for share, part in _QUOTED.items():
+            sizes = self.detectable[share][np.isfinite]
+            named = [f"{number(sizes[level])} in level"] if level in sizes.index else []
+            slopes = sizes.drop([level], errors="ignore")[:_NAMED_SLOPES]
+            named += [f"{number(size)} in the slope of {term}" for term, size in slopes.items()]
+            if named:
+                return (
+                    f"Over {part} of the map, a jump of {', or '.join(named)}"
+                    f"{', on the scale of the link,' * self._posterior.description.linked} would "
+                    "have been found four times in five, and a smaller one can be tested with "
+                    "Known."
+                )
         return (
-            f"Over a tenth of the map, a jump of {', or '.join(named)}"
-            f"{', on the scale of the link,' * self._posterior.description.linked} would have been "
-            "found four times in five, and a smaller one can be tested with Known."
+            "On this map the search cannot say how large a jump it would have found. A border that "
+            "you name can be tested with Known."
         )
 
     @property

@@ -148,17 +148,18 @@ class ClusteredFit(Fit):
 
         `size` is in rows, and `rows` has their index labels. `log_odds`, with its `error`, is
         against the search's best map without the region. `presence` is the share of draws with much
-        the same cluster, as in `clusters`. Each `jump_` column is its coefficient less that around
-        it; the intercept's is at the covariates' means.
+        the same region. Each `jump_` column is its coefficient less that around it; the intercept's
+        is at the covariates' means.
         """
         return self._searched().table.copy()
 
     def detectable(self) -> pd.DataFrame:
         """Terms × shares of the sites: the least jump that would be found four times in five.
 
-        It is in a compact region of that size, and in that term alone: a slope turns about its
-        covariate's mean, and the intercept's jump is the level's at the covariates' means. A shared
-        term has NaN. A smaller jump can be tested with `Known`, if its border is named in advance.
+        It is in a compact region of that size, and in that term alone. If the intercept is
+        clustered, a slope turns about its covariate's mean, and the intercept's jump is the level's
+        there. A shared term has NaN, as has a share that is too few sites or that no union of units
+        comes near. A smaller jump can be tested with `Known`, if its border is named in advance.
         """
         return self._searched().detectable.copy()
 

@@ -1,5 +1,6 @@
 """What a fit with clusters or a drift has found, in a few plain sentences."""
 
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -20,6 +21,8 @@ from spatialdp.summaries.draws import evenly
 _NEARLY_ALL, _SURE_SIGN, _MOST_NAMED = 0.9, 0.99, 4
 _SURE_DRIFT, _SURE_BORDER, _LEAST_BORDER = 0.95, 0.9, 8
 """The last is in pairs of neighbours. Fewer might enclose just one odd place."""
+_LEAST_SITES = 3
+"""Of a region that is named though it is not supported."""
 _DOUBTFUL, _LIKELY_DRIFT = 0.5, 0.8
 _SIZEABLE = 100
 """So many sites make a region, however small a share of the map they are."""
@@ -43,19 +46,26 @@ def finding(
         return _of_known(posterior, clusters, variation)
     sure = 0 if borders is None else int((borders.chances >= _SURE_BORDER).sum())
     several, bordered = int(clusters.supported.sum()) > 1, sure >= _LEAST_BORDER
-    any_sure = several or bordered or (weighed is not None and weighed.has_sure)
+    unsupported = "" if borders is None else _sure_region(clusters, places, weighed)
+    any_sure = several or bordered or bool(unsupported)
     doubtful = "" if weighed is None else weighed.doubt(places, any_sure)
     disagreement = chains_disagree * (
         f" {disagreeing(posterior)} disagree, so a longer run may differ."
     )
+    of_clusters = partial(_of_clusters, posterior, clusters, places, chains_disagree, any_sure)
 
     found = bordered * (
         f"A border is at least {_SURE_BORDER:.0%} sure between {sure:,} pairs of neighbours"
         + ("" if several else ", though the clusters on either side are not")
         + ". "
     )
-    if variation is not None and (several or bordered):
-        found += (_of_clusters(posterior, clusters, places, chains_disagree) + " ") * several
+    if unsupported and not (several or bordered):
+        found = (
+            f"A region is at least {_SURE_BORDER:.0%} sure to differ from those around it "
+            f"({unsupported}), though it is too small or too blurred to be a supported cluster. "
+        )
+    if variation is not None and any_sure:
+        found += f"{of_clusters()} " if several else ""
         drifts = _drifts(posterior, variation)
         found += f"Beside that, {drifts}." if drifts else "No slope surely drifts as well."
         found += disagreement * (not several)
@@ -65,7 +75,7 @@ def finding(
         )
         found += _either_way(posterior, variation) + disagreement
     elif variation is None:
-        found = (not several) * found + _of_clusters(posterior, clusters, places, chains_disagree)
+        found = (not several) * found + of_clusters()
     else:
         found = _without_a_sure_border(posterior, variation, chains_disagree, disagreement)
 
@@ -75,6 +85,16 @@ def finding(
         return f"{found} {weighed.power()}"
     sought = isinstance(posterior.description.partition, RegionVoting)
     return found + sought * " No search for borders was made, so one may have been missed."
+
+
+def _sure_region(clusters: Clusters, places: Places, weighed: Weighed | None) -> str:
+    """Where a candidate or a lesser cluster lies that nearly all draws have; or nothing."""
+    if weighed is not None and len(sure := weighed.sure):
+        return places.describe(weighed.rows[sure[0] - 1])
+    sizes = np.bincount(clusters.by_site)
+    able = (clusters.matching.presence >= _SURE_BORDER) & (sizes >= _LEAST_SITES)
+    able[sizes.argmax()] = False
+    return places.describe(clusters.by_row == able.argmax()) if able.any() else ""
 
 
 def _either_way(posterior: Posterior, variation: pd.DataFrame | None) -> str:
@@ -166,7 +186,7 @@ def _drifts(posterior: Posterior, variation: pd.DataFrame) -> str:
 
 
 def _of_clusters(
-    posterior: Posterior, clusters: Clusters, places: Places, chains_disagree: bool
+    posterior: Posterior, clusters: Clusters, places: Places, chains_disagree: bool, bordered: bool
 ) -> str:
     """How many clusters are supported, where they lie and how they differ."""
     supported, sizes = np.flatnonzero(clusters.supported), np.bincount(clusters.by_row)
@@ -208,7 +228,7 @@ def _of_clusters(
         # A partition may gather what the draws keep apart.
         draws = evenly(posterior.draws, 200)
         own = posterior["labels"][draws] == clusters.matching.component[draws][:, supported]
-        if min(held / rows, np.median(own.mean(axis=1))) >= _NEARLY_ALL:
+        if not bordered and min(held / rows, np.median(own.mean(axis=1))) >= _NEARLY_ALL:
             return f"One relationship will do: no second cluster is supported.{rest}"
         return f"Only one cluster is supported, though one relationship may not do for all.{rest}"
     named = [

@@ -1,5 +1,6 @@
 """What the search weighed, what it could have missed, and what the finding says of both."""
 
+from copy import deepcopy
 from dataclasses import replace
 from functools import cache
 
@@ -74,7 +75,7 @@ def test_detectable_jumps_follow_the_units_and_are_in_the_finding():
     sizes = fit.detectable()
     assert sizes.columns.tolist() == [0.02, 0.1, 0.35]
     assert sizes.loc["z"].isna().all()
-    assert (sizes.loc[["Intercept", "x"], 0.02] > sizes.loc[["Intercept", "x"], 0.35]).all()
+    assert (sizes.loc[["Intercept", "x"], 0.1] > sizes.loc[["Intercept", "x"], 0.35]).all()
     assert f"a jump of {sizes.loc['Intercept', 0.1]:#.3g} in level, or " in finding(fit)
     assert finding(fit).endswith("a smaller one can be tested with Known.")
     other = data.assign(y=1000 * data["y"], x=10 * (data["x"] - 50))
@@ -105,6 +106,28 @@ def test_beside_a_sure_border_only_a_candidate_with_close_odds_is_in_doubt(odds,
         return [replace(candidates[0], outline=outline, log_odds=odds, error=1.0)]
 
     assert ("also a border round" in finding(with_candidates(fit_of(3), corner))) == doubted
+
+
+@pytest.mark.parametrize("weighed", [True, False])
+def test_a_sure_region_that_is_too_small_to_be_supported_is_in_the_finding(weighed):
+    fit, corner = fit_of(0), np.isin(np.arange(100), [0, 1, 10, 11])
+    idata = deepcopy(fit.idata)
+    idata["posterior"]["labels"].values[:] = corner
+    east = fit_of(3)._resumption.position.survey.candidates[0]
+    candidates = [replace(east, outline=Outline(1.0 * corner, 0, 33))] * weighed
+    fit = sdp.ClusteredFit(fit.model, idata, with_candidates(fit, lambda _: candidates)._resumption)
+    assert fit.clusters()["supported"].tolist() == [True, False]
+    assert "sure to differ from those around it (4 places" in finding(fit)
+    assert "no border" not in finding(fit).lower()
+
+
+def test_no_jump_is_promised_in_a_region_that_is_too_small_or_that_no_units_make():
+    assert fit_of(0).detectable()[0.02].isna().all()
+    data = table(0).assign(quarter=np.arange(100) // 25)
+    model = sdp.RegionalRegression("y ~ x", data, clustering=sdp.Regions(units="quarter"))
+    fit = brief(model, tune=30, chains=1)
+    assert fit.detectable().isna().all().tolist() == [True, True, False]
+    assert "Over 35% of the map, a jump of " in finding(fit)
 
 
 def test_a_search_that_weighed_nothing_gives_an_empty_table():

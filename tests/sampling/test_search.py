@@ -16,6 +16,7 @@ from spatialdp.sampling.runtime.legs import Bookmark, Runner
 from spatialdp.sampling.scores.jumps import jumps_at
 from spatialdp.sampling.search.atlas import overlap
 from spatialdp.sampling.search.flows import Graph
+from spatialdp.sampling.search.greedy import Search
 from spatialdp.sampling.search.odds import log_odds_from
 from spatialdp.sampling.search.outlines import log_prior
 from spatialdp.sampling.search.pieces import FAIR_TOLL, Pieces
@@ -194,6 +195,20 @@ def test_where_three_regions_meet_a_candidate_has_the_rows_of_one():
     data["y"] += 10 * data["part"]
     found = brief(sdp.RegionalRegression("y ~ x", data), tune=30, chains=1).candidates()
     assert [data["part"][rows].nunique() for rows in found["rows"][:2]] == [1, 1]
+
+
+def test_a_jump_so_large_that_its_rows_pass_for_outliers_is_found():
+    data = make_squares(12, 12)
+    corner = (data[["u", "v"]].rank(method="dense") <= 3).all(axis=1).to_numpy()
+    model = sdp.RegionalRegression("y ~ x", data.assign(y=data["y"] + 20 * corner))
+    model._sampler.starting_labels = lambda *given: np.zeros(144, int)
+    start = Bookmark(0, 0, model._sampler.starts(np.random.SeedSequence(0), 1)[0])
+    side = Runner(model.step(tune=0), 0).side_chain(start, 0)
+    side.chain.state = side.draw(side.chain.state, 20)
+    assert side.chain.family.log_factors(side.chain.state.latent)[corner].max() < -2
+    best = Search(side).run([]).candidates[0]
+    assert overlap(best.outline.members, corner) > 0.8
+    assert best.log_odds > 3
 
 
 def test_a_speck_in_the_last_component_makes_way_and_a_full_map_is_not_called_complete():

@@ -74,6 +74,13 @@ class Centres:
                 break
         return centre
 
+    def trusting(self, rows: Array) -> Centre:
+        """A start at which the rows in a mask are no outliers."""
+        chain = self.own.chain
+        logs = np.where(rows, 0.0, chain.family.log_factors(chain.state.latent))
+        means = np.where(rows, 0.0, self.own.means)
+        return self.own._replace(chain=_with_factors(chain, logs), means=means)
+
     def shift_to(self, new: Centre) -> Shift:
         """From the chain's own labels."""
         old = self._own_after(new.rounds)

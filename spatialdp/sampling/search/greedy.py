@@ -53,6 +53,8 @@ class Search:
                 best = _best_of(trials.of_cuts(stiff_too=changed >= _NEW_MAP), added, tried)
                 changed *= changed < _NEW_MAP
             if best is None:
+                best = _best_of(trials.of_outliers(), added, tried)
+            if best is None:
                 return self._survey(trials.centres, tried, complete=has_room(self.state))
             added.append(best.outline.members)
             changed += best.outline.members.mean()
@@ -106,7 +108,7 @@ class Search:
         weighed = [scales.weigh(*each) for each in filter(None, toggles)]
         candidates = sorted(filter(None, weighed), key=lambda each: -each.log_odds)
         jumps = jumps_at(centres.own.chain, self.state.labels)
-        return Survey(candidates, probe(jumps, polisher.prior, polisher.atlas, chain.rng), complete)
+        return Survey(candidates, probe(jumps, polisher, chain.rng), complete)
 
 
 def _is_new(region: Array, others: list[Array]) -> bool:

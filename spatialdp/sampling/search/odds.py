@@ -15,6 +15,8 @@ from spatialdp.sampling.tuning.survey import Candidate, Outline, Shift
 
 _LEAST_ERROR = 0.8
 """The ratios come from a few successive draws, which explore the variances only in part."""
+_ONE_TURN_ERROR = 0.25
+"""As a share of the odds. One turn does not settle the far side's variances."""
 _MOST_TURNS, _FEW_TURNS, _FAR = 6, 2, 8.0
 """Close odds get the most turns, and those beyond the last figure only one."""
 
@@ -35,8 +37,9 @@ class Scales:
             splits.append(split.log_ratio)
             merges.append(merge.log_ratio)
             jumps.append(_jump(split.state, outline))
-            odds = log_odds_from(splits, merges)
-            candidate = Candidate(outline, shift, *odds, np.mean(jumps, axis=0))
+            odds, error = log_odds_from(splits, merges)
+            error = max(error, _ONE_TURN_ERROR * abs(odds) * (len(splits) == 1))
+            candidate = Candidate(outline, shift, odds, error, np.mean(jumps, axis=0))
             if not candidate.is_close and (len(splits) >= _FEW_TURNS or candidate.margin > _FAR):
                 break
         return candidate

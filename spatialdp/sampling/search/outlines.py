@@ -57,7 +57,7 @@ class Polisher:
     def __init__(self, chain: Chain) -> None:
         self.prior, self._rng = cast(RegionVoting, chain.partition), chain.rng
         self.atlas = Atlas(self.prior)
-        self.least = int(np.clip(len(chain.state.labels) // 30, 3, 8))
+        self.least = int(np.clip(len(chain.state.labels) // 50, 3, 8))
         """The fewest sites that count as a region."""
         lines = min(len(chain.design.x) / len(self.atlas), chain.design.clustered)
         self._most_places = int(thresholds.MOST_BAND_LINES / lines)

@@ -18,28 +18,38 @@ from scipy import optimize, special
 from spatialdp._types import Array, Generator
 from spatialdp.priors.regions import RegionVoting
 from spatialdp.sampling.scores.jumps import Jumps
-from spatialdp.sampling.search.atlas import Atlas
-from spatialdp.sampling.search.outlines import log_prior
+from spatialdp.sampling.search.atlas import overlap
+from spatialdp.sampling.search.outlines import SAME, Polisher, log_prior
 from spatialdp.sampling.tuning.survey import Probes
 
 SHARES, _POWER = (0.02, 0.1, 0.35), 0.8
 _PROBES = 15
+_MOST_EXCESS = 2.0
+"""A probe of whole units may be this many times its share."""
 _BORDER_SHARE, _MARGIN, _SPREAD = 0.9, 13.0, 2.3
 
 
-def probe(jumps: Jumps, prior: RegionVoting, atlas: Atlas, rng: Generator) -> Probes:
-    """Each is the places nearest to a site at random."""
-    sites, present = len(atlas.of_site), log_prior(prior, jumps.labels)
-    found = []
-    for centre in rng.integers(sites, size=_PROBES):
+def probe(jumps: Jumps, polisher: Polisher, rng: Generator) -> Probes:
+    """Each is the places nearest to a site at random. It has NaN if it is no new region."""
+    prior, atlas, labels = polisher.prior, polisher.atlas, jumps.labels
+    present, terms = log_prior(prior, labels), jumps.x.shape[1]
+    shape = _PROBES, len(SHARES)
+    informations = np.full((*shape, terms, terms), np.nan)
+    borders, occams = np.full((2, *shape), np.nan)
+    for i, centre in enumerate(rng.integers(len(labels), size=_PROBES)):
         order = np.argsort(prior.sites.between(np.array(centre), atlas.leaders), kind="stable")
         nearer = (atlas.sizes[order].cumsum() - atlas.sizes[order])[np.argsort(order)]
-        regions = [(nearer < share * sites)[atlas.of_site] for share in SHARES]
-        found.append([measure(jumps, prior, region, present) for region in regions])
-    return Probes(*(np.array([[each[i] for each in own] for own in found]) for i in range(3)))
+        for j, wanted in enumerate(np.multiply(SHARES, len(labels))):
+            region = (nearer < wanted)[atlas.of_site]
+            is_new = overlap(region, labels == labels[centre]) < SAME
+            if is_new and polisher.least <= region.sum() <= _MOST_EXCESS * wanted:
+                informations[i, j], borders[i, j], occams[i, j] = _measure(
+                    jumps, prior, region, present
+                )
+    return Probes(informations, borders, occams)
 
 
-def measure(
+def _measure(
     jumps: Jumps, prior: RegionVoting, region: Array, present: float
 ) -> tuple[Array, float, float]:
     """One region's part of `Probes`. `present` is the log prior of the labels without it."""
@@ -56,7 +66,10 @@ def least_jump(probes: Probes, direction: Array) -> list[float]:
     thresholds = np.sqrt(
         2 * (_BORDER_SHARE * np.maximum(probes.borders, 0) + probes.occams + _MARGIN)
     )
-    return [_solve(*pair) for pair in zip(slopes.T, thresholds.T, strict=True)]
+    return [
+        _solve(slopes[made, j], thresholds[made, j]) if made.any() else np.nan
+        for j, made in enumerate(~np.isnan(thresholds.T))
+    ]
 
 
 def _solve(slopes: Array, thresholds: Array) -> float:

@@ -22,6 +22,8 @@ _MOST_GAIN = 30.0
 """From its own variances. A region that would need more to beat the best so far is not tried."""
 _PROMISING, _FOLLOWING_DRAWS, _UNMOVED = (-12.0, 10.0), 2, 0.6
 """Within these log ratios, a region is tried again if a few draws leave less than that overlap."""
+_OUTLYING, _MOST_CLUMPS = 0.1, 3
+"""The factor of precision below which a site's rows pass for outliers."""
 
 
 class Trial(NamedTuple):
@@ -54,6 +56,21 @@ class Trials:
             chain = stiffened(self.centres.own.chain) if stiff else self.centres.own.chain
             jumps = jumps_at(chain, self._state.labels)
             yield from self._of(self._cuts(jumps, np.eye(jumps.x.shape[1])), jumps, stiff)
+
+    def of_outliers(self) -> Iterator[Trial]:
+        """The largest clumps of those. A very large jump passes for one, and escapes the cuts."""
+        chain, atlas = self._side.chain.at(self._state), self._polisher.atlas
+        if not len(logs := chain.family.log_factors(self._state.latent)):
+            return
+        place = atlas.of_site[chain.design.site_of_row]
+        outlying = np.bincount(place, logs < np.log(_OUTLYING)) >= np.bincount(place) / 2
+        piece = atlas.pieces(2 * self._state.labels[atlas.leaders].astype(int) + outlying)
+        sizes = np.bincount(piece, atlas.sizes * outlying)
+        for k in np.argsort(-sizes, kind="stable")[:_MOST_CLUMPS]:
+            if sizes[k] >= self._polisher.least:
+                start = self.centres.trusting(piece[place] == k)
+                if trial := self._try((piece == k)[atlas.of_site], cuts_again=False, start=start):
+                    yield trial
 
     def _of(self, regions: list[Array], jumps: Jumps, stiff: bool) -> Iterator[Trial]:
         found = self._polisher.best(jumps, regions)
@@ -89,10 +106,10 @@ class Trials:
         cuts = Cuts(jumps, self._polisher.atlas, self._polisher.least)
         return [cut.region for cut in cuts.along(directions)]
 
-    def _try(self, rough: Array, cuts_again: bool) -> Trial | None:
+    def _try(self, rough: Array, cuts_again: bool, start: Centre | None = None) -> Trial | None:
         """Find its own variances, polish it at those, and split it off."""
         labels, regions = self._state.labels, [rough]
-        own = self._centre_with(rough)
+        own = self._centre_with(rough, start)
         jumps = jumps_at(own.chain, labels)
         if cuts_again:
             again = self._cuts(jumps, jumps.jump(rough).mean[None])
@@ -105,11 +122,13 @@ class Trials:
         outline = self._polisher.explore(jumps, best.shares)
         if outline is None or not lacks(self._state, outline):
             return None
+        if outline.members.sum() < self._polisher.least:
+            return None
         shift = self.centres.shift_to(own)
         offer = self._side.toggle(self._state, outline, shift)
         return offer and Trial(outline, shift, offer)
 
-    def _centre_with(self, region: Array, start: Centre | None = None) -> Centre:
+    def _centre_with(self, region: Array, start: Centre | None) -> Centre:
         labels = self._state.labels
         empty = np.bincount(labels, minlength=len(self._state.beta)).argmin()
         return self.centres.of(np.where(region, empty, labels), start)
