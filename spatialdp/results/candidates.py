@@ -29,7 +29,7 @@ _CLOSE, _NEAR, _SOME_DRAWS, _SURE = -3.0, -10.0, 0.1, 0.9
 _QUOTED = {0.1: "a tenth", 0.35: "35%"}
 """The finding quotes the first of these shares that has a figure."""
 _NAMED_SLOPES = 2
-_FEW_MEMBERS = 0.25
+_ALIKE, _FEW_MEMBERS = 2 / 3, 0.25
 
 
 class NoSearch(InputError):
@@ -157,11 +157,14 @@ class Weighed:
 
 
 def _has_cluster(labels: Array, members: Array) -> bool:
-    """Whether a cluster shares over half its union with the members."""
-    sizes = np.bincount(labels)
-    both = np.bincount(labels[members], minlength=len(sizes))
-    union = sizes + members.sum() - both
-    return bool((2 * both > union).any())
+    """Whether a cluster's mask correlates with the members'.
+
+    For a small region that asks for an overlap of about half. A large one needs more, as it
+    overlaps any other by chance.
+    """
+    shares, own = np.bincount(labels) / len(labels), members.mean()
+    covariances = np.bincount(labels, members) / len(labels) - shares * own
+    return bool((covariances > _ALIKE * np.sqrt(shares * (1 - shares) * own * (1 - own))).any())
 
 
 def _stands_out(labels: Array, members: Array, ring: Array) -> bool:

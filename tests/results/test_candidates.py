@@ -65,8 +65,8 @@ def test_a_region_is_present_if_it_is_divided_or_shares_its_cluster_and_not_if_i
 
 def test_half_the_map_is_not_present_for_being_most_of_the_largest_cluster():
     u = table(0)["u"].rank(method="dense").to_numpy()
-    half = Outline(1.0 * (u <= 5), u.argmin(), np.argmax(u == 8))
-    draws = 1 * np.array([u > 5, u > 6, u > 9, u > 10])
+    half = Outline(1.0 * (u <= 5), u.argmin(), np.argmax(u == 9))
+    draws = 1 * np.array([u > 5, u > 6, u > 8, u > 10])
     assert fit_of(0)._weighed.present(draws, half).tolist() == [True, True, False, False]
 
 
