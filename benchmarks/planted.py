@@ -167,20 +167,29 @@ def null(name: str, number: int) -> dict[str, Any]:
     }
 
 
+def close_fit(name: str, kind: str) -> tuple[ClusteredFit, pd.DataFrame]:
+    """Bisect a jump's size until the search puts its log odds within ±3, or take another blob.
+
+    Returns the fit, and the row of its candidates.
+    """
+    rng, term = np.random.default_rng(list(f"{name} {kind}".encode())), term_of(name, kind)
+    while True:
+        region = planting.blob(name, 0.1, rng)
+        low, high = np.array([0.3, 1.2]) * unplanted_fit(name).detectable().loc[term, 0.1]
+        for _ in range(5):
+            size = (low + high) / 2
+            model = planted(name, region * size * covariate(name, term))
+            fit = model.fit(random_seed=1, **SHORT | {"chains": 4, "draws": 4})
+            matches = [overlap(region, members) > 0.5 for members in fit._weighed.members]
+            best = fit.candidates()[matches].head(1)
+            if (best["log_odds"].abs() <= 3).any():
+                return fit, best
+            low, high = (low, size) if (best["log_odds"] > 0).any() else (size, high)
+
+
 def close_border(name: str, kind: str) -> dict[str, Any]:
-    """Bisect a jump's size until the search puts its log odds within ±3. Then run four chains."""
-    rng = np.random.default_rng(list(f"{name} {kind}".encode()))
-    region, term = planting.blob(name, 0.1, rng), term_of(name, kind)
-    low, high = np.array([0.3, 1.2]) * unplanted_fit(name).detectable().loc[term, 0.1]
-    for _ in range(5):
-        size = (low + high) / 2
-        model = planted(name, region * size * covariate(name, term))
-        fit = model.fit(random_seed=1, **SHORT | {"chains": 4, "draws": 4})
-        matches = [overlap(region, members) > 0.5 for members in fit._weighed.members]
-        best = fit.candidates()[matches].head(1)
-        if (best["log_odds"].abs() <= 3).any():
-            break
-        low, high = (low, size) if (best["log_odds"] > 0).any() else (size, high)
+    """Two of the four chains go on from each side."""
+    fit, best = close_fit(name, kind)
     fit = fit.resume(sized(400, 40), cores=1, progressbar=False)
     outline = fit._resumption.position.survey.candidates[best.index[0] - 1].outline
     labels = fit.idata["posterior"]["labels"].to_numpy()
