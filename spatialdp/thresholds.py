@@ -54,6 +54,8 @@ SHORT_SCHEDULE_SITES = 20_000
 """Above this a draw makes each move once or twice, so that it takes seconds and not minutes."""
 ONE_CYCLE_SITES = 40_000
 """The same under the prior of regions, whose cycles are cheaper."""
+SHORT_TUNING_ROWS = 5000
+"""Above this the variances' posterior is so nearly normal that a few draws give its shape."""
 SHORT_CHAINS_ROWS = 20_000
 """Above this the default chains are short: 4,000 stored draws would take over 700 MB."""
 REGIONAL_SECONDS = 600, 3600

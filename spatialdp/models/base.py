@@ -137,7 +137,8 @@ class Regression:
             of `cores`. The draws are the same.
         until
             `"converged"` samples in rounds until R-hat is at most 1.01 and the ESS at least 400.
-            `draws` is then the length of the first round, and `tune` is 100 by default.
+            `draws` is then the length of the first round, and `tune` is 100 by default, or 60
+            above 5,000 rows.
         max_seconds
             Stop after about this long, with a warning if the chains have not converged.
         checkpoint

@@ -15,7 +15,7 @@ from spatialdp.sampling.runtime.processes import processors
 
 _FIRST_ROUND = 0.15
 """Under `until`, the share of the default draws that is made before the first test."""
-_TUNE_UNTIL = 100
+_TUNE_UNTIL = 100, 60
 """Under `until`, tuning can be short: chains that have not settled fail the test, and go on."""
 
 
@@ -53,7 +53,8 @@ def length_of(
     if draws is None:
         draws = usual[0] if until is None else round(_FIRST_ROUND * usual[0])
     if tune is None:
-        tune = 1000 if not conjugate else usual[1] if until is None else _TUNE_UNTIL
+        brief = _TUNE_UNTIL[rows > thresholds.SHORT_TUNING_ROWS]
+        tune = 1000 if not conjugate else usual[1] if until is None else brief
     check_count("draws", draws, 1)
     check_count("tune", tune, 0)
     return int(draws), int(tune)

@@ -85,11 +85,13 @@ def schedule_for(target: Target, phase: Phase) -> Schedule:
     shares_terms = target.design.clustered < target.design.x.shape[1] and not target.holds_shared
     own_levels = drifts and cast(Drift, target.drift).has_levels
     selections = min(n.selections, n.cycles) * isinstance(target.base, SelectingBase)
+    large = target.covariance.size > thresholds.FULL_SCHEDULE_SITES
     # On a small map, patches also found and dissolve regions, and cost far less.
-    toggles = 1.0 if target.covariance.size > thresholds.FULL_SCHEDULE_SITES else 0.25
+    toggles = 1.0 if large else 0.25
     moves = [
         Use(nugget.integrate_own_slopes, collapsing),
         Use(toggle.toggle_regions, toggles * target.has_search),
+        Use(theta.walk_range, collapsing * large * ("phi" in target.hyperparameters.priors)),
         Use(drift.move_drift, drift_rounds, quiet=phase.quiet),
         Use(coefficients.draw_with_held, target.holds_shared),
         Use(nugget.draw_own_slopes, collapsing),

@@ -12,7 +12,7 @@ from cases import PLANAR, make_tiny, with_counts
 from geweke import LIMIT, chain_of, largest_z, prepared, z_of_a_move, z_of_the_step
 from spatialdp.models import assembly, drifting
 from spatialdp.priors.scalars import ScalarPrior
-from spatialdp.sampling.moves.field import drift, nugget, rebalancing, spectra
+from spatialdp.sampling.moves.field import drift, nugget, rebalancing, spectra, theta
 from spatialdp.sampling.moves.regions import toggle
 from spatialdp.sampling.scores.correction import Correction
 from spatialdp.sampling.scores.theta import ThetaPosterior
@@ -94,6 +94,18 @@ def test_patches_and_ones_that_the_fields_do_not_follow(monkeypatch):
     knots = case_of("normal")[0].description.drift.knots
     monkeypatch.setattr(knots, "projection", np.zeros_like(knots.projection))
     assert z_of("normal", move) > LIMIT
+
+
+def test_walks_of_the_range_and_ones_that_temper_its_density(monkeypatch):
+    def move(chain):
+        nugget.integrate_own_slopes(chain)
+        theta.walk_range(chain)
+        nugget.draw_own_slopes(chain)
+
+    assert z_of("t", move, 2) < LIMIT
+    right = ThetaPosterior.log_density
+    monkeypatch.setattr(ThetaPosterior, "log_density", lambda *given: right(*given) / 3)
+    assert z_of("t", move, 2) > LIMIT
 
 
 def test_toggles_and_ones_that_omit_a_part_of_their_ratio(monkeypatch):

@@ -30,7 +30,7 @@ class Geometry:
     def __init__(self, target: Target, tune: int) -> None:
         self._reach, self._smoothness = target.reach, target.smoothness
         priors, noise = target.hyperparameters.priors, target.hyperparameters.noise_name
-        self._phi, self._phi_index = priors.get("phi"), len(priors) - 1
+        self._phi, self.phi_index = priors.get("phi"), len(priors) - 1
         both = noise is not None and "sigma_w" in priors and not target.family.has_latent_rows
         self._powers = tuple(prior.power for prior in priors.values())[:2] if both else None
         self.gammas, self.nuggets, self.rhos = 0, 0, int(target.autoregression is not None)
@@ -77,7 +77,7 @@ class Geometry:
     def pull_back(self, theta: Array, gradient: Array) -> Array:
         """Turn a gradient at `theta` into one in the straight coordinates, in place."""
         shear, slope = self._shear(theta)
-        gradient[self._phi_index] -= slope * (gradient @ self._ridge)
+        gradient[self.phi_index] -= slope * (gradient @ self._ridge)
         if self._powers is not None:
             first, second = self._powers
             share = (1 + math.tanh(theta[1] / second + shear - theta[0] / first)) / 2
@@ -116,7 +116,7 @@ class Geometry:
         """The shear, which depends on the value of `phi` alone, and its derivative in it."""
         if self._phi is None or not self._reach:
             return 0.0, 0.0
-        value = float(theta[self._phi_index])
+        value = float(theta[self.phi_index])
         if not abs(value) < 100:
             return 0.0, 0.0
         phi, slope = self._phi.quantity(value)
