@@ -136,7 +136,7 @@ def large():
 def test_the_products_after_many_moves_are_those_of_the_plain_formula(large):
     state, near, before = large.state, large.factor.sparse, large.state.labels.copy()
     score = marginal_score(Equations(Regression(large, near), state.labels), state)
-    attempts, mixture = large.tuning.founders.attempts(200, large.rng), large.mixture()
+    attempts, mixture = large.tuning.founders.attempts(600, large.rng), large.mixture()
     try_patches(score, mixture, following.patch_for(mixture), attempts, large.rng)
     assert np.mean(state.labels != before) > 0.3
 
