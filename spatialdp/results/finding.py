@@ -46,7 +46,9 @@ def finding(
         return _of_known(posterior, clusters, variation)
     sure = 0 if borders is None else int((borders.chances >= _SURE_BORDER).sum())
     several, bordered = int(clusters.supported.sum()) > 1, sure >= _LEAST_BORDER
-    unsupported = "" if borders is None else _sure_region(clusters, places, weighed)
+    unsupported = ""
+    if borders is not None and not (several or bordered):
+        unsupported = _sure_region(clusters, places, weighed)
     any_sure = several or bordered or bool(unsupported)
     doubtful = "" if weighed is None else weighed.doubt(places, any_sure)
     disagreement = chains_disagree * (
@@ -59,7 +61,7 @@ def finding(
         + ("" if several else ", though the clusters on either side are not")
         + ". "
     )
-    if unsupported and not (several or bordered):
+    if unsupported:
         found = (
             f"A region is at least {_SURE_BORDER:.0%} sure to differ from those around it "
             f"({unsupported}), though it is too small or too blurred to be a supported cluster. "

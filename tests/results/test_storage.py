@@ -187,5 +187,5 @@ def test_a_fit_whose_regions_were_rarer_on_a_large_map_keeps_its_prior(tmp_path)
 )
 def test_a_saved_search_opens_under_either_stack(path):
     fit = sdp.load(path)
-    assert fit.detectable().loc["x", 0.35] > 0
+    assert fit.detectable().loc["x"].gt(0).all()
     assert fit.candidates()["log_odds"].is_monotonic_decreasing

@@ -50,8 +50,9 @@ class Search:
             if len(added) == MOST_REGIONS or (added and time.monotonic() > deadline):
                 return self._survey(trials.centres, tried, complete=False)
             if (best := _best_of(trials.of_seeds(seeds), added, tried)) is None:
-                best = _best_of(trials.of_cuts(stiff_too=changed >= _NEW_MAP), added, tried)
-                changed *= changed < _NEW_MAP
+                stiff_too = changed >= _NEW_MAP
+                best = _best_of(trials.of_cuts(stiff_too), added, tried)
+                changed = 0.0 if stiff_too else changed
             if best is None:
                 best = _best_of(trials.of_outliers(), added, tried)
             if best is None:
