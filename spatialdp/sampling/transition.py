@@ -12,7 +12,7 @@ from spatialdp.sampling.moves.regions.annealing import Annealing
 from spatialdp.sampling.schedule import Phase, advance, discrete_schedule, schedule_for
 from spatialdp.sampling.scores.jumps import jumps_at
 from spatialdp.sampling.scores.theta import ThetaPosterior
-from spatialdp.sampling.tuning.survey import Outline
+from spatialdp.sampling.tuning.survey import Outline, least_region
 
 _HEED = 0.15
 """The share of the anchor that each tuning draw replaces."""
@@ -65,7 +65,8 @@ def _phase(chain: Chain, tunes: bool) -> Phase:
     if not _can_be_quiet(chain):
         return Phase(walks)
     expects_border = not tunes if survey is None else survey.expects_border
-    few = max(_FEW_BORDER_SITES * len(chain.state.labels), 1)
+    sites = len(chain.state.labels)
+    few = max(_FEW_BORDER_SITES * sites, least_region(sites))
     return Phase(walks, quiet=not expects_border and tuning.founders.border_sites < few)
 
 

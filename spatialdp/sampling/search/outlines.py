@@ -14,7 +14,7 @@ from spatialdp.sampling.chain import Chain
 from spatialdp.sampling.moves.regions.annealing import Annealing, even_weights
 from spatialdp.sampling.scores.jumps import Jumps
 from spatialdp.sampling.search.atlas import Atlas, overlap
-from spatialdp.sampling.tuning.survey import Outline
+from spatialdp.sampling.tuning.survey import Outline, least_region
 
 _BLEND = 0.85, 0.12, 0.03
 """Of a place's own share of the draws, its neighbours', and theirs."""
@@ -57,8 +57,7 @@ class Polisher:
     def __init__(self, chain: Chain) -> None:
         self.prior, self._rng = cast(RegionVoting, chain.partition), chain.rng
         self.atlas = Atlas(self.prior)
-        self.least = int(np.clip(len(chain.state.labels) // 50, 3, 8))
-        """The fewest sites that count as a region."""
+        self.least = least_region(len(chain.state.labels))
         lines = min(len(chain.design.x) / len(self.atlas), chain.design.clustered)
         self._most_places = int(thresholds.MOST_BAND_LINES / lines)
 

@@ -10,6 +10,11 @@ _CLOSE, _HOPELESS = 3.0, 10.0
 """Log odds, beyond their error, up to which both sides are likely; and from which not."""
 
 
+def least_region(sites: int) -> int:
+    """The fewest sites that count as a region, and not as a speck."""
+    return int(np.clip(sites // 50, 3, 8))
+
+
 @dataclass(frozen=True)
 class Shift:
     """How the variances of a map with a region differ from those of the map without it."""

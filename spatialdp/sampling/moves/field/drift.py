@@ -50,7 +50,7 @@ def move_drift(chain: Chain, quiet: bool = False) -> tuple[float, ...]:
         if sees_within(chain):
             regression = DriftRegression(chain, (quadratic := Within(chain)).precision, 0.0)
             solution = regression.solve(Equations(regression, chain.state.labels), solution.spectra)
-        attempts = tuning.founders.attempts(_effort(len(chain.state.labels)), rng)
+        attempts = tuning.founders.attempts(_effort(len(chain.state.labels), quiet), rng)
         regroupings = np.full((_REGROUPINGS, 2), REGROUP)
         batches = [*np.array_split(attempts, _BATCHES), regroupings]  # Fewer sites omit less.
         if not quadratic.needed:
@@ -60,6 +60,7 @@ def move_drift(chain: Chain, quiet: bool = False) -> tuple[float, ...]:
     return moved, *patches
 
 
-def _effort(sites: int) -> float:
-    effort = _SMALL_EFFORT if sites <= thresholds.FULL_SCHEDULE_SITES else _LARGE_EFFORT
+def _effort(sites: int, quiet: bool) -> float:
+    """Where no border has been found few sites move, so the correction lets a large batch stand."""
+    effort = _SMALL_EFFORT if quiet or sites <= thresholds.FULL_SCHEDULE_SITES else _LARGE_EFFORT
     return effort * min(thresholds.DRIFT_PATCHES_SITES / sites, 1.0)
