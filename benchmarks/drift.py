@@ -149,7 +149,8 @@ study = partial(studies.study, "drift")
 
 
 def by_design(sites: int) -> pd.DataFrame:
-    table = study(simulated, ((sites, *d, i) for i, d in product(range(MAPS), DESIGNS)))
+    designs = [d for d in DESIGNS if sites < 1000 or d[1] != "rough_field"]
+    table = study(simulated, ((sites, *d, i) for i, d in product(range(MAPS), designs)))
     return table.groupby(level=[0, 1, 2], sort=False).mean()
 
 

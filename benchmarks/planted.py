@@ -33,6 +33,7 @@ LONGER = sized(150, 20)
 SHARES, KINDS = (0.02, 0.1, 0.35), ("level", "slope")
 OUTLINES = {"blob": planting.blob, "states": planting.states}
 CLOSE = [*product(("south_counties", "mortality"), KINDS), ("switzerland", "slope")]
+MOST_BLOBS = 10
 FOUND = 0.7
 """Jaccard's index of a planted region and a supported cluster."""
 
@@ -173,7 +174,7 @@ def close_fit(name: str, kind: str) -> tuple[ClusteredFit, pd.DataFrame]:
     Returns the fit, and the row of its candidates.
     """
     rng, term = np.random.default_rng(list(f"{name} {kind}".encode())), term_of(name, kind)
-    while True:
+    for _ in range(MOST_BLOBS):
         region = planting.blob(name, 0.1, rng)
         low, high = np.array([0.3, 1.2]) * unplanted_fit(name).detectable().loc[term, 0.1]
         for _ in range(5):
@@ -185,6 +186,7 @@ def close_fit(name: str, kind: str) -> tuple[ClusteredFit, pd.DataFrame]:
             if (best["log_odds"].abs() <= 3).any():
                 return fit, best
             low, high = (low, size) if (best["log_odds"] > 0).any() else (size, high)
+    raise RuntimeError(f"No jump in {MOST_BLOBS} blobs on {name} had close odds.")
 
 
 def close_border(name: str, kind: str) -> dict[str, Any]:
@@ -228,10 +230,11 @@ def of_plantings() -> pd.DataFrame:
     names = available(*sized(MAPS, ["switzerland"]))
     table = study(planted_jump, ((n, k, *c) for n, k, c in product(names, KINDS, cells)))
     borders = table.explode(["overlaps", "log odds"]).astype({"overlaps": float, "log odds": float})
-    strong = borders[borders["log odds"] > 10]
+    weighed = np.isfinite(borders["log odds"])
+    strong = borders[~weighed | (borders["log odds"] > 10)]  # A miss may defy weighing.
     columns = {
         "borders": borders.groupby(level=0).size(),
-        "with log odds over 10": strong.groupby(level=0).size(),
+        "with log odds over 10, or none": strong.groupby(level=0).size(),
         "found of those": (strong["overlaps"] >= FOUND).groupby(level=0).sum(),
         "maps": table.groupby(level=0).size(),
         "with another region": table["others"].map(bool).groupby(level=0).sum(),

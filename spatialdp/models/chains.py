@@ -20,7 +20,7 @@ from spatialdp.priors.calibration import Calibration
 from spatialdp.sampling.chain import Chain
 from spatialdp.sampling.pymc.steps import compound_step
 from spatialdp.sampling.runtime.legs import Bookmark, Runner
-from spatialdp.sampling.runtime.run import LEAST_TUNING, SEARCH_DRAW
+from spatialdp.sampling.runtime.run import SEARCH_DRAW, plans_search
 from spatialdp.sampling.start import starting_state
 from spatialdp.sampling.transition import rehearse
 from spatialdp.sampling.tuning import Tuning
@@ -104,7 +104,7 @@ class Sampler:
         """PyMC's chains never meet, so a short chain of its own searches for regions first."""
         start = Bookmark(0, 0, self.starts(np.random.SeedSequence(0), 1)[0])
         step = self.step(start.point, options, reporting=False)
-        if self.target.has_search and options.conjugate and options.tune >= LEAST_TUNING:
+        if plans_search(self.target.has_search, options.conjugate, options.tune):
             runner = Runner(self.step(start.point, options, reporting=False), entropy=0)
             end = runner.run(start, SEARCH_DRAW, options.tune, None).end
             step.methods[-1].tuning.survey = runner.search([end], options.tune).survey

@@ -16,7 +16,7 @@ from spatialdp.sampling.runtime.run import LEAST_TUNING
 from spatialdp.sampling.search.atlas import Atlas
 from spatialdp.sampling.search.greedy import MOST_REGIONS
 from spatialdp.sampling.search.power import SHARES, least_jump
-from spatialdp.sampling.tuning.survey import Outline, Survey
+from spatialdp.sampling.tuning.survey import CLOSE, HOPELESS, Outline, Survey
 from spatialdp.summaries.draws import evenly
 
 NO_SEARCH = (
@@ -24,8 +24,8 @@ NO_SEARCH = (
     f"{LEAST_TUNING} or more, without select=True or conjugate=False. A fit that an earlier "
     "release saved has none: call fit.model.fit()."
 )
-_CLOSE, _NEAR, _SOME_DRAWS, _SURE = -3.0, -10.0, 0.1, 0.9
-"""Log odds from which the data cannot tell, and from which a miss is near; and shares of draws."""
+_SOME_DRAWS, _SURE = 0.1, 0.9
+"""Shares of the draws."""
 _QUOTED = {0.1: "a tenth", 0.35: "35%"}
 """The finding quotes the first of these shares that has a figure."""
 _NAMED_SLOPES = 2
@@ -90,7 +90,7 @@ class Weighed:
     def near_misses(self) -> pd.DataFrame:
         """The rows of the `table` that are neither sure nor hopeless."""
         table = self.table
-        possible = (table["log_odds"] > _NEAR) | (table["presence"] >= _SOME_DRAWS)
+        possible = (table["log_odds"] > -HOPELESS) | (table["presence"] >= _SOME_DRAWS)
         return table[(table["presence"] < _SURE) & possible]
 
     @property
@@ -104,9 +104,9 @@ class Weighed:
         Beside a sure border, one with high odds is taken to be part of that.
         """
         near = self.near_misses
-        near = near[(near["log_odds"] > _CLOSE) | (near["presence"] >= _SOME_DRAWS)]
+        near = near[(near["log_odds"] > -CLOSE) | (near["presence"] >= _SOME_DRAWS)]
         if beside_a_border:
-            near = near[near["log_odds"] - near["error"] < -_CLOSE]
+            near = near[near["log_odds"] - near["error"] < CLOSE]
         if near.empty:
             return ""
         first = near.iloc[0]

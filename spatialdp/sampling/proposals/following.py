@@ -19,11 +19,7 @@ from spatialdp._types import Array, Generator
 from spatialdp.priors.votes import Tally, Votes, chance_of_label, follow_change
 from spatialdp.sampling.mixture import Mixture
 
-MOST_FRESH, FRESH_SITES = 0.5, 80
-"""A founder is offered a label from the weights with the root of its prior chance, up to the first.
-
-It is at least the second over the number of sites. A town may belong to a distant cluster against
-long prior odds, and can leave that only as often as it is offered it."""
+_MOST_FRESH, _FRESH_SITES = 0.5, 80
 _DE_BRUIJN = 0x077CB531
 _LOWEST_BIT = np.argsort([(_DE_BRUIJN << bit) % 2**32 >> 27 for bit in range(32)])
 """A word's lowest bit, times that number, has five leading bits that look up its place here."""
@@ -55,6 +51,16 @@ def patch_for(mixture: Mixture) -> Patch:
 
 
 @inlined
+def chance_of_fresh_offer(prior_chance: float, sites: int) -> float:
+    """How often a founder is offered a label from the weights, and not a neighbour's.
+
+    It has a floor, as a town may belong to a distant cluster against long prior odds, and can leave
+    that only as often as it is offered it.
+    """
+    return min(max(math.sqrt(prior_chance), _FRESH_SITES / sites), _MOST_FRESH)
+
+
+@inlined
 def propose_label(
     labels: Array, proposal: Array, site: int, votes: Votes, tally: Tally, rng: Generator
 ) -> float:
@@ -62,8 +68,8 @@ def propose_label(
 
     Returns the log of its prior ratio over the proposal's ratio.
     """
-    near, fresh = min(votes.rank[site], votes.neighbors.shape[1]), votes.fresh[site]
-    fresh = min(max(math.sqrt(fresh), FRESH_SITES / labels.size), MOST_FRESH) if near else 1.0
+    near = min(votes.rank[site], votes.neighbors.shape[1])
+    fresh = chance_of_fresh_offer(votes.fresh[site], labels.size) if near else 1.0
     u = rng.random()
     if u < fresh:
         u /= fresh

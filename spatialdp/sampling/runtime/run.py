@@ -25,6 +25,10 @@ _WORTHWHILE_DRAWS, _LONGEST_LEG = 10, 30.0
 """A leg starts with a factorisation, so it makes this many draws if that takes at most so long."""
 
 
+def plans_search(has_search: bool, conjugate: bool, tune: int) -> bool:
+    return has_search and conjugate and tune >= LEAST_TUNING
+
+
 @dataclass(frozen=True)
 class Plan:
     """What a fit's draws depend on beside its model, and how many it is to make."""
@@ -110,7 +114,7 @@ class Run:
     def _search_ahead(self) -> bool:
         """A fit that is short of time still makes it."""
         position, plan = self.position, self.position.plan
-        planned = self._has_search and plan.conjugate and plan.tune >= LEAST_TUNING
+        planned = plans_search(self._has_search, plan.conjugate, plan.tune)
         return planned and position.survey is None and not position.kept
 
     def seconds_left(self) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 
 from spatialdp._types import Array, Generator
 from spatialdp.priors.votes import Votes
-from spatialdp.sampling.proposals.following import FRESH_SITES, MOST_FRESH
+from spatialdp.sampling.proposals.following import chance_of_fresh_offer
 
 _GROWTH = 4
 """From one scale to the next."""
@@ -57,7 +57,7 @@ class Founders:
         by_territory = by_territory[territory[by_territory] > 0]
         self._able = [by_territory[:count] for count in (sites, *able)]
         self._neighbors = np.where(votes.neighbors < 0, np.arange(sites)[:, None], votes.neighbors)
-        self._fresh = np.sqrt(votes.fresh).clip(FRESH_SITES / sites, MOST_FRESH)
+        self._fresh = np.array([chance_of_fresh_offer(own, sites) for own in votes.fresh])
         self.draws = 0
         """How many tuning draws it has seen."""
         self._seen = np.full((2, len(self._fresh)), 0.25)

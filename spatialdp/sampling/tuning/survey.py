@@ -6,7 +6,7 @@ import numpy as np
 
 from spatialdp._types import Array
 
-_CLOSE, _HOPELESS = 3.0, 10.0
+CLOSE, HOPELESS = 3.0, 10.0
 """Log odds, beyond their error, up to which both sides are likely; and from which not."""
 
 
@@ -66,16 +66,16 @@ class Candidate:
 
     @property
     def is_close(self) -> bool:
-        return self.margin <= _CLOSE
+        return self.margin <= CLOSE
 
     @property
     def is_possible(self) -> bool:
-        return self.log_odds > 0 or self.margin < _HOPELESS
+        return self.log_odds > 0 or self.margin < HOPELESS
 
     @property
     def lean(self) -> float:
         """How much rarer, on the log scale, a merge is to be tried than a split."""
-        return float(np.sign(self.log_odds) * np.clip(self.margin - _CLOSE, 0, _HOPELESS / 2))
+        return float(np.sign(self.log_odds) * np.clip(self.margin - CLOSE, 0, HOPELESS / 2))
 
 
 @dataclass(frozen=True)
