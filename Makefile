@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-BENCH ?= efficiency moves clusters prediction counts selection scaling large drift planted panels graphs report reading
+BENCH ?= efficiency moves clusters prediction counts selection scaling large drift defaults planted panels graphs report reading
 JOBS ?= 2
 PYTEST = $(BIN)/python -m pytest --numprocesses $(JOBS) --dist worksteal
 # Installs leave bytecode to be written at first use, so that must be allowed.
@@ -11,7 +11,7 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: demo test exactness systems stack lint bench studies notebooks wheel
 
 demo: $(VENV)/.installed-base
-	$(BIN)/spatialdp fit example:us_income "income ~ decade" --model regional --site state \
+	$(BIN)/spatialdp fit example:us_income "income ~ decade" --site state \
 		--time year --shared 1 --noise decade --seed 1 --out output/demo --overwrite
 
 test: $(VENV)/.installed-test

@@ -155,7 +155,8 @@ CASES = {
 }
 
 
-RECOMMENDED = {"clustering": "regions", "family": "t"}
+PLAIN = {"family": "gaussian", "drift": False}
+RECOMMENDED = {"clustering": "regions", "family": "t", "drift": False}
 README = {"site": "state", "time": "year", "shared": "1", "noise": "decade"}
 ITALY = {"site": "name", "time": "year", "shared": "C(name) + C(year)"}
 COUNTS = {

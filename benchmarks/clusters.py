@@ -7,6 +7,7 @@ import pandas as pd
 
 import spatialdp as sdp
 from benchmarks import rivals
+from benchmarks.cases import PLAIN
 from benchmarks.measure import DRAWS, cpu_seconds, show, sized
 from spatialdp.sampling.runtime.processes import local_executor
 from spatialdp.simulation import FORMULA
@@ -39,7 +40,7 @@ def rival_scores(signal: str, number: int) -> dict[str, float]:
 def default_fit(signal: str, clustering: str) -> dict[str, float]:
     """Each chain has its own kind of start, and is scored on its own."""
     data, began = regional(signal, 0), cpu_seconds()
-    fit = sdp.ClusteredRegression(FORMULA, data, clustering=clustering).fit(
+    fit = sdp.ClusteredRegression(FORMULA, data, clustering=clustering, **PLAIN).fit(
         DRAWS, random_seed=1, progressbar=False
     )
     table, chains = fit.diagnostics(), fit.idata["posterior"]["labels"].to_numpy()

@@ -11,7 +11,7 @@ import pandas as pd
 
 import spatialdp as sdp
 from benchmarks import rivals
-from benchmarks.cases import CASES, COUNTS, available
+from benchmarks.cases import CASES, COUNTS, PLAIN, available
 from benchmarks.measure import DRAWS, cpu_seconds, isolated, peak_megabytes, show, sized
 from benchmarks.prediction import FOLDS, our_scores
 from spatialdp.sampling.runtime.processes import local_executor
@@ -54,7 +54,7 @@ def default_fit(case: str, normal: bool) -> dict[str, float]:
         noisy = y + np.random.default_rng(0).normal(scale=0.5, size=len(y))
         data = data.assign(normal=np.log(y + 0.5) - offset if "exposure" in options else noisy)
         formula, options = "normal ~" + formula.partition("~")[2], {"site": options.get("site")}
-    model = sdp.ClusteredRegression(formula, data, **options)
+    model = sdp.ClusteredRegression(formula, data, **PLAIN | options)
     model.fit(2, 0, 1, progressbar=False)  # Loads the compiled code.
     began = cpu_seconds()
     fit = model.fit(DRAWS, random_seed=1, progressbar=False)
@@ -104,7 +104,9 @@ def main() -> None:
         ):
             show("{}: R-hat {r_hat:.3f}, ESS {ess:.0f}".format(case, **table.attrs), table)
         for case in cases * ("scores" in parts):
-            model = sdp.ClusteredRegression(*CASES[case](), clustering="regions", **COUNTS[case])
+            model = sdp.ClusteredRegression(
+                *CASES[case](), clustering="regions", drift=False, **COUNTS[case]
+            )
             ours = our_scores(model, pool)
             folds = [(ours["fold"] == fold + 1).to_numpy() for fold in range(FOLDS)]
             scores = pd.concat(pool.map(rivals_scores, [case] * FOLDS, folds)).sort_index()

@@ -13,7 +13,7 @@ from typing import Any
 import pandas as pd
 
 import spatialdp as sdp
-from benchmarks.cases import CASES, README, RECOMMENDED, available
+from benchmarks.cases import CASES, PLAIN, README, RECOMMENDED, available
 from benchmarks.measure import (
     DRAWS,
     cholesky_seconds,
@@ -39,7 +39,11 @@ SMALL = ["georgia", "housing", "baltimore", *sized(["glasgow", "london", "dublin
 def default_fit(case: str, settings: str, seed: int) -> dict[str, Any]:
     """All of `fit()` with its default arguments: compiling, tuning, workers and diagnostics."""
     formula, data = CASES[case]()
-    options = {"paper": {"priors": sdp.Priors.paper()}, "default": {}, "recommended": RECOMMENDED}
+    options = {
+        "paper": {"priors": sdp.Priors.paper()},
+        "default": PLAIN,
+        "recommended": RECOMMENDED,
+    }
     model = sdp.ClusteredRegression(formula, data, **options[settings])
     sites = model.description.covariance.size
     before = cholesky_seconds(sites)

@@ -16,7 +16,7 @@ import shapely
 from libpysal.graph import Graph
 
 import spatialdp as sdp
-from benchmarks.cases import CASES, COUNTS, available
+from benchmarks.cases import CASES, COUNTS, PLAIN, available
 from benchmarks.measure import isolated, peak_megabytes, show, sized
 from benchmarks.studies import SHORT, folder_of, kept, study
 from spatialdp.simulation import simulate
@@ -49,7 +49,9 @@ def shore(name: str, number: int) -> gpd.GeoDataFrame:
 def shores(name: str, number: int) -> dict[str, float]:
     data, found = shore(name, number), {}
     for label, adjacency in ("with the graph", "rook"), ("without", None):
-        model = sdp.ClusteredRegression(FORMULA, data, clustering="regions", adjacency=adjacency)
+        model = sdp.ClusteredRegression(
+            FORMULA, data, clustering="regions", adjacency=adjacency, **PLAIN
+        )
         fit = model.fit(60, random_seed=number, **SHORT)
         found[label] = sdp.rand_index(fit.partition(), data["cluster"])
     return found
@@ -69,7 +71,7 @@ def units(jump: float, number: int) -> dict[str, float]:
     )
     data = simulate("none", "two_slopes", sites=counties, random_seed=rng).assign(state=state)
     data["y"] += jump * region * data["x1"]
-    model = sdp.ClusteredRegression(FORMULA, data, clustering=sdp.Regions(units="state"))
+    model = sdp.ClusteredRegression(FORMULA, data, clustering=sdp.Regions(units="state"), **PLAIN)
     fit = model.fit(30, random_seed=number, **SHORT)
     found = fit.partition()
     wrong = state[region.groupby(found).transform(lambda own: own.mode()[0]) != region]

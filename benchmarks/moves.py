@@ -14,7 +14,7 @@ from typing import Any
 import pandas as pd
 
 import spatialdp as sdp
-from benchmarks.cases import CASES, COUNTS, README, RECOMMENDED, available
+from benchmarks.cases import CASES, COUNTS, PLAIN, README, RECOMMENDED, available
 from benchmarks.measure import isolated, show, sized
 from spatialdp.models.report import Reporter
 from spatialdp.sampling import move, schedule
@@ -68,7 +68,10 @@ def profile(name: str, without: str = "", seed: int = 1) -> dict[str, Any]:
     CovarianceNUTS.step = timed(CovarianceNUTS.step, "NUTS")
     Reporter.__call__ = timed(Reporter.__call__, "report")
     case, options, draws = FITS[name]
-    model, draws = sdp.ClusteredRegression(*CASES[case](), **options), sized(draws, draws // 5)
+    model, draws = (
+        sdp.ClusteredRegression(*CASES[case](), **PLAIN | options),
+        sized(draws, draws // 5),
+    )
     fit = model.fit(draws, 100, chains=2, cores=1, random_seed=seed, progressbar=False)
     total, ess = seconds.pop("Gibbs") + seconds["NUTS"], fit.diagnostics()["ess_bulk"]
     stats = fit.idata["sample_stats"]

@@ -10,7 +10,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import spatialdp as sdp
-from benchmarks.cases import RECOMMENDED
+from benchmarks.cases import PLAIN, RECOMMENDED
 from benchmarks.measure import isolated, peak_megabytes, show, sized
 from spatialdp.sampling import schedule
 from spatialdp.simulation import FORMULA, simulate
@@ -22,7 +22,7 @@ COMPARED = sized(1000, 400)
 
 
 def model_of(sites: int, **options: Any) -> sdp.ClusteredRegression:
-    return sdp.ClusteredRegression(FORMULA, simulate(sites=sites, random_seed=0), **options)
+    return sdp.ClusteredRegression(FORMULA, simulate(sites=sites, random_seed=0), **PLAIN | options)
 
 
 def milliseconds_per_draw(sites: int, approximation: str) -> float:

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import stats
 
 import spatialdp as sdp
-from benchmarks.cases import CASES, RECOMMENDED, available
+from benchmarks.cases import CASES, PLAIN, RECOMMENDED, available
 from benchmarks.measure import cpu_seconds, isolated, show, sized
 from benchmarks.prediction import SHORT
 from spatialdp.sampling.runtime.processes import local_executor
@@ -45,7 +45,9 @@ def recovery(seed: int) -> dict[str, float]:
         "told the truth": ("y ~ x1 + x2 + x3 + x4 + x5", {"shared": "1 + x3 + x4 + x5"}),
     }
     for name, (text, options) in models.items():
-        fit = sdp.ClusteredRegression(text, data, clustering="regions", **options).fit(**SHORT)
+        fit = sdp.ClusteredRegression(text, data, clustering="regions", **PLAIN, **options).fit(
+            **SHORT
+        )
         estimates = fit.local_coefficients().reindex(columns=truth.columns, fill_value=0)
         found[f"MSE, {name}"] = ((estimates - truth) ** 2).to_numpy().mean()
         found[f"Rand index, {name}"] = sdp.rand_index(fit.partition(), data["cluster"])
@@ -79,7 +81,9 @@ def contrasts(task: tuple[str, str, str, int]) -> pd.DataFrame:
     warnings.simplefilter("ignore")
     clustering, layout, signal, seed = task
     data = simulate(layout, signal, random_seed=seed)
-    fit = sdp.ClusteredRegression(sdp.simulation.FORMULA, data, clustering=clustering).fit(**SHORT)
+    fit = sdp.ClusteredRegression(sdp.simulation.FORMULA, data, clustering=clustering, **PLAIN).fit(
+        **SHORT
+    )
     truth = data.filter(like="beta_").rename(columns=lambda name: name.removeprefix("beta_"))
     return covered(fit, truth).assign(clustering=clustering, layout=layout, seed=seed)
 
@@ -87,7 +91,7 @@ def contrasts(task: tuple[str, str, str, int]) -> pd.DataFrame:
 def default_fit(select: bool, draws: int) -> dict[str, float]:
     data, truth = design(0, 40, 500)
     formula = "y ~ " + " + ".join(truth)
-    model = sdp.ClusteredRegression(formula, data, clustering="regions", select=select)
+    model = sdp.ClusteredRegression(formula, data, clustering="regions", select=select, **PLAIN)
     model.fit(2, 0, 1, progressbar=False)  # Loads the compiled code.
     began = cpu_seconds()
     fit = model.fit(draws, random_seed=1, progressbar=False)

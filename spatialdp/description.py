@@ -61,6 +61,8 @@ class Description:
     """Without the overrides of parameters that this model lacks."""
     scaling: Scaling
     working_priors: WorkingPriors
+    typical: float
+    """About how much the predictor differs between places beyond its terms, in the user's units."""
     sites: Sites | None
     """On the working scale."""
     clustered: Array
@@ -82,6 +84,20 @@ class Description:
     def linked(self) -> bool:
         """Whether its family is one of counts or of yes-or-no outcomes."""
         return isinstance(self.family, LinkFamily)
+
+    @property
+    def has_risk(self) -> bool:
+        """Whether it fits a rate or a chance. A count without a denominator is neither."""
+        if not isinstance(self.family, LinkFamily):
+            return False
+        return self.family.bounded or bool(self.data.sizes or self.data.design.formula.offsets)
+
+    @property
+    def predictor_in_words(self) -> str:
+        if not isinstance(self.family, LinkFamily):
+            return self.data.design.response
+        scale = "odds" if self.family.bounded else "rate" if self.has_risk else "count"
+        return f"the log {scale} of {self.data.design.response}"
 
     @property
     def known(self) -> Array | None:

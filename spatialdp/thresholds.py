@@ -32,6 +32,10 @@ LEAST_KNOTS, MOST_DRIFTING_TERMS = 25, 60
 """Fewer knots could follow little more than a gradient, and so many terms then take a second."""
 DRIFT_PATCHES_SITES = 2500
 """Above this its patches get no more attempts, as their correction would refuse most batches."""
+NOISE_MODES = 20
+"""So many of its modes follow the noise's scale. They make a fair step across half of a map."""
+PANEL_SHARE = 0.1
+"""With fewer repeated rows a site, nothing tells a site's own level from its row's noise."""
 
 # The search for regions.
 
@@ -58,8 +62,8 @@ SHORT_TUNING_ROWS = 5000
 """Above this the variances' posterior is so nearly normal that a few draws give its shape."""
 SHORT_CHAINS_ROWS = 20_000
 """Above this the default chains are short: 4,000 stored draws would take over 700 MB."""
-REGIONAL_SECONDS = 600, 3600
-"""How long `RegionalRegression` waits for convergence: up to `SHORT_CHAINS_ROWS`, and above."""
+PATIENCE_SECONDS = 600, 3600
+"""How long a fit waits for convergence: up to `SHORT_CHAINS_ROWS`, and above."""
 SINGLE_PRECISION_ROWS = 2000
 """From here log likelihoods are stored in 4 bytes, as they are most of a fit's size."""
 

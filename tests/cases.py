@@ -1,6 +1,7 @@
 """Small data sets, and short fits of them."""
 
 import warnings
+from functools import partial
 
 import arviz as az
 import geopandas as gpd
@@ -14,6 +15,13 @@ from spatialdp.inputs import dataset
 
 LINKED = ["poisson", "negativebinomial", "bernoulli", "binomial"]
 PLANAR = {"coords": ("u", "v"), "crs": "planar"}
+plain_clusters = partial(sdp.ClusteredRegression, family="gaussian", drift=False)
+"""The cheapest model with clusters, for tests of anything but the defaults."""
+
+
+def model_named(kind):
+    """By the first word of its class's name."""
+    return plain_clusters if kind == "Clustered" else getattr(sdp, f"{kind}Regression")
 
 
 def make_grid(side=6, seed=0, noise=0.3):

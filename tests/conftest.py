@@ -10,7 +10,7 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 import spatialdp as sdp
-from cases import make_grid, quick
+from cases import make_grid, plain_clusters, quick
 
 matplotlib.use("Agg")
 pytensor.config.traceback__limit = 0  # Or each node of a graph walks pytest's deep stack.
@@ -27,7 +27,7 @@ def pytest_runtest_protocol(item):
 
 @pytest.fixture(scope="session", autouse=True)
 def _one_thread_and_few_collections():
-    sdp.ClusteredRegression("y ~ x", make_grid())  # Loads every library.
+    plain_clusters("y ~ x", make_grid())  # Loads every library.
     gc.freeze()
     with threadpool_limits(1):
         yield
@@ -46,7 +46,7 @@ def grid():
 
 @pytest.fixture(scope="session")
 def grid_fit():
-    model = sdp.ClusteredRegression("y ~ x", make_grid())
+    model = plain_clusters("y ~ x", make_grid())
     with warnings.catch_warnings():
         warnings.simplefilter("error", sdp.FitWarning)
         return quick(model, draws=400, tune=150, quiet=False)

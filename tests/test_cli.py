@@ -1,5 +1,3 @@
-import datetime
-import decimal
 import io
 import os
 import subprocess
@@ -36,7 +34,7 @@ def test_from_a_table_and_shapes_to_results_and_predictions(files, capsys):
     page = (files / "out/report.html").read_bytes()
     assert b'"names":["000","001",' in page
     assert page == (files / "out/summary.html").read_bytes()
-    assert len(list(files.glob("out/*.png"))) == 6
+    assert len(list(files.glob("out/*.png"))) == 7
     rows, fit = sdp.read("out/results.gpkg"), sdp.load("out/fit.nc")
     assert rows["id"][1] == "001"
     assert rows["cluster"].tolist() == fit.partition().tolist()
@@ -101,36 +99,16 @@ def test_nothing_else_reaches_standard_error(files):
 LINEAR = ["--model", "linear", *QUICK]
 
 
-def test_no_column_geometry_or_folder_name_stops_the_results(files, grid):
+def test_no_geometry_or_folder_name_stops_the_results(files, grid):
     areas = grid.buffer(400)
     shapes = list(areas)
     shapes[0] = shapely.GeometryCollection([areas[0], grid.geometry[0], areas[0].exterior])
     shapes[1] = shapely.force_3d(shapely.MultiPolygon([areas[1]]), 5)
-    odd = {
-        "second": grid.geometry,
-        "list": [[1, 2]] * 36,
-        "dict": [{"a": 1}] * 36,
-        "bytes": b"\xff\x00",
-        "time": datetime.time(1, 2),
-        "money": decimal.Decimal("1.10"),
-        "huge": np.uint64(2**64 - 1),
-        "wait": pd.Timedelta("1D"),
-        "X": pd.qcut(grid["x"], 2).astype(str),
-    }
+    odd = {"second": grid.geometry, "list": [[1, 2]] * 36, "bytes": b"\xff\x00"}
     (folder := files / "new!; a").mkdir()
     grid.assign(**odd).set_geometry(shapes).to_parquet(folder / "a.parquet")
     assert main(["fit", str(folder / "a.parquet"), "y ~ x", "--out", str(folder), *QUICK]) == 0
-    assert len(list(folder.glob("*.png"))) == 6
-    row = sdp.read(folder / "results.gpkg").loc[0]
-    assert row[["second", "list", "dict", "bytes", "time", "money", "huge"]].tolist() == [
-        "POINT (500000 4600000)",
-        "[1, 2]",
-        '{"a": 1}',
-        "ff00",
-        "01:02:00",
-        1.1,
-        "18446744073709551615",
-    ]
+    assert len(list(folder.glob("*.png"))) == 7
     out = folder / "gpkg!.gpkg"
     assert main(["predict", str(folder), str(folder / "a.parquet"), "--out", str(out)]) == 0
     expected = sdp.load(folder / "fit.nc").predict(grid)["mean"]
@@ -192,7 +170,7 @@ def test_windows_pipes_take_any_text(files, grid, monkeypatch):
         monkeypatch.setattr(sys, name, stream)
         return lambda: (stream.flush(), stream.buffer.getvalue())[1]
 
-    table = pd.DataFrame({"y": grid["y"], "łąka": grid["x"], "note": "Łódź\n東京"})
+    table = pd.DataFrame({"y": grid["y"], "łąka": grid["x"], "name": "Łódź\n東京"})
     table.to_csv("a.csv", index=False)
     monkeypatch.setattr(os, "linesep", "\r\n")
     printed, errors = pipe("stdout"), pipe("stderr")
@@ -203,7 +181,7 @@ def test_windows_pipes_take_any_text(files, grid, monkeypatch):
     printed = pipe("stdout")
     assert main(["predict", "out", "a.csv"]) == 0
     assert b"\r\r" not in printed()
-    assert pd.read_csv(io.BytesIO(printed()))["note"].tolist() == ["Łódź\n東京"] * 36
+    assert pd.read_csv(io.BytesIO(printed()))["name"].tolist() == ["Łódź\n東京"] * 36
 
 
 def test_the_advice_on_layers_and_missing_rows_can_be_followed(files, grid, capsys):

@@ -8,7 +8,7 @@ import pytest
 from pymc.exceptions import SamplingError
 
 import spatialdp as sdp
-from cases import quick
+from cases import plain_clusters, quick
 from spatialdp import _memory
 from spatialdp.sampling.runtime import processes
 from spatialdp.sampling.scores.theta import ThetaPosterior
@@ -19,7 +19,7 @@ GB = 2**30
 @pytest.mark.parametrize("clustering", [sdp.DirichletProcess, sdp.FiniteMixture])
 def test_a_billion_components_are_refused(grid, clustering):
     with pytest.raises(sdp.InputError, match="Lower max_clusters="):
-        sdp.ClusteredRegression("y ~ x", grid, clustering=clustering(10**9))
+        plain_clusters("y ~ x", grid, clustering=clustering(10**9))
 
 
 @pytest.mark.system

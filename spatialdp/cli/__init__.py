@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+from spatialdp._advice import advising_flags
 from spatialdp.cli.arguments import parse
 from spatialdp.cli.console import report, tolerate_any_text
 from spatialdp.errors import FitWarning, InputError, InputWarning
@@ -18,7 +19,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     logging.getLogger("pytensor.configdefaults").setLevel(logging.ERROR)
     tolerate_any_text()
     failure: BaseException | None = None
-    with warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught, advising_flags():
         try:
             arguments = parse(sys.argv[1:] if argv is None else argv)
             from spatialdp.cli import commands  # Slow, so not before the arguments are checked.

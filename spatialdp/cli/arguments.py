@@ -57,9 +57,9 @@ def _fit(command: argparse.ArgumentParser) -> None:
     _common(command)
     add = command.add_argument_group("model").add_argument
     models = ["regional", "clustered", "spatial", "varying", "linear"]
-    add("--model", choices=models, default="clustered", help="regional is the one to start with")
+    add("--model", choices=models, default="regional", help="by default, regional")
     add("--drift", nargs="?", const=True, metavar="TERMS", help="all, or these, change gradually")
-    add("--no-drift", dest="drift", action="store_const", const=False, help="for --model regional")
+    add("--no-drift", dest="drift", action="store_const", const=False, help="nothing does")
     add("--clustering", help="the prior on partitions: dp, regions, spatial or mfm")
     add("--known", metavar="COLUMN", help="your own regions, held fixed")
     add("--units", metavar="COLUMN", help="regions are unions of these, such as states")
@@ -81,7 +81,12 @@ def _fit(command: argparse.ArgumentParser) -> None:
     add("--approximation", help="auto (default), exact or vecchia")
     add("--neighbors", type=int, metavar="N", help="for the Vecchia approximation")
     add = command.add_argument_group("sampler").add_argument
-    add("--draws", type=int, metavar="N", help="to keep from each chain")
+    add(
+        "--draws",
+        type=int,
+        metavar="N",
+        help="to keep from each chain; by default, enough to converge",
+    )
     add("--tune", type=int, metavar="N", help="to discard before them")
     add("--until", choices=["converged"], help="sample in rounds until the chains converge")
     add("--max-seconds", type=float, metavar="S", help="stop after about this long")

@@ -22,6 +22,7 @@ from spatialdp.cli.console import print_table
 from spatialdp.errors import InputError, check_choice, listing, warn
 from spatialdp.inputs.files.reader import read
 from spatialdp.inputs.locations import has_geometry, locate
+from spatialdp.inputs.names import is_headed_as_a_place
 from spatialdp.inputs.new_rows import locate_new
 from spatialdp.inputs.table import as_numbers, describe_gaps, gaps, require_columns
 from spatialdp.inputs.times import read_times
@@ -148,7 +149,8 @@ def predict(arguments: Namespace) -> None:
         crs = None if geometry.crs else arguments.crs
     found = result.predict(new, arguments.prob, crs=crs, kind=arguments.kind)
     columns = {name: column.array for name, column in found.items()}
-    table = export.layer(_attributes(data), columns, geometry)
+    read_by_the_model = [*fitted.frame.columns, *(fitted.coords or ())]
+    table = export.layer(_shareable(data, read_by_the_model, arguments), columns, geometry)
     if out is None:
         print_table(export.as_csv(_attributes(table)))
         return
@@ -261,6 +263,13 @@ def _attributes(data: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(data.drop(columns=data.geometry.name) if has_geometry(data) else data)
 
 
+def _shareable(data: pd.DataFrame, named: list[Any], arguments: Namespace) -> pd.DataFrame:
+    """The columns that the user named or headed as a place's, and then each row's number."""
+    named, table = [*named, arguments.key, *(arguments.coords or ())], _attributes(data)
+    table = table.loc[:, [name in named or is_headed_as_a_place(name) for name in table.columns]]
+    return table.assign(**{export.distinct([*map(str, table.columns), "row"])[-1]: table.index})
+
+
 def _write_results(
     result: Fit, data: pd.DataFrame, folder: Path, chosen: dict[str, Any], arguments: Namespace
 ) -> Iterator[str]:
@@ -276,9 +285,9 @@ def _write_results(
             file.write(content)
         yield name
     by_row = results_by_row(result, **chosen)
-    rows = export.layer(
-        _attributes(data).loc[result.model.description.data.index], by_row, geometry
-    )
+    fitted = result.model.description.data
+    named = [*fitted.frame.columns, arguments.names]
+    rows = export.layer(_shareable(data.loc[fitted.index], named, arguments), by_row, geometry)
     tables = {
         "coefficients": result.coefficients(**chosen).reset_index(),
         "diagnostics": result.diagnostics().reset_index(),
@@ -291,7 +300,8 @@ def _write_results(
     if isinstance(result, ClusteredFit):
         tables["clusters"] = result.clusters(**chosen).reset_index()
         tables["contrasts"] = result.contrasts(**chosen).reset_index()
-        pictures += ["similarity", "cluster_count", *(["clusters"] if geometry is not None else [])]
+        pictures += ["similarity", "cluster_count"] * (description.known is None)
+        pictures += ["clusters"] * (geometry is not None)
         if not description.scattered:
             tables["borders"] = result.borders().reset_index()
             pictures += ["borders"] * (geometry is not None)
@@ -311,7 +321,7 @@ def _write_results(
         export.write_geopackage(rows, folder / "results.gpkg", len(by_row))
         yield "results.gpkg"
         pictures += ["spatial_effect"] if result.model.kernel else []
-        pictures += ["relative_risk", "exceedance"] if description.linked else []
+        pictures += ["relative_risk", "exceedance"] if description.has_risk else []
         pictures += ["local_coefficients"] if varies else []
     pictures += ["paths"] * (description.data.times is not None)
     matplotlib.use("Agg")

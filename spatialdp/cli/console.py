@@ -6,7 +6,6 @@ import sys
 
 from spatialdp.cli.arguments import flags
 
-_GO_ON = "with --checkpoint, the same command and --overwrite go on from there"
 _IN_THE_COMMAND = {
     "Pass a GeoDataFrame, or name": "Read a map file, join one with --shapes and --key, or name",
     "Pass a GeoDataFrame, as for the fit": "Read a map file, or use --shapes or --coords",
@@ -17,8 +16,16 @@ _IN_THE_COMMAND = {
     "Convert it with pandas.to_numeric": "Store it in the file as plain numbers",
     " when a file is read": "",
     "Run the same call again": "Run the same command again",
-    "resume() makes the rest": _GO_ON,
-    "resume() goes on": _GO_ON,
+    "Use ClusteredRegression, whose local_coefficients() also vary, or SpatialRegression": (
+        "Use --model regional"
+    ),
+    "ClusteredRegression or SpatialRegression": "--model regional or spatial",
+    "SpatialRegression's drift=": "--model spatial with --drift",
+    "SpatialRegression": "--model spatial",
+    "VaryingRegression": "--model varying",
+    "drift=True": "--drift",
+    "drift=False": "--no-drift",
+    "select=True": "--select",
 }
 """Advice that only Python can follow, and what stands for it here."""
 

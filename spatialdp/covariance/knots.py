@@ -65,6 +65,14 @@ class Knots:
     def __len__(self) -> int:
         return len(self.sites)
 
+    def smoothest(self, count: int) -> Array:
+        """Knots × the first modes, scaled so that their mean squares over the sites sum to 1.
+
+        Their spectrum is Matérn's, with a smoothness of 1 and a range of half the map.
+        """
+        shares = (1 + self.frequencies[:count] ** 2 / 8) ** -2
+        return self.modes[:, :count] * np.sqrt(shares / (shares @ self.squares[:count]))
+
     def weighted_products(self, weights: Array, values: Array) -> Array:
         """`[Φ v]' diag(weights) [Φ v]`, for the modes `Φ` at the sites and their `values` `v`."""
         (near, shares), count = self.at_sites, len(self)

@@ -6,6 +6,7 @@ import numpy as np
 import pymc as pm
 from scipy import special, stats
 
+from spatialdp._advice import argument
 from spatialdp._types import Array
 from spatialdp.errors import InputError
 from spatialdp.families.canonical import Counts
@@ -18,10 +19,9 @@ class Binomial(LinkFamily):
     name, link, ratio, typical = "binomial counts", "log odds", "odds ratio", 1.0
     arguments: ClassVar[tuple[str, ...]] = ("trials",)
     bounded = True
-    overdispersion_remedy = (
-        "Look for a missing term. If successes are rare, pass family='negativebinomial' with the "
-        "trials as exposure=; or give each row an effect of its own with kernel='unity'."
-    )
+
+    def overdispersion_remedy(self) -> str:
+        return f"Give each place an effect of its own, with {argument('kernel', 'unity')}."
 
     @staticmethod
     def rate(predictor: Array) -> Array:
@@ -40,7 +40,7 @@ class Binomial(LinkFamily):
         return pooled_log_odds(data)
 
     def declare(self, statement: Statement) -> None:
-        y, _, _, size, offset, _ = self.data.observations
+        y, _, _, size, offset, *_ = self.data.observations
         log_odds = statement.predictor() + offset
         pm.Binomial("y", n=size.astype(np.int64), logit_p=log_odds, observed=y, dims="row")
 
@@ -56,7 +56,7 @@ class Binomial(LinkFamily):
 
 def pooled_log_odds(data: Dataset) -> float:
     """Of all trials together, less their mean offset."""
-    y, _, _, size, offset, _ = data.observations
+    y, _, _, size, offset, *_ = data.observations
     if not 0 < y.sum() < size.sum():
         raise refuse_constant(data, "only events" if y.any() else "no events")
     return float(special.logit(y.sum() / size.sum()) - np.average(offset, weights=size))

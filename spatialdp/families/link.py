@@ -11,6 +11,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from scipy import special
 
+from spatialdp._advice import Remark, argument
 from spatialdp._types import Array, Generator, Point
 from spatialdp.errors import InputError, listing
 from spatialdp.families.canonical import Counts, log_likelihoods, slopes_and_curvatures
@@ -47,7 +48,6 @@ class LinkFamily(Family):
     """What the predictor is, in words."""
     ratio: ClassVar[str]
     """What the exponential of a slope is called."""
-    overdispersion_remedy: ClassVar[str]
 
     # Each family states these.
 
@@ -123,6 +123,9 @@ class LinkFamily(Family):
 
     # The results.
 
+    def overdispersion_remedy(self) -> str:
+        return "Look for errors in the rows with the highest p_outlier, or for a missing term."
+
     def log_density(self, rows: Observations, mean: Array, variance: Any, draw: Draw) -> Array:
         counts = self.counts(rows, draw)
         if not np.any(variance):
@@ -166,7 +169,7 @@ class LinkFamily(Family):
         return np.sign(above - below) * special.ndtri(np.clip(np.minimum(below, above), 1e-300, 1))
 
     def problems(self, draws: Draw) -> list[str]:
-        return self._separation() + self._twins(draws)
+        return self._separation() + self._empty_regions() + self._twins(draws)
 
     def _twins(self, draws: Draw) -> list[str]:
         """Leaving a row out frees its site's effect alone, which a site at the same place holds."""
@@ -176,10 +179,27 @@ class LinkFamily(Family):
         gaps = sites.between(np.arange(len(sites)), sites.nearest(1)[:, 0])
         told = np.minimum(rows.y, rows.size - rows.y) if self.bounded else rows.y
         held = (gaps < 1e-6)[self.data.site_of_row] & (told * np.median(draws["sigma_w"]) ** 2 > 3)
-        return bool(held.any()) * [
+        statement = (
             f"Rows {listing(self.data.index[held])} have large counts and share their place with "
-            "other sites, so lpml() and cpo() are too high for them. Mark each place with site=."
-        ]
+            "other sites, so the LPML and the CPO are too high for them."
+        )
+        return (
+            [Remark(statement, f"Mark each place with {argument('site')}.")] if held.any() else []
+        )
+
+    def _empty_regions(self) -> list[str]:
+        """Those of `Known` in which no row has an event, or every trial is one."""
+        if (groups := self.data.groups) is None or not groups.known:
+            return []
+        rows, region = self.data.observations, groups.of_site[self.data.site_of_row]
+        cases, sizes = np.bincount(region, rows.y), np.bincount(region, rows.size)
+        if not (empty := (cases == 0) | ((cases == sizes) & self.bounded)).any():
+            return []
+        statement = (
+            f"The data are separated by the regions {listing(groups.names[empty])}, which have no "
+            f"cases{', or nothing else' * self.bounded}. Their coefficients come from the prior."
+        )
+        return [Remark(statement, "Merge each with a neighbour.")]
 
     def _separation(self) -> list[str]:
         rows, design = self.data.observations, self.data.design
@@ -190,11 +210,12 @@ class LinkFamily(Family):
             terms[design.intercept] = False
         if not terms.any():
             return []
-        return [
+        statement = (
             f"The data are separated by {listing(np.array(design.terms)[terms])}: the fit would go "
             "on improving as those coefficients grew, so their size comes from the prior. Trust "
-            "only their sign. Merge rare levels, or drop a term."
-        ]
+            "only their sign."
+        )
+        return [Remark(statement, "Merge rare levels, or drop a term.")]
 
 
 def expand(predictor: Array, slope: Array, curvature: Array) -> WorkingRows:

@@ -22,9 +22,6 @@ from spatialdp.priors.calibration import Calibration
 
 class NegativeBinomial(Poisson):
     name, prior_names = "negative binomial counts", ("dispersion",)
-    overdispersion_remedy = (
-        "Look for errors in the rows that outliers() names, or for a missing term."
-    )
 
     def __init__(self, data: Dataset, calibration: Calibration) -> None:
         super().__init__(data, calibration)

@@ -2,15 +2,18 @@
 
 import math
 from copy import copy
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from spatialdp._advice import Remark
 from spatialdp._types import Array, Generator, Point
 from spatialdp.families.interface import Draw, Family, Forecast, Statement, WorkingRows
 from spatialdp.families.noise import NoiseRegression
+from spatialdp.families.noise_drift import NORMALS, NoiseDrift
 from spatialdp.families.scales import GAMMA, Scales, draw_scales, variance_of
 from spatialdp.families.serial import Differences
+from spatialdp.inputs.counts import counts_remedy, may_be_counts
 from spatialdp.inputs.dataset import Dataset, Observations
 from spatialdp.inputs.ties import Ties, find_ties
 from spatialdp.priors.calibration import Calibration
@@ -18,11 +21,10 @@ from spatialdp.summaries.mixtures import normal_mixture_quantiles
 
 _FEW_TIES, _MANY_TIES = 5, 0.15
 """Ties are worth a warning from this number of rows, and this share of them."""
-_FEW_CASES = 25
 
 
 class Normal(Family):
-    """The working response is the response. Its only variables are those of `noise=`."""
+    """The working response is the response. Its only variables are those of the noise's scale."""
 
     name, scale = "normal noise", "sigma_y"
     arguments, prior_names = ("weights", "noise", "time"), ("sigma_y",)
@@ -30,9 +32,9 @@ class Normal(Family):
     def __init__(self, data: Dataset, calibration: Calibration) -> None:
         super().__init__(data, calibration)
         scaling = self.scaling
-        self.noise = NoiseRegression(data, scaling)
+        self.noise = NoiseRegression(data, calibration)
         self._rows = WorkingRows(scaling.response(data.design.y), scaling.row_weights(data.weights))
-        self.keys += self.noise.keys
+        self.keys += self.noise.keys + (self.noise.drift.keys if self.noise.drift else ())
 
     def declare(self, statement: Statement) -> None:
         statement.marginal("y", self._rows.row_weights * self.noise.declare(), self.data.design.y)
@@ -41,7 +43,7 @@ class Normal(Family):
         return self.noise.start(rng)
 
     def working_rows(self, latent: Point) -> WorkingRows:
-        if not self.noise.keys:
+        if not (self.noise.keys or self.noise.drift):
             return self._rows
         return WorkingRows(
             self._rows.response, self._rows.row_weights * self.noise.precisions(latent)
@@ -57,19 +59,42 @@ class Normal(Family):
         self, latent: Point, predictor: Array, noise: float, rng: Generator
     ) -> tuple[Point, float]:
         draw_scales(scales := self.scales(latent, noise), self._rows.response - predictor, rng)
-        return self.read_scales(scales)
+        return self.read_scales(scales, latent)
+
+    def update_noise_drift(
+        self, latent: Point, predictor: Array, noise: float, rng: Generator
+    ) -> tuple[Point, float]:
+        """As `update`, but with the noise's drift in place of the terms of `noise=`."""
+        drift = cast(NoiseDrift, self.noise.drift)
+
+        def log_likelihood(latent: Point) -> float:
+            kernel = self.log_kernel(latent, predictor, noise)
+            return float(np.sum(kernel + np.log(self.noise.by_drift(latent)) / 2))
+
+        latent = drift.draw_sd(latent, log_likelihood, rng)
+        usual = self.scales(latent, noise)
+        scales = usual._replace(
+            values=np.append(usual.values[:GAMMA], latent[NORMALS]),
+            weights=self._rows.row_weights * self.noise.by_terms(latent),
+            z=drift.design(latent),
+        )
+        draw_scales(scales, self._rows.response - predictor, rng)
+        usual.values[:GAMMA] = scales.values[:GAMMA]
+        return self.read_scales(usual, latent | {NORMALS: scales.values[GAMMA:]})
 
     def scales(self, latent: Point, noise: float) -> Scales:
         """The law of the noise, for compiled updates."""
         values = np.concatenate([[math.log(noise) / 2, np.inf], self.noise.gamma(latent)])
-        weights, prior = self._rows.row_weights, self.priors.sigma_y.compiled
+        weights = self._rows.row_weights * self.noise.by_drift(latent)
+        prior = self.priors.sigma_y.compiled
         return Scales(
             values, np.empty(0), weights, self.noise.z, prior, prior, np.empty(len(weights))
         )
 
-    def read_scales(self, scales: Scales) -> tuple[Point, float]:
-        """The inverse of `scales`."""
-        return dict.fromkeys(self.noise.keys, scales.values[GAMMA:]), variance_of(scales.values)
+    def read_scales(self, scales: Scales, latent: Point) -> tuple[Point, float]:
+        """The inverse of `scales`. What they do not hold stays as in `latent`."""
+        gamma = dict.fromkeys(self.noise.keys, scales.values[GAMMA:])
+        return latent | gamma, variance_of(scales.values)
 
     def report(self, latent: Point) -> dict[str, Any]:
         return self.noise.report(latent)
@@ -109,17 +134,8 @@ class Normal(Family):
         return self._tie_problems(draws) + self._discreteness()
 
     def _discreteness(self) -> list[str]:
-        """Whole numbers that come near 0 are likely to be counts. Prices and ages seldom do."""
-        y, name = self.data.design.y, self.data.design.response
-        if np.isin(y, (0, 1)).all():
-            return [f"The response {name!r} is 0 or 1 in every row. Pass family='bernoulli'."]
-        if (y == np.round(y)).all() and 0 <= y.min() <= max(_FEW_CASES, y.max() / 100):
-            return [
-                f"The response {name!r} holds whole numbers from {y.min():,.0f} to {y.max():,.0f}. "
-                "If they are counts, pass family='negativebinomial' or 'poisson' with exposure=, "
-                "or 'binomial' with trials=."
-            ]
-        return []
+        design = self.data.design
+        return [Remark(*counts_remedy(design))] if may_be_counts(design.y) else []
 
     def _tie_problems(self, draws: Draw) -> list[str]:
         design, ties = self.data.design, self._ties()
@@ -135,16 +151,18 @@ class Normal(Family):
                 if "labels" in draws
                 else "intervals mislead"
             )
-            return [
+            statement = (
                 f"The response has ties: {design.response!r} is {ties.value:.6g} in {ties.rows:,} "
-                f"of {len(design.y):,} rows. Continuous noise gives no ties, so {harm}.{held} If "
-                "that value is a limit or a code, fit the other rows alone."
-            ]
+                f"of {len(design.y):,} rows. Continuous noise gives no ties, so {harm}.{held}"
+            )
+            advice = "If that value is a limit or a code, fit the other rows alone."
+            return [Remark(statement, advice)]
         if binds:
-            return [
-                f"The model fits rows all but exactly.{held} Look for repeated rows, for a "
-                "response that is tied within each site, or for one computed from the terms."
-            ]
+            advice = (
+                "Look for repeated rows, for a response that is tied within each site, or for one "
+                "computed from the terms."
+            )
+            return [Remark(f"The model fits rows all but exactly.{held}", advice)]
         return []
 
     def _ties(self) -> Ties:

@@ -7,6 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import special, stats
 
+from spatialdp._advice import argument
 from spatialdp._types import Array
 from spatialdp.families.canonical import Counts
 from spatialdp.families.interface import Draw, Statement
@@ -20,7 +21,9 @@ _MOST = 35.0
 class Poisson(LinkFamily):
     name, link, ratio, typical = "Poisson counts", "log rate", "rate ratio", 0.5
     arguments = ("exposure",)
-    overdispersion_remedy = "Pass family='negativebinomial'."
+
+    def overdispersion_remedy(self) -> str:
+        return f"Pass {argument('family', 'negativebinomial')}."
 
     @staticmethod
     def rate(predictor: Array) -> Array:
@@ -28,7 +31,7 @@ class Poisson(LinkFamily):
 
     @staticmethod
     def level(data: Dataset) -> float:
-        y, _, _, size, offset, _ = data.observations
+        y, _, _, size, offset, *_ = data.observations
         if (wrong := (size == 0) & (y > 0)).any():
             remedy = "Correct the exposure, or leave those rows out."
             raise refusal(data, "has cases but an exposure of 0", wrong, remedy)

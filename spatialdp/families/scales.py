@@ -41,12 +41,12 @@ class Scales(NamedTuple):
 @compiled_in_place
 def draw_scales(scales: Scales, errors: Array, rng: Generator) -> None:
     """Draw each value in turn given the rows' noise, with `tails` integrated out. Then those."""
-    values, reach = scales.values, 8 / math.sqrt(errors.size)
+    values = scales.values
     _weigh(scales)
     for entry in range(values.size):
         if entry == 1 and not scales.tails.size:
             continue
-        old, width = values[entry], 4.0 if entry == 1 else reach
+        old, width = values[entry], _width(scales, entry)
         level = _log_density(scales, errors, entry) - rng.standard_exponential()
         low = old - width * rng.random()
         high = low + width
@@ -68,6 +68,17 @@ def draw_scales(scales: Scales, errors: Array, rng: Generator) -> None:
 def variance_of(values: Array) -> float:
     """`sigma_y²`."""
     return (math.exp(values[0]) / (1 + 1 / (LEAST_NU + math.exp(values[1])))) ** 2
+
+
+@inner
+def _width(scales: Scales, entry: int) -> float:
+    """That of an entry's slice: several of its posterior sds."""
+    if entry < GAMMA:
+        return 4.0 if entry else 8 / math.sqrt(scales.weights.size)
+    information = 1.0
+    for row in range(scales.weights.size):
+        information += scales.z[row, entry - GAMMA] ** 2
+    return 8 / math.sqrt(information)
 
 
 @inner

@@ -10,7 +10,6 @@ are independent. Whatever is constant within a site stays as it was, such as the
 given `rho` the model is one without `time=`. That is Prais and Winsten's transformation, rescaled.
 """
 
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -73,13 +72,6 @@ class Autoregression:
     def accumulate(self, innovations: Array, rho: Any) -> Array:
         """Errors from their innovations, `√(1 − a²) noise`. Rows lie along the last axis."""
         errors, gaps, previous = innovations.copy(), self.times.gaps, self.times.previous
-        for rows in self._turns:
+        for rows in self.times.turns[1:]:
             errors[..., rows] += correlations(rho, gaps[rows]) * errors[..., previous[rows]]
         return errors
-
-    @cached_property
-    def _turns(self) -> list[Array]:
-        """The sites' second rows, their third, and so on."""
-        order, site = self.times.order, self.times.site_of_row[self.times.order]
-        turn = np.arange(len(order)) - site.searchsorted(site)
-        return np.split(order[np.argsort(turn, kind="stable")], np.bincount(turn).cumsum())[1:-1]

@@ -64,8 +64,8 @@ class StudentT(Normal):
         scales.values[1] = excess
         return scales._replace(tails=np.exp(latent[_TAILS]), excess_prior=_EXCESS_PRIOR.compiled)
 
-    def read_scales(self, scales: Scales) -> tuple[Point, float]:
-        latent, noise = super().read_scales(scales)
+    def read_scales(self, scales: Scales, latent: Point) -> tuple[Point, float]:
+        latent, noise = super().read_scales(scales, latent)
         return latent | {_EXCESS: np.array(scales.values[1]), _TAILS: np.log(scales.tails)}, noise
 
     def log_kernel(self, latent: Point, predictors: Array, noise: float) -> Array:

@@ -2,13 +2,19 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from spatialdp._advice import argument
 from spatialdp._types import Array
 from spatialdp.errors import InputError, listing
 from spatialdp.inputs import marks, table
+from spatialdp.inputs.design import Design
 from spatialdp.inputs.formulas.columns import is_factor
 from spatialdp.inputs.formulas.expressions import Column, Expression
+
+_SMALL, _MODEST = 10, 1000
+"""The lower quartile of counts that are far from normal; the least of any that may be counts."""
 
 
 class Sizes(NamedTuple):
@@ -18,6 +24,36 @@ class Sizes(NamedTuple):
     """`"exposure"` or `"trials"`."""
     column: str
     values: Array
+
+
+def may_be_counts(y: Array) -> bool:
+    """Whole numbers that come near 0. Prices seldom do, and are often round."""
+    if (y != np.round(y)).any() or not 0 <= y.min() <= max(_MODEST, y.max() / 100):
+        return False
+    return bool(2 * np.sum((y > 0) & (y % 10 == 0)) < np.sum(y > 0))
+
+
+def counts_remedy(design: Design) -> tuple[str, str]:
+    """What a response that `may_be_counts` holds, and what to do about it."""
+    y, name = design.y, design.response
+    if y.max() == 1:
+        advice = f"Pass {argument('family', 'bernoulli')}."
+        return f"The response {name!r} is 0 or 1 in every row.", advice
+    return (
+        f"The response {name!r} holds whole numbers from {y.min():,.0f} to {y.max():,.0f}. If they "
+        "are counts, they grow with each place's size, and the model does not allow for that.",
+        f"For counts, pass {argument('family', 'negativebinomial')} with {argument('exposure')}, "
+        f"or {argument('family', 'binomial')} with {argument('trials')}.",
+    )
+
+
+def refuse_small_counts(design: Design, continuous: str) -> None:
+    """For a model whose family was not named, and would be this `continuous` one."""
+    if may_be_counts(design.y) and np.quantile(design.y, 0.25) <= _SMALL:
+        raise InputError(
+            f"{' '.join(counts_remedy(design))} To fit it as continuous, pass "
+            f"{argument('family', continuous)}."
+        )
 
 
 def keep_high_codes(gaps: dict[str, Array], names: list[str], index: pd.Index) -> list[str]:

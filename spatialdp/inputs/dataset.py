@@ -14,7 +14,7 @@ from spatialdp.errors import InputError, check_choice
 from spatialdp.inputs import table
 from spatialdp.inputs.adjacency import check_graph, contiguity, given_graph
 from spatialdp.inputs.counts import Sizes, code_event, keep_high_codes
-from spatialdp.inputs.design import Design, build_design, check_rank
+from spatialdp.inputs.design import Design, build_design, check_rank, check_sizes
 from spatialdp.inputs.files.declared import REMEMBERED
 from spatialdp.inputs.formulas.columns import (
     column_labels,
@@ -31,6 +31,7 @@ from spatialdp.inputs.placement import Placement, first_rows
 from spatialdp.inputs.sites import Sites
 from spatialdp.inputs.times import Times, check_times, guess_times, read_times
 from spatialdp.inputs.weights import check_range, read_amounts
+from spatialdp.thresholds import PANEL_SHARE
 
 Response: TypeAlias = Literal["real", "count", "binary"]
 
@@ -47,6 +48,8 @@ class Observations(NamedTuple):
     offset: Array
     gap: Array | None = None
     """Under `time=`, the steps since the site's row before, which are infinite if there is none."""
+    noise_modes: Array | None = None
+    """Rows × the modes that the noise's scale follows over the map, if it does."""
 
     def take(self, rows: Any) -> "Observations":
         return Observations._make(column if column is None else column[rows] for column in self)
@@ -80,18 +83,33 @@ class Dataset:
     times: Times | None = None
     graph: Graph | None = None
     groups: Groups | None = None
+    guessed_times: Times | None = None
+    """Without `time=`, those of a column that could serve for it, and is not in the `frame`."""
+    noise_modes: Array | None = None
+    """As in `Observations`. They come with the model's drift."""
 
     @property
     def observations(self) -> Observations:
         noise_x = self.design.x[:, :0] if self.noise is None else self.noise.x[:, 1:]
         size = np.ones(len(self.weights)) if self.sizes is None else self.sizes.values
         gap = None if self.times is None else self.times.gaps
-        return Observations(self.design.y, self.weights, noise_x, size, self.design.offset, gap)
+        rest = size, self.design.offset, gap, self.noise_modes
+        return Observations(self.design.y, self.weights, noise_x, *rest)
 
     @property
     def is_panel(self) -> bool:
         """Whether any site has several rows."""
         return len(self.site_names) < len(self.frame)
+
+    @property
+    def often_repeats(self) -> bool:
+        """Whether so many do that a site's own effect can be told from its rows' noise."""
+        return len(self.frame) > (1 + PANEL_SHARE) * len(self.site_names)
+
+    @property
+    def site_labels(self) -> pd.Index:
+        """Each site's name under `site=`, or else the label of its first row."""
+        return self.index[first_rows(self.site_of_row)] if self.site is None else self.site_names
 
     @property
     def units(self) -> Groups | None:
@@ -118,7 +136,7 @@ class Dataset:
     @cached_property
     def seeming_times(self) -> Times | None:
         """Those of `time=`, or else of a column that could serve for that."""
-        return self.times or guess_times(self.frame, self.site_of_row)
+        return self.times or self.guessed_times or guess_times(self.frame, self.site_of_row)
 
     @property
     def designs(self) -> list[Design]:
@@ -196,8 +214,6 @@ def prepare(
             raise InputError(f"Column {name!r} holds lists or the like. Give each site one name.")
         gaps |= table.gaps(data[name], codes=False)
     if (time := arguments.time) is not None:
-        if site is None:
-            raise InputError("time= needs site=, the column that says which rows are of one place.")
         instants, unit, untimed = read_times(data, time)
         gaps |= untimed
     placement = Placement(data, coords, crs, distance, needs_locations)
@@ -222,16 +238,26 @@ def prepare(
     for column in columns.values():
         notes += table.marks_among_levels(column[rows])
     for design in designs:
+        check_sizes(design)
         check_rank(design)
     check_range(weights[rows], weights_column)
 
-    site_of_row, site_names, times = np.arange(rows.sum()), pd.RangeIndex(rows.sum()), None
     if site is not None:
         site_of_row, site_names = pd.factorize(data.loc[rows, site])
+    else:
+        site_of_row = placement.coinciding(rows)
+        site_names = pd.RangeIndex(site_of_row.max() + 1)
+        if len(site_names) < len(site_of_row):
+            notes.append(
+                f"The {len(site_of_row):,} rows lie at {len(site_names):,} locations, and the rows "
+                "at each are one site."
+            )
+        elif time is not None:
+            raise InputError("time= needs site=, the column that says which rows are of one place.")
+    times = None
     if time is not None:
         check_times(times := Times(time, unit, instants[rows], site_of_row), data.index[rows])
-    elif site is not None and (guess := guess_times(data[rows], site_of_row)) is not None:
-        time = guess.column  # It is kept for the check of serial correlation.
+    guess = None if times else guess_times(data[rows], site_of_row)
     others = site, time, group_column, weights_column, size_column
     frame = _frame(
         parsed, data, columns, (*others, *identifying_columns(data[rows], site_of_row)), rows
@@ -264,6 +290,7 @@ def prepare(
         kept=rows,
         missing_values=tuple(data.attrs.get(REMEMBERED, ())),
         times=times,
+        guessed_times=None if guess is None or guess.column in frame else guess,
         graph=graph,
         groups=arguments.groups and groups_of(data.loc[rows, group_column], site_of_row, known),
     )
@@ -278,7 +305,7 @@ def restore(
 ) -> Dataset:
     """The data set of a saved fit. It was checked by the rules of its day, and is not again."""
     if site is None:
-        names = pd.RangeIndex(len(frame))
+        names = pd.RangeIndex(site_of_row.max() + 1)
     else:
         # JSON gives a tuple back as a list, and format 1 kept each label as text.
         site = tuple(site) if isinstance(site, list) else site

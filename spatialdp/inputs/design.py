@@ -28,6 +28,8 @@ from spatialdp.inputs.formulas.formula import ParsedFormula, parse_formula, pars
 from spatialdp.inputs.formulas.terms import term_label
 
 DIALECT = 2
+_EXTREME = 1e100
+"""A coefficient's square must be a number too."""
 
 
 @dataclass(frozen=True)
@@ -175,6 +177,18 @@ def restore_design(
     if not reproduces(design.x, x):
         raise InputError("Its formula does not give its stored terms. Fit the model again.")
     return replace(design, terms=terms, x=x)
+
+
+def check_sizes(design: Design) -> None:
+    """Refuse columns in units that the arithmetic cannot hold."""
+    sizes = np.abs(np.column_stack([design.y, design.x])).max(axis=0)
+    for name, size in zip((design.response, *design.terms), sizes, strict=True):
+        extreme = size and not 1 / _EXTREME < size < _EXTREME
+        if extreme or (size and sizes[0] and not 1 / _EXTREME < sizes[0] / size < _EXTREME):
+            raise InputError(
+                f"The values of {name!r} reach {size:.0e}, and the response's {sizes[0]:.0e}. "
+                "Their squares would be lost to rounding. Change the unit."
+            )
 
 
 def check_rank(design: Design) -> None:

@@ -73,6 +73,8 @@ def distances_to_sites(distance: Any, new: Items, fitted: Items, sites: Sites) -
     rows = _by_label(index, new, sites.labelled_by)
     found = _by_label(columns, fitted, sites.labelled_by, sites.given_size)
     shape = len(new.wanted), len(fitted.wanted)
+    if not found and values.shape[1] == len(fitted.labels):  # A column for each fitted row.
+        found = Match(fitted.wanted, "")
     if (not rows and len(values) != shape[0]) or (not found and values.shape[1] != shape[1]):
         raise InputError(
             f"distance= has shape {values.shape}; these data need {shape}. Give it a row for each "

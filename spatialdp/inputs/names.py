@@ -1,4 +1,4 @@
-"""What to call each place, from whatever columns the user's table has."""
+"""What to call each place. A column that is not headed as a place's may be private."""
 
 import re
 from contextlib import suppress
@@ -18,27 +18,30 @@ KINDS_OF_PLACE = frozenset(
     island municipality neighborhood neighbourhood prefecture province region school site state
     station town tract village ward zone""".split()  # noqa: SIM905
 )
-_MOST_KEPT, _LONGEST = 6, 80
+_LONGEST = 80
+_WORDS = KINDS_OF_PLACE | frozenset(
+    """abbr abbrev adm cbsa cnty code comuna departement fid fips fp gemeinde geo gid gmina id iso
+    key kreis lau lsad msa municipio name nom nombre nuts objectid parish place postal postcode
+    powiat provincia puma zcta zip""".split()  # noqa: SIM905
+)
+_HEADING = re.compile(rf"(?:{'|'.join(sorted(_WORDS))}|[\W\d_])+|[a-z]{{2,6}}\d\d(?:cd|nm)")
+"""Such as `county`, `NAME_1`, `STATEFP` or `LAD21CD`; but not `owner_name` or `patient_id`."""
 
 
 def identifying_columns(data: pd.DataFrame, site_of_row: Array) -> list[Any]:
-    """Those that name or number the sites, and any that tells apart the sites of one name."""
-    table, sites = _labels_of_sites(data, site_of_row), site_of_row.max() + 1
-    found = [
-        name
-        for name, column in table.items()
-        if column.nunique() >= (sites if types.is_integer_dtype(column) else sites / 2)
-    ]
-    named = _name_column(table[found])
-    found = sorted(found, key=lambda name: name != named)[:_MOST_KEPT]
-    other = None if named is None else _qualifier(table[named], table)
-    return found + [other] * (other is not None)
+    """Those that are headed as a place's name or code, and have one value at each site."""
+    return list(_labels_of_sites(data, site_of_row).columns)
+
+
+def is_headed_as_a_place(name: Any) -> bool:
+    heading = str(name).lower()
+    return bool(re.search("[a-z]", heading) and _HEADING.fullmatch(heading))
 
 
 def place_names(
     table: pd.DataFrame, site: Any, place_of_row: Array, names: Any = None
 ) -> list[str]:
-    """A distinct name for each place, from `names` or else from a column that seems to have them.
+    """A distinct name for each place, from `names` or else from a column that is headed so.
 
     A name that repeats gains the value of another column, or else its row's label in the index.
     """
@@ -60,11 +63,11 @@ def place_names(
     ).tolist()
 
 
-def has_names(table: pd.DataFrame, site: Any) -> bool:
+def has_names(table: pd.DataFrame, site: Any, site_of_row: Array) -> bool:
     """Whether `place_names` finds any by itself."""
     if site is not None or types.infer_dtype(table.index) == "string":
         return True
-    return _name_column(table) is not None
+    return _name_column(_labels_of_sites(table, site_of_row)) is not None
 
 
 def _given(table: pd.DataFrame, names: Any) -> pd.Series:
@@ -85,10 +88,11 @@ def _given(table: pd.DataFrame, names: Any) -> pd.Series:
 
 
 def _labels_of_sites(data: pd.DataFrame, site_of_row: Array) -> pd.DataFrame:
-    """The columns of short text or whole numbers that have one value at each site."""
+    """The identifying columns of short text or whole numbers, with a line for each site."""
     first, found = first_rows(site_of_row), {}
     for name, column in data.loc[:, ~data.columns.duplicated(keep=False)].items():
-        if types.is_integer_dtype(column) or _is_short_text(column):
+        labels = types.is_integer_dtype(column) or _is_short_text(column)
+        if labels and is_headed_as_a_place(name):
             codes = pd.factorize(column)[0]
             if (codes == codes[first][site_of_row]).all():
                 found[name] = column.array[first]
@@ -111,11 +115,11 @@ def _has_words(column: pd.Series) -> bool:
 
 
 def _name_column(table: pd.DataFrame) -> Any:
-    """Of those whose heading says that they name places, the one with the most values."""
+    """Of the identifying columns that are headed as names, the one with the most values."""
     found = {
         name: column.nunique()
         for name, column in table.items()
-        if (re.search("name", heading := str(name).lower()) or heading in KINDS_OF_PLACE)
+        if (re.search(r"name|nom|\dnm$", heading := str(name).lower()) or heading in KINDS_OF_PLACE)
         and _has_words(column)
         and column.nunique() >= len(table) / 2
     }

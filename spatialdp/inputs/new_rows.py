@@ -40,6 +40,10 @@ class NewRows(NamedTuple):
     """Under `time=`, the fitted row from which each has its `gap`."""
     group: Array | None = None
     """Its known region or its unit, or -1."""
+    twin: Any = None
+    """The first new row of its site, whether that was fitted or not."""
+    time: Array | None = None
+    """Under `time=`, if the rows have that column."""
 
     def take(self, rows: Any) -> "NewRows":
         parts = {k: v[rows] for k, v in self._asdict().items() if isinstance(v, np.ndarray)}
@@ -59,6 +63,9 @@ def prepare_new(
     if data.site is not None and data.site in new:
         site = find_keys(data.site_names, new[data.site])
         _name_moved_sites(data, new, crs, site)
+    elif data.site is None and data.is_panel and len(new):
+        with suppress(InputError):  # If they need a location, `_places` says so below.
+            site = _sites_by_location(data, new, crs, distance)
     if on_graph and (site < 0).any():
         remedy = "Name them as the fit's sites are named"
         if data.site is None:
@@ -68,16 +75,41 @@ def prepare_new(
             f"the places of its graph. {remedy}. New places need coordinates and another kernel=."
         )
     rows = NewRows(x, site, _places(data, new, crs, distance, (site < 0) & placed), observations)
+    rows = rows._replace(twin=_twins(data, new, rows))
     if data.groups is not None:
         rows = rows._replace(group=data.groups.of_new_rows(new, site))
     if data.times is None:
         return rows
-    previous, gap = data.times.latest_before(site, _times(data.times, new, site >= 0))
-    return rows._replace(observations=observations._replace(gap=gap), previous=previous)
+    repeated = (np.bincount(rows.twin)[rows.twin] > 1) & (data.times.column in new.columns)
+    time = _times(data.times, new, (site >= 0) | repeated)
+    previous, gap = data.times.latest_before(site, time)
+    rows = rows._replace(observations=observations._replace(gap=gap), previous=previous)
+    return rows._replace(time=time if data.times.column in new.columns else None)
+
+
+def _twins(data: Dataset, new: pd.DataFrame, rows: NewRows) -> Array:
+    """New sites are told apart by name if they have one, and else by location."""
+    own = np.arange(len(new))
+    if data.site is not None and data.site in new:
+        codes = pd.factorize(new[data.site])[0]
+        own = np.where(codes >= 0, codes, len(new) + own)
+    elif rows.places.size:
+        own = np.unique(rows.places, axis=0, return_inverse=True)[1].ravel()
+    sites = pd.factorize(np.where(rows.site >= 0, -1 - rows.site, own))[0]
+    return first_rows(sites)[sites]
+
+
+def _sites_by_location(data: Dataset, new: pd.DataFrame, crs: Any, distance: Any) -> Array:
+    """In a fit whose repeated locations made its sites."""
+    if data.sites.from_graph:
+        return np.full(len(new), -1)
+    places = _places(data, new, crs, distance, np.ones(len(new), dtype=bool))
+    gaps, nearest = data.sites.nearest_to(places, 1)
+    return np.where(gaps[:, 0] < 1e-9, nearest[:, 0], -1)
 
 
 def _times(fitted: Times, new: pd.DataFrame, known: Array) -> Array:
-    """Only the rows at `known` sites need one."""
+    """Only the rows of the mask `known` need one."""
     values = np.zeros(len(new))
     if not known.any():
         return values

@@ -38,6 +38,17 @@ class Placement:
             self._strays = strays(located.geometry, located.xy) if distance is None else {}
             self.gaps = located.gaps | (self._strays if needed else {})
 
+    def coinciding(self, rows: Array) -> Array:
+        """The site of each of the `rows`, where those with one shape, or no distance, share it."""
+        each = np.arange(rows.sum())
+        if self.distance is not None:
+            items = Items(self.data.index, None, rows, each)
+            return pd.factorize(given_sites(self.distance, items)[0].places)[0]
+        if self.locations is None:
+            return each
+        shapes = np.asarray(self.locations.geometry.array)[rows]
+        return place_of_row(shapely.normalize(shapely.force_2d(shapes)), 0 * each)
+
     def sites(
         self, rows: Array, site: str | None, site_of_row: Array
     ) -> tuple[Sites | None, list[str]]:

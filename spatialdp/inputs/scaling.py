@@ -8,6 +8,7 @@ import numpy as np
 from spatialdp._types import Array
 from spatialdp.errors import InputError
 from spatialdp.inputs.design import Design
+from spatialdp.inputs.margins import net_of_margins
 from spatialdp.inputs.sites import Sites
 
 
@@ -70,13 +71,12 @@ def orthonormal(design: Design, varying: Array, level: float) -> Scaling:
 
     A prior that is round on this scale depends only on the space that the terms span, and so on
     no covariate's unit or origin. The terms of the mask `varying` are mixed only with each other,
-    so that the rest keep one coefficient everywhere.
+    so that the rest keep one coefficient everywhere, but for what `meeting_at_means` asks.
     """
     x, intercept = design.x, design.intercept
-    basis = np.eye(x.shape[1])
+    basis = _net_of_shared(design, varying)
     if intercept is not None:  # Centring first keeps each working term close to the user's.
-        centred = (varying[intercept] | ~varying) & (np.arange(len(varying)) != intercept)
-        basis[intercept] -= centred * x.mean(axis=0)
+        basis[intercept] -= (np.arange(len(varying)) != intercept) * (x @ basis).mean(axis=0)
     for block, earlier in (varying, np.zeros_like(varying)), (~varying, varying):
         overlap = (x @ basis[:, earlier]).T @ (x @ basis[:, block]) / len(x)
         basis[:, block] -= basis[:, earlier] @ overlap
@@ -87,6 +87,23 @@ def orthonormal(design: Design, varying: Array, level: float) -> Scaling:
         constant = np.eye(len(basis))[intercept]
     shift = level if np.allclose(x @ constant, 1, rtol=0, atol=1e-7) else 0.0
     return Scaling(shift, 1.0, basis, shift * constant, standardised=True)
+
+
+def meeting_at_means(scaling: Scaling, design: Design, varying: Array) -> Scaling:
+    """Take each varying term net of its shared margins, such as a shared intercept.
+
+    The clusters' lines then meet at the covariates' means, and not wherever those are 0.
+    """
+    basis, net = scaling.basis.copy(), _net_of_shared(design, varying)
+    basis[:, varying] = net[:, varying] @ basis[np.ix_(varying, varying)]
+    return replace(scaling, basis=basis)
+
+
+def _net_of_shared(design: Design, varying: Array) -> Array:
+    net, block = np.eye(len(varying)), np.ix_(~varying, varying)
+    if varying.any() and not varying.all():
+        net[block] = net_of_margins(design, varying, np.ones_like(varying))[block]
+    return net
 
 
 def standardised(design: Design, weights: Array, varying: Array) -> Scaling:

@@ -45,6 +45,14 @@ class Times:
         return np.flatnonzero(self.previous != np.arange(len(self.values)))
 
     @cached_property
+    def turns(self) -> list[Array]:
+        """The sites' first rows, their second, and so on."""
+        site = self.site_of_row[self.order]
+        turn = np.arange(len(site)) - site.searchsorted(site)
+        by_turn = self.order[np.argsort(turn, kind="stable")]
+        return np.split(by_turn, np.bincount(turn).cumsum()[:-1])
+
+    @cached_property
     def step(self) -> float:
         """The median time from one row to the next."""
         gaps = (self.values - self.values[self.previous])[self.later]
@@ -54,7 +62,7 @@ class Times:
     def gaps(self) -> Array:
         """The steps since the `previous` row, which are infinite if there is none."""
         gaps = np.full(len(self.values), np.inf)
-        gaps[self.later] = self._in_steps((self.values - self.values[self.previous])[self.later])
+        gaps[self.later] = self.in_steps((self.values - self.values[self.previous])[self.later])
         return gaps
 
     def latest_before(self, site: Array, values: Array) -> tuple[Array, Array]:
@@ -64,7 +72,7 @@ class Times:
         place = own.searchsorted(site * len(every) + every.searchsorted(values)) - 1
         rows = self.order[place]
         found = (place >= 0) & (self.site_of_row[rows] == site)
-        return rows, np.where(found, self._in_steps(values - self.values[rows]), np.inf)
+        return rows, np.where(found, self.in_steps(values - self.values[rows]), np.inf)
 
     def step_in_words(self) -> str:
         if self.unit == NUMBERS:
@@ -78,7 +86,7 @@ class Times:
             return self.values.astype(np.int64).astype("datetime64[M]")
         return np.round(86_400 * self.values).astype(np.int64).astype("datetime64[s]")
 
-    def _in_steps(self, gaps: Array) -> Array:
+    def in_steps(self, gaps: Array) -> Array:
         """Without the last digits, which depend on the unit."""
         return (gaps / self.step).astype(np.float32).astype(float)
 

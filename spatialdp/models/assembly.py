@@ -26,13 +26,19 @@ from spatialdp.families.serial import Autoregression
 from spatialdp.inputs.dataset import Arguments, Dataset, prepare
 from spatialdp.inputs.locations import has_geometry, with_geometry
 from spatialdp.inputs.sites import Sites
-from spatialdp.models.drifting import drift_of, drifting_of, typical_of
-from spatialdp.models.partitions import partition_of
+from spatialdp.models.drifting import (
+    drift_of,
+    drift_prior_names,
+    drifting_of,
+    typical_of,
+    with_noise_modes,
+)
+from spatialdp.models.partitions import partition_of, refuse_absorbed_jumps
 from spatialdp.priors.calibration import Calibration, with_dependence
 from spatialdp.priors.catalogue import groups_asked
 from spatialdp.priors.centred import CentredBase
 from spatialdp.priors.coregional import Coregional
-from spatialdp.priors.drift import with_drift, with_levels
+from spatialdp.priors.drift import with_drift
 from spatialdp.priors.finite import FiniteMixture
 from spatialdp.priors.hyperparameters import Hyperparameters
 from spatialdp.priors.known import Known
@@ -102,11 +108,9 @@ def assemble(
 ) -> tuple[Description, Target]:
     """A saved fit brings its own `calibration`; otherwise it is worked out from the data."""
     _check(choices)
-    varying, in_use = (
-        varying_terms(choices, data),
-        restricted(choices.priors, _prior_names(choices)),
-    )
-    drifting = drifting_of(choices, data.design)
+    varying, drifting = varying_terms(choices, data), drifting_of(choices, data.design)
+    of_drift = drift_prior_names(choices, data) if len(drifting.columns) else []
+    in_use = restricted(choices.priors, _prior_names(choices) + of_drift)
     if calibration is None:
         if unused := sorted(overrides(choices.priors).keys() - overrides(in_use).keys()):
             warn(f"This model has no {listing(unused)}, so that prior is not used.")
@@ -114,15 +118,15 @@ def assemble(
         if choices.kernel == "car":
             calibration = with_dependence(calibration, in_use)
         if choices.select:
-            calibration = term_by_term(calibration, in_use, data.design, varying)
-        if len(drifting.columns):
+            calibration = term_by_term(calibration, in_use, data.design)
+        if of_drift:
             typical = typical_of(FAMILIES[choices.family], data, calibration.scaling)
-            priors = with_drift(calibration.priors, in_use, typical)
-            if isinstance(choices.clustering, Known):  # No small jumps can stand in for a drift.
-                priors = replace(priors, sigma_beta=calibration.priors.sigma_beta)
-            if data.is_panel and data.design.intercept is not None and choices.kernel != "unity":
-                priors = with_levels(priors, typical)
+            # Between given regions, no small jumps can stand in for a drift.
+            names = of_drift + ["sigma_beta"] * (not isinstance(choices.clustering, Known))
+            priors = with_drift(calibration.priors, in_use, typical, names)
             calibration = calibration._replace(priors=priors)
+        if isinstance(choices.clustering, Known):
+            refuse_absorbed_jumps(data, varying)
     scaling, priors = calibration
     x = scaling.covariates(data.design.x)
     sites = None if data.located is None else scaling.sites(data.located)
@@ -130,7 +134,10 @@ def assemble(
     # Rows of one site have different covariates, and so different varying coefficients' effects.
     unit_of_row = np.arange(len(x)) if choices.kind == "varying" else data.site_of_row
 
-    drift = drift_of(drifting, choices.knots, data, calibration, sites)
+    typical = typical_of(FAMILIES[choices.family], data, scaling)
+    drift = drift_of(drifting, choices, data, calibration, sites, typical)
+    if drift is not None and priors.noise_drift_sd is not None:
+        data = with_noise_modes(data, drift.knots)
     choices = replace(choices, knots=None if drift is None else len(drift.knots))
     family = FAMILIES[choices.family](data, calibration)
     explicit = isinstance(family, LinkFamily)
@@ -160,6 +167,7 @@ def assemble(
         priors_in_use=in_use,
         scaling=scaling,
         working_priors=priors,
+        typical=typical * scaling.y_scale,
         sites=sites,
         clustered=clustered,
         unit_of_row=unit_of_row,

@@ -10,12 +10,14 @@ import pandas as pd
 import pymc as pm
 from pymc.step_methods.compound import CompoundStep
 
+from spatialdp import thresholds
 from spatialdp._jit import before_compiling
 from spatialdp._progress import announce, showing_progress
 from spatialdp._types import Generator
 from spatialdp.description import Choices, Description
 from spatialdp.errors import FitWarning, check_count, warn
 from spatialdp.extension import DeclaredExtension
+from spatialdp.inputs.counts import refuse_small_counts
 from spatialdp.inputs.dataset import Arguments
 from spatialdp.inputs.table import as_frame
 from spatialdp.models.assembly import read_data, with_graph
@@ -44,11 +46,19 @@ class Regression:
     _table: pd.DataFrame | None = None
 
     def _declare(
-        self, formula: str, data: Any, arguments: Arguments, choices: Choices, extend: Any
+        self,
+        formula: str,
+        data: Any,
+        arguments: Arguments,
+        choices: Choices,
+        extend: Any,
+        family_named: bool,
     ) -> None:
         table = as_frame(data)
         choices, arguments = with_graph(choices, arguments, table)
         dataset = read_data(formula, table, arguments, choices)
+        if not family_named:
+            refuse_small_counts(dataset.design, choices.family)
         self._table = table[dataset.kept].copy()
         if extend is not None:
             extension = DeclaredExtension(extend, self._table, len(dataset.site_names))
@@ -113,11 +123,14 @@ class Regression:
     ) -> Fit:
         """Sample the posterior.
 
+        Without `draws`, several chains run until they converge or `max_seconds` are up: by default
+        10 minutes, or an hour above 20,000 rows.
+
         Parameters
         ----------
         draws, tune
-            Draws to keep from each chain (default 1,000), and to discard before them (200).
-            Above 20,000 rows the defaults are 250 and 100.
+            A fixed number of draws to keep from each chain, and those to discard before them (200).
+            One chain makes 1,000 by default. Above 20,000 rows those are 100 and 250.
         chains
             Chains, each from a different start.
         cores
@@ -149,6 +162,10 @@ class Regression:
         left_out = {
             name for name, value in [("tune", tune), ("random_seed", random_seed)] if value is None
         }
+        if draws is None and chains != 1:
+            until = "converged" if until is None else until
+            patience = thresholds.PATIENCE_SECONDS[rows > thresholds.SHORT_CHAINS_ROWS]
+            max_seconds = patience if max_seconds is None else max_seconds
         draws, tune = length_of(rows, draws, tune, conjugate, until)
         check_count("chains", chains, 1)
         check_until(until, chains)

@@ -21,7 +21,9 @@ class ClusteredRegression(Regression):
     """Find the groups of places that share regression coefficients.
 
     For row `i` at site `s`, `y[i] = x[i] @ beta[labels[s]] + w[s] + noise`, where `w` is a
-    Gaussian process and the number of distinct labels is unknown (Ma, Xue and Hu 2020).
+    Gaussian process and the number of distinct labels is unknown (Ma, Xue and Hu 2020). By default
+    the noise is Student's t and the coefficients also drift, so that neither outliers nor gradients
+    pass for clusters. With `priors=Priors.paper()` it is the paper's model exactly.
 
     Parameters
     ----------
@@ -44,9 +46,11 @@ class ClusteredRegression(Regression):
     distance
         A matrix of distances between the rows (or the sites), in place of coordinates.
     shared
-        Terms that have one coefficient everywhere, such as `"1 + x3"`.
+        Terms that have one coefficient everywhere, such as `"1 + x3"`. Beside a shared intercept,
+        the clusters' lines meet at the covariates' means.
     site
-        A column whose equal values mark rows that share a label and a spatial effect.
+        A column whose equal values mark rows that share a label and a spatial effect. By default,
+        the rows at one location do.
     missing
         `"raise"`, or `"drop"` to leave out incomplete rows and say so in the summary.
     approximation, neighbors
@@ -57,10 +61,12 @@ class ClusteredRegression(Regression):
         A column of known precisions: a row's noise variance is `sigma_y² / weight`. For a mean
         over people, that is their number.
     family
-        The law of the noise: `"gaussian"`, or `"t"`, whose tails are learned and which sets
-        outliers aside. For counts, `"poisson"` or `"negativebinomial"`, in which the regression and
-        `w` make up the log of the rate; for yes-or-no outcomes `"bernoulli"`, and for their sums
-        `"binomial"`, in which they make up the log odds. These four take an `offset(...)`.
+        The law of the noise: `"t"`, whose tails are learned and which sets outliers aside; or
+        `"gaussian"`, the default of the paper's priors and of the models without clusters. Small
+        counts are refused unless a family is named. For counts, `"poisson"` or
+        `"negativebinomial"`, in which the regression and `w` make up the log of the rate; for
+        yes-or-no outcomes `"bernoulli"`, and for their sums `"binomial"`, in which they make up the
+        log odds. These four take an `offset(...)`.
     noise
         Terms of a regression for the log of the noise's scale, such as `"log(population)"`.
     exposure
@@ -77,10 +83,10 @@ class ClusteredRegression(Regression):
         for each row's linear predictor, in the units of the response or of its link.
     drift
         Which coefficients also change gradually in space: `True` for all that are not `shared`, or
-        terms such as `"x1 + x2"`. The intercept already does, by `w`. A cluster's coefficient is
-        then a level to which the drift is added, and two clusters differ by the jump between them.
+        terms such as `"x1 + x2"`. The intercept already does, by `w`, and the scale of continuous
+        noise then may too. With clusters it is on by default, unless `select` is.
     time
-        With `site` and a continuous family, the column of numbers, dates or periods that says when
+        With a continuous family, the column of numbers, dates or periods that says when
         each row was seen. A site's errors then follow an autoregression, with correlation `rho`.
     adjacency
         Who neighbours whom: `"queen"` or `"rook"` contiguity of the polygons, or a libpysal `Graph`
@@ -107,14 +113,14 @@ class ClusteredRegression(Regression):
         approximation: str = "auto",
         neighbors: int | None = None,
         weights: str | None = None,
-        family: str = "gaussian",
+        family: str | None = None,
         noise: str | None = None,
         exposure: str | None = None,
         trials: str | None = None,
         select: bool = False,
         keep: str | None = None,
         extend: Callable[[pd.DataFrame], Any] | None = None,
-        drift: bool | str = False,
+        drift: bool | str | None = None,
         time: str | None = None,
         adjacency: Any = None,
     ) -> None:
@@ -135,6 +141,7 @@ class ClusteredRegression(Regression):
         arguments = Arguments(
             coords, crs, distance, site, missing, weights, noise, exposure, trials, time, adjacency
         )
+        plain = self._is_the_papers(priors)
         choices = Choices(
             self._kind,
             priors or Priors(),
@@ -143,12 +150,17 @@ class ClusteredRegression(Regression):
             shared,
             approximation,
             neighbors,
-            family,
+            family or ("gaussian" if plain else "t"),
             select,
             keep,
-            drift=drift,
+            drift=not (plain or select) if drift is None else drift,
         )
-        self._declare(formula, data, arguments, choices, extend)
+        self._declare(formula, data, arguments, choices, extend, family is not None)
+
+    @staticmethod
+    def _is_the_papers(priors: Priors | None) -> bool:
+        """Whether `family` and `drift` default to the paper's too."""
+        return isinstance(priors, Priors) and not priors.standardize
 
     def _adopt(self, sampler: Sampler) -> None:
         super()._adopt(sampler)

@@ -33,7 +33,7 @@ class SpatialRegression(Regression):
         approximation: str = "auto",
         neighbors: int | None = None,
         weights: str | None = None,
-        family: str = "gaussian",
+        family: str | None = None,
         noise: str | None = None,
         exposure: str | None = None,
         trials: str | None = None,
@@ -55,12 +55,12 @@ class SpatialRegression(Regression):
             None,
             approximation,
             neighbors,
-            family,
+            family or "gaussian",
             select,
             keep,
             drift=drift,
         )
-        self._declare(formula, data, arguments, choices, extend)
+        self._declare(formula, data, arguments, choices, extend, family is not None)
 
 
 class LinearRegression(Regression):
@@ -79,7 +79,7 @@ class LinearRegression(Regression):
         crs: Any = None,
         missing: str = "raise",
         weights: str | None = None,
-        family: str = "gaussian",
+        family: str | None = None,
         noise: str | None = None,
         exposure: str | None = None,
         trials: str | None = None,
@@ -90,5 +90,7 @@ class LinearRegression(Regression):
     ) -> None:
         arguments = Arguments(coords, crs, None, None, missing, weights, noise, exposure, trials)
         arguments = arguments._replace(adjacency=adjacency)
-        choices = Choices("linear", priors or Priors(), family=family, select=select, keep=keep)
-        self._declare(formula, data, arguments, choices, extend)
+        choices = Choices(
+            "linear", priors or Priors(), family=family or "gaussian", select=select, keep=keep
+        )
+        self._declare(formula, data, arguments, choices, extend, family is not None)

@@ -13,11 +13,10 @@ from spatialdp.description import Description
 from spatialdp.extension import TERM
 from spatialdp.models.partitions import component_bytes
 from spatialdp.priors.drift import LEVEL_NORMALS, SITE_NORMALS
+from spatialdp.priors.scalars import ScalarPrior
 from spatialdp.sampling.chain import Chain
 from spatialdp.sampling.predictive.densities import log_densities_given_others
 from spatialdp.sampling.target import EFFECT, Target
-
-_SCALARS = "alpha", "sigma_beta", "sigma_w", "dispersion"
 
 
 class Reporter:
@@ -26,7 +25,7 @@ class Reporter:
     def __init__(self, description: Description, target: Target) -> None:
         self._description, self._target = description, target
         priors = description.working_priors
-        scalars = {name: getattr(priors, name) for name in _SCALARS}
+        scalars = {name: p for name, p in vars(priors).items() if isinstance(p, ScalarPrior)}
         scalars |= target.hyperparameters.priors
         self._bounded = {prior.key(name): prior for name, prior in scalars.items()}
         many = len(description.data.index) >= thresholds.SINGLE_PRECISION_ROWS

@@ -171,7 +171,8 @@ def _task(description: Description, held: Array, prob: float, sampling: dict[str
     if whole.located is not None and whole.located.matrix is not None:
         matrix, sites = whole.located.matrix * whole.located.extent, whole.site_of_row
         kept = sites[~held][first_rows(pd.factorize(sites[~held])[0])]
-        among, across = matrix[np.ix_(kept, kept)], matrix[np.ix_(sites[held], kept)]
+        items = sites[~held] if whole.site is None else kept
+        among, across = matrix[np.ix_(items, items)], matrix[np.ix_(sites[held], kept)]
     noise = None if whole.noise is None else whole.noise.formula.text
     sizes: dict[str, Any] = {whole.sizes.argument: whole.sizes.column} if whole.sizes else {}
     sizes["time"] = whole.times and whole.times.column

@@ -35,7 +35,7 @@ class VaryingRegression(Regression):
         missing: str = "raise",
         approximation: str = "auto",
         weights: str | None = None,
-        family: str = "gaussian",
+        family: str | None = None,
         noise: str | None = None,
         exposure: str | None = None,
         trials: str | None = None,
@@ -46,5 +46,5 @@ class VaryingRegression(Regression):
         arguments = Arguments(
             coords, crs, distance, site, missing, weights, noise, exposure, trials, time
         )
-        choices = Choices("varying", priors or Priors(), kernel, family=family)
-        self._declare(formula, data, arguments, choices, extend)
+        choices = Choices("varying", priors or Priors(), kernel, family=family or "gaussian")
+        self._declare(formula, data, arguments, choices, extend, family is not None)

@@ -19,6 +19,7 @@ _CLASSES = (
     (0.9, "#4A0D1E", 2.8, "90% or more"),
 )
 """The least probability of each, its colour, its width and its name."""
+_GIVEN = ((0.5, "0.25", 2.0, "Given, and not found"),)
 _MISS_COLOURS, _MISS_WIDTH = ("#8FC4E8", "#8FD6B8", "#C9B3E0"), 5.0
 """A near miss is a pale band, under any border that it runs along."""
 
@@ -26,21 +27,25 @@ _MISS_COLOURS, _MISS_WIDTH = ("#8FC4E8", "#8FD6B8", "#C9B3E0"), 5.0
 def plot_borders(
     geometry: gpd.GeoSeries | None,
     site_of_row: Array,
-    pairs: Array,
-    chances: Array,
+    borders: tuple[Array, Array],
+    given: bool,
     misses: dict[str, Array],
     title: str,
     ax: Axes | None,
 ) -> Axes:
-    """`misses` has the masks of the sites of some regions to outline, by name."""
-    shapes = drawable(geometry)
+    """`borders` are pairs of sites and their chances, unless they were `given`.
+
+    `misses` has the masks of the sites of some regions to outline, by name.
+    """
+    shapes, (pairs, chances) = drawable(geometry), borders
     ax = style.axes(ax, maps.figure_size(shapes, legend=2.5))
     look = maps.look_of(shapes) | {"edgecolor": "white"}
     shapes.plot(ax=ax, color="0.88" if are_areas(shapes) else "0.78", aspect=None, **look)
     places = np.asarray(shapes.array)[first_rows(site_of_row)]
-    kinds = np.searchsorted([least for least, *_ in _CLASSES], chances, side="right") - 1
+    classes = _GIVEN if given else _CLASSES
+    kinds = np.searchsorted([least for least, *_ in classes], chances, side="right") - 1
     handles: list[Line2D] = []
-    for kind, (_, colour, width, name) in enumerate(_CLASSES):
+    for kind, (_, colour, width, name) in enumerate(classes):
         if (kinds == kind).any():
             first, second = places[pairs[kinds == kind].T]
             lines = gpd.GeoSeries(_between(first, second, aspect_of(shapes)))
@@ -59,12 +64,13 @@ def plot_borders(
     ax.legend(
         handles,
         [str(handle.get_label()) for handle in handles],
-        title="Probability of a border",
+        title=None if given else "Probability of a border",
         loc="center left",
         bbox_to_anchor=(1.0, 0.5),
         frameon=False,
     )
-    return maps.finish(ax, shapes, title + ":\nnone is as likely as 20%" * bool((kinds < 0).all()))
+    none = ":\nno two regions touch" if given else ":\nnone is as likely as 20%"
+    return maps.finish(ax, shapes, title + none * bool((kinds < 0).all()))
 
 
 def _between(first: Array, second: Array, aspect: float) -> Array:

@@ -9,7 +9,14 @@ import numpy as np
 from spatialdp._types import Array
 from spatialdp.errors import InputError
 from spatialdp.inputs.dataset import Dataset
-from spatialdp.inputs.scaling import Scaling, capped, orthonormal, standardised, unscaled
+from spatialdp.inputs.scaling import (
+    Scaling,
+    capped,
+    meeting_at_means,
+    orthonormal,
+    standardised,
+    unscaled,
+)
 from spatialdp.inputs.ties import find_ties
 from spatialdp.priors.scalars import ScalarPrior
 from spatialdp.priors.specification import Priors, overrides
@@ -36,6 +43,7 @@ class WorkingPriors:
     drift_smoothness: ScalarPrior | None = None
     drift_nugget: ScalarPrior | None = None
     sigma_site: ScalarPrior | None = None
+    noise_drift_sd: ScalarPrior | None = None
 
 
 class Calibration(NamedTuple):
@@ -95,8 +103,9 @@ def _override(
 ) -> Calibration:
     """Put the user's priors in the place of those in `scalars`."""
     given = overrides(priors)
-    units = {"phi": 1.0 if data.located is None else data.located.extent, "alpha": 1.0}
-    units |= {"sigma_y": scaling.noise_unit, "dispersion": 1.0}
+    extent = 1.0 if data.located is None else data.located.extent
+    units = dict.fromkeys(("alpha", "dispersion", "drift_smoothness", "noise_drift_sd"), 1.0)
+    units |= {"phi": extent, "drift_range": extent, "sigma_y": scaling.noise_unit}
     for name, prior in given.items():
         scalars[name] = prior.in_units_of(units.get(name, scaling.y_scale))
 
@@ -109,6 +118,8 @@ def _override(
         if "mu" in given:
             mean = np.linalg.solve(basis, mean - scaling.offset / scaling.y_scale)
         scaling = replace(scaling, basis=basis)
+    if not scaling.standardised or given.keys() & {"mu", "sigma_beta"}:
+        scaling = meeting_at_means(scaling, data.design, varying)
     return Calibration(scaling, WorkingPriors(common_mean=mean, common_sd=sd, **scalars))
 
 

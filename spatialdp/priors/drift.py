@@ -15,7 +15,7 @@ last own slope, whose covariate is 1 and which has no field.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from copy import copy
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -27,9 +27,10 @@ import pytensor.tensor as pt
 from spatialdp._jit import compiled, inner
 from spatialdp._types import Array, Generator, Point
 from spatialdp.covariance.knots import Knots
+from spatialdp.inputs.dataset import Dataset
 from spatialdp.inputs.drifting import Drifting
-from spatialdp.inputs.scaling import Scaling
-from spatialdp.priors.calibration import WorkingPriors
+from spatialdp.priors.calibration import Calibration, WorkingPriors
+from spatialdp.priors.densities import CompiledPrior, log_density_of_log_quantity
 from spatialdp.priors.scalars import ScalarPrior
 from spatialdp.priors.specification import Priors
 
@@ -38,18 +39,21 @@ SCALARS = "drift_sd", "drift_range", "drift_smoothness"
 NUGGET, SITE_NORMALS = "drift_nugget", "drift_site_scaled"
 LEVEL_SD, LEVEL_NORMALS = "sigma_site", "site_level_scaled"
 _NORMALS = "drift_scaled"
+_MATTERS = 0.05
+"""A drift matters if it moves the predictor by this share of how much that differs by place."""
 _LEAST_LOG_SHARE = -60.0
 """Of a mode's variance over the first's. It keeps the smoothest spectra from underflowing."""
 
 
 class Law(NamedTuple):
-    """The prior, as compiled code takes it."""
+    """One term's prior, as compiled code takes it."""
 
     frequencies: Array
     squares: Array
     """Of the modes. The latter are their mean squares over the sites."""
-    parameters: Array
-    """3 × 2: the shape and rate of the sd's gamma, and the mean and sd of the others' logs."""
+    sd: CompiledPrior
+    reach: CompiledPrior
+    smoothness: CompiledPrior
 
 
 @compiled
@@ -70,30 +74,62 @@ def sds_of(law: Law, spectrum: Array) -> Array:
 @inner
 def log_prior(law: Law, spectrum: Array) -> float:
     """Up to a constant."""
-    log = law.parameters[0, 0] * spectrum[0] - law.parameters[0, 1] * math.exp(spectrum[0])
-    for i in 1, 2:
-        log -= ((spectrum[i] - law.parameters[i, 0]) / law.parameters[i, 1]) ** 2 / 2
-    return log
+    log = log_density_of_log_quantity(law.sd, math.exp(spectrum[0]))
+    log += log_density_of_log_quantity(law.reach, math.exp(spectrum[1]))
+    return log + log_density_of_log_quantity(law.smoothness, math.exp(spectrum[2]))
 
 
-def with_levels(working: WorkingPriors, typical: float) -> WorkingPriors:
-    """Add that of the sites' own levels, which may well be most of the residuals."""
-    return replace(working, sigma_site=ScalarPrior("Gamma", (0.5, 1.0 / typical)))
+def with_drift(
+    working: WorkingPriors, chosen: Priors, typical: float, names: Collection[str]
+) -> WorkingPriors:
+    """Fill in those of the `names` that are the drift's, and that the user has not given.
 
-
-def with_drift(working: WorkingPriors, chosen: Priors, typical: float) -> WorkingPriors:
-    """Add the drift's priors, for a predictor that differs between places by about `typical`."""
-    if chosen.standardize and chosen.sigma_beta is None:
+    The predictor differs between places by about `typical`.
+    """
+    defaults = {
+        "drift_sd": ScalarPrior("Gamma", (0.5, 2.5 / typical)),
+        "drift_range": ScalarPrior("LogNormal", (math.log(0.5), 1.0)),
+        "drift_smoothness": ScalarPrior("LogNormal", (math.log(1.5), 0.7)),
+        NUGGET: ScalarPrior("Gamma", (0.5, 5.0 / typical)),
+        # The sites' own levels may well be most of the residuals.
+        LEVEL_SD: ScalarPrior("Gamma", (0.5, 1.0 / typical)),
+        "noise_drift_sd": ScalarPrior("Gamma", (0.5, 2.5)),
+    }
+    if chosen.standardize:
         # Small differences are the drift's to explain, so many small jumps must not shrink this.
-        jumps = ScalarPrior("Gamma", (12.0, 6.0 * typical**2), power=-2)
-        working = replace(working, sigma_beta=jumps)
-    return replace(
-        working,
-        drift_sd=ScalarPrior("Gamma", (0.5, 2.5 / typical)),
-        drift_range=ScalarPrior("LogNormal", (math.log(0.5), 1.0)),
-        drift_smoothness=ScalarPrior("LogNormal", (math.log(1.5), 0.7)),
-        drift_nugget=ScalarPrior("Gamma", (0.5, 5.0 / typical)),
-    )
+        defaults["sigma_beta"] = ScalarPrior("Gamma", (12.0, 6.0 * typical**2), power=-2)
+    filled: dict[str, Any] = {
+        name: prior
+        for name, prior in defaults.items()
+        if name in names and getattr(chosen, name) is None
+    }
+    return replace(working, **filled)
+
+
+class _Scalars:
+    """One positive number for each term, which the PyMC model holds as one variable.
+
+    That variable is the working number times the term's `stretch`, as one prior in the user's units
+    is another for each term on the working scale.
+    """
+
+    def __init__(self, name: str, prior: ScalarPrior, stretches: Array, unit: Any) -> None:
+        self.name, self.key, self.unit = name, prior.key(name), unit
+        self._prior, self._stretches = prior, stretches
+        self.priors = [prior.in_units_of(float(stretch)) for stretch in stretches]
+        """Each term's, on the working scale."""
+
+    def declare(self) -> Any:
+        working = self._prior.declare(self.name, dims="drift_term") / self._stretches
+        pm.Deterministic(self.name, working * self.unit, dims="drift_term")
+        return working
+
+    def read(self, point: Point) -> Array:
+        """The working numbers' logs."""
+        return np.log([self._prior.quantity(v)[0] for v in point[self.key]] / self._stretches)
+
+    def write(self, logs: Array) -> Point:
+        return {self.key: np.array([self._prior.value(q) for q in np.exp(logs) * self._stretches])}
 
 
 class DriftState(NamedTuple):
@@ -112,32 +148,37 @@ class Drift:
         self,
         drifting: Drifting,
         knots: Knots,
-        priors: WorkingPriors,
-        scaling: Scaling,
-        x: Array,
-        site_of_row: Array,
-        extent: float,
+        calibration: Calibration,
+        chosen: Priors,
+        data: Dataset,
+        typical: float,
     ) -> None:
-        self.columns, self.knots, self._site_of_row = drifting.columns, knots, site_of_row
+        (scaling, priors), x = calibration, data.design.x
+        self.columns, self.knots, self._site_of_row = drifting.columns, knots, data.site_of_row
         self.has_levels = priors.sigma_site is not None
         ones = np.ones((len(x), int(self.has_levels)))
         self._set_covariates(np.hstack([scaling.round(x @ drifting.loadings), ones]))
         own = drifting.loadings[self.columns, np.arange(len(self.columns))]
         self.to_coefficients: Array = (drifting.loadings / own).T
         """Drifting terms × all terms: what a drift of 1 adds to each coefficient."""
-        self.priors: list[ScalarPrior] = [getattr(priors, name) for name in SCALARS]
-        self.nugget_priors: list[ScalarPrior] = [getattr(priors, NUGGET)] * len(self.columns)
-        self.nugget_priors += [priors.sigma_site] if priors.sigma_site else []
-        """One for each own slope."""
-        self._spectrum_keys = [p.key(name) for p, name in zip(self.priors, SCALARS, strict=True)]
-        self.nugget_key = self.nugget_priors[0].key(NUGGET)
-        self._level_key, self._y_scale = self.nugget_priors[-1].key(LEVEL_SD), scaling.y_scale
-        self.law = Law(
-            knots.frequencies, knots.squares, np.array([p.parameters for p in self.priors])
-        )
         self.unit: Array = scaling.y_scale * own
         """Each coefficient's drift in the user's units, where it is 1 on the working scale."""
-        self._units = self.unit, extent, 1.0
+        self.least_that_matters: Array = _MATTERS * typical * self.unit
+
+        def scalars(name: str, unit: Any) -> _Scalars:
+            stretched = name in (SCALARS[0], NUGGET) and getattr(chosen, name) is not None
+            return _Scalars(name, getattr(priors, name), own if stretched else own**0, unit)
+
+        self._spectra = list(map(scalars, SCALARS, (self.unit, data.sites.extent, 1.0)))
+        self._nuggets, self._y_scale = scalars(NUGGET, self.unit), scaling.y_scale
+        self.priors = list(zip(*(each.priors for each in self._spectra), strict=True))
+        """Those of each term's spectrum."""
+        self.nugget_priors = self._nuggets.priors + [p for p in [priors.sigma_site] if p]
+        """One for each own slope."""
+        self.laws = [
+            Law(knots.frequencies, knots.squares, *(prior.compiled for prior in of_term))
+            for of_term in self.priors
+        ]
 
     def _set_covariates(self, own_z: Array) -> None:
         self.own_z, self.z = own_z, np.ascontiguousarray(own_z[:, : len(self.columns)])
@@ -150,18 +191,9 @@ class Drift:
         Drift._set_covariates(other, difference(self.own_z))
         return other
 
-    @property
-    def least_that_matters(self) -> Array:
-        """For each term, in the user's units: a quarter of the prior mean of its sd."""
-        shape, rate = self.priors[0].parameters
-        return shape / rate / 4 * self.unit
-
     def declare(self) -> Any:
         """Add the drift to the open PyMC model, and return each row's working term."""
-        scalars = []
-        for prior, name, unit in zip(self.priors, SCALARS, self._units, strict=True):
-            scalars.append(prior.declare(name, dims="drift_term"))
-            pm.Deterministic(name, scalars[-1] * unit, dims="drift_term")
+        scalars = [each.declare() for each in self._spectra]
         normals = pm.Normal(_NORMALS, dims=("drift_term", "mode"))
         sd, reach, smoothness = (scalar[:, None] for scalar in scalars)
         logs = -(smoothness + 1) * pt.log1p(
@@ -172,9 +204,7 @@ class Drift:
         at_knots = pt.dot(self.knots.modes, (sds * normals).T)
         pm.Deterministic("drift", at_knots * self.unit, dims=("knot", "drift_term"))
         near, weights = (part[self._site_of_row] for part in self.knots.at_sites)
-        nugget = self.nugget_priors[0].declare(NUGGET, dims="drift_term")
-        pm.Deterministic(NUGGET, nugget * self.unit, dims="drift_term")
-        own = nugget * pm.Normal(SITE_NORMALS, dims=("site", "drift_term"))
+        own = self._nuggets.declare() * pm.Normal(SITE_NORMALS, dims=("site", "drift_term"))
         smooth = (at_knots[pt.constant(near)] * weights[:, :, None]).sum(axis=1)
         term = ((smooth + own[pt.constant(self._site_of_row)]) * self.z).sum(axis=1)
         if not self.has_levels:
@@ -184,19 +214,20 @@ class Drift:
 
     def sds(self, spectra: Array) -> Array:
         """Spectra × modes: the prior sds of `c`."""
-        return np.array([sds_of(self.law, spectrum) for spectrum in spectra])
+        return np.array([sds_of(self.laws[0], spectrum) for spectrum in spectra])
 
     def log_prior(self, spectra: Array, fields: Array) -> float:
         """That of the spectra and of `c`, up to a constant."""
         sds = self.sds(spectra)
         of_fields = -np.sum(np.log(sds) + (fields / sds) ** 2 / 2)
-        return float(of_fields + sum(log_prior(self.law, spectrum) for spectrum in spectra))
+        return float(of_fields + sum(map(log_prior, self.laws, spectra)))
 
     def read(self, point: Point) -> DriftState:
-        spectra = np.column_stack([point[key] for key in self._spectrum_keys])
-        logs, normals = np.array(point[self.nugget_key]), point[SITE_NORMALS]
+        spectra = np.column_stack([each.read(point) for each in self._spectra])
+        logs, normals = self._nuggets.read(point), point[SITE_NORMALS]
         if self.has_levels:
-            logs = np.append(logs, point[self._level_key])
+            prior = self.nugget_priors[-1]
+            logs = np.append(logs, math.log(prior.quantity(float(point[prior.key(LEVEL_SD)]))[0]))
             normals = np.column_stack([normals, point[LEVEL_NORMALS]])
         return DriftState(
             spectra, self.sds(spectra) * point[_NORMALS], logs, np.exp(logs) * normals
@@ -204,24 +235,38 @@ class Drift:
 
     def write(self, spectra: Array, fields: Array, logs: Array, own_slopes: Array) -> Point:
         """The inverse of `read`."""
-        point, normals = dict(zip(self._spectrum_keys, spectra.T.copy(), strict=True)), own_slopes
-        normals = normals * np.exp(-logs)
+        point: Point = {}
+        for each, column in zip(self._spectra, spectra.T, strict=True):
+            point |= each.write(column)
+        normals = own_slopes * np.exp(-logs)
         if self.has_levels:
-            point |= {self._level_key: np.array(logs[-1]), LEVEL_NORMALS: normals[:, -1].copy()}
+            prior = self.nugget_priors[-1]
+            point[prior.key(LEVEL_SD)] = np.array(prior.value(math.exp(logs[-1])))
+            point[LEVEL_NORMALS] = normals[:, -1].copy()
             logs, normals = logs[:-1], normals[:, :-1].copy()
-        fields = fields / self.sds(spectra)
-        return point | {_NORMALS: fields, self.nugget_key: logs, SITE_NORMALS: normals}
+        point |= {_NORMALS: fields / self.sds(spectra), SITE_NORMALS: normals}
+        return point | self._nuggets.write(logs)
 
     def start(self, rng: Generator) -> DriftState:
-        """Flat fields, under dispersed spectra."""
-        shape, rate = self.priors[0].parameters
-        centre = np.array([math.log(shape / rate), *(p.parameters[0] for p in self.priors[1:])])
-        spectra = centre + rng.uniform(-1, 1, (len(self.columns), 3))
-        fields = np.zeros((len(spectra), len(self.knots) - 1))
-        logs = np.append(spectra[:, 0] - 2, spectra[: self.has_levels, 0])
-        return DriftState(
-            spectra, fields, logs, np.zeros((self.knots.to_sites.shape[0], len(logs)))
+        """Flat fields, under dispersed spectra, and small nuggets."""
+        terms = len(self.columns)
+        spectra = np.log([[prior.typical for prior in of_term] for of_term in self.priors])
+        logs = np.log([prior.typical for prior in self.nugget_priors])
+        logs[:terms] -= 1
+        spectra, logs = self.inside(
+            spectra + rng.uniform(-1, 1, spectra.shape), logs + rng.uniform(-1, 1, logs.shape)
         )
+        own_slopes = np.zeros((self.knots.to_sites.shape[0], len(logs)))
+        return DriftState(spectra, np.zeros((terms, len(self.knots) - 1)), logs, own_slopes)
+
+    def inside(self, spectra: Array, log_nuggets: Array) -> tuple[Array, Array]:
+        """The nearest that their priors allow."""
+
+        def nearest(priors: Any, logs: Array) -> Array:
+            return np.log([p.inside(q) for p, q in zip(priors, np.exp(logs), strict=True)])
+
+        spectra = np.array(list(map(nearest, self.priors, spectra)))
+        return spectra, nearest(self.nugget_priors, log_nuggets)
 
     def at_sites(self, fields: Array) -> Array:
         """Sites × terms: the fields' values."""
@@ -242,8 +287,8 @@ class Drift:
 
     def report(self, spectra: Array, fields: Array, logs: Array) -> dict[str, Array]:
         """As the PyMC model's deterministics name them, in the user's units."""
-        parts = zip(SCALARS, np.exp(spectra.T), self._units, strict=True)
-        found = {name: values * unit for name, values, unit in parts}
+        parts = zip(self._spectra, np.exp(spectra.T), strict=True)
+        found = {each.name: values * each.unit for each, values in parts}
         found |= {LEVEL_SD: np.exp(logs[-1]) * self._y_scale} if self.has_levels else {}
         found[NUGGET] = np.exp(logs[: len(fields)]) * self.unit
         return found | {"drift": self.knots.modes @ fields.T * self.unit}

@@ -51,6 +51,32 @@ class ScalarPrior:
         uniform = self.distribution == "Uniform"
         return (self.parameters[0], self.parameters[1]) if uniform else (self.floor, math.inf)
 
+    @cached_property
+    def typical(self) -> float:
+        """A gamma's mean, or else the median."""
+        if self.is_gamma:
+            return self.parameters[0] / self.parameters[1]
+        return float(self._law().ppf(0.5))
+
+    def draw(self, rng: Generator) -> float:
+        """For a prior on the quantity itself, without a floor of ours."""
+        if self.is_gamma:
+            return rng.gamma(self.parameters[0], 1 / self.parameters[1]) + 1e-150
+        return self.inside(float(self._law().ppf(rng.random())), 1e-12)
+
+    def inside(self, quantity: float, margin: float = 0.01) -> float:
+        """The nearest quantity that is clear of the bounds, by this share of their distance."""
+        lower, upper = self.bounds
+        room = margin * (upper - lower if upper < math.inf else lower) + 1e-150
+        return min(max(quantity, lower + room), upper - room)
+
+    def log_density_at(self, log: float) -> float:
+        """The log density of the quantity's logarithm, up to a constant."""
+        if not self.bounds[0] < (quantity := math.exp(log)) < self.bounds[1]:
+            return -math.inf
+        value = self.value(quantity)
+        return self.log_density(value)[0] + log - math.log(abs(self.quantity(value)[1]))
+
     def above(self, floor: float) -> "ScalarPrior":
         """The prior truncated below `floor`.
 
@@ -113,12 +139,7 @@ class ScalarPrior:
 
     def value_near(self, quantity: float, rng: Generator) -> float:
         """A starting value: within a factor of about two of `quantity`, and inside any bounds."""
-        lower, upper = self.bounds
-        if upper < math.inf:
-            margin = 0.01 * (upper - lower)
-            quantity = min(max(quantity, lower + margin), upper - margin)
-        else:
-            quantity = max(quantity, 1.5 * self.floor)
+        quantity = self.inside(quantity, 0.01 if self.bounds[1] < math.inf else 0.5)
         return self.value(quantity) + abs(self.power) * rng.uniform(-0.7, 0.7)
 
     def log_density(self, value: float) -> tuple[float, float]:

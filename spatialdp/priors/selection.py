@@ -67,15 +67,11 @@ def terms_of(design: Design, clustered: Array, keep: str | None) -> Terms:
     return Terms(names, of_column, kept, may_vary)
 
 
-def term_by_term(
-    calibration: Calibration, priors: Priors, design: Design, varying: Array
-) -> Calibration:
+def term_by_term(calibration: Calibration, priors: Priors, design: Design) -> Calibration:
     """A working scale on which each term can be left out by itself.
 
     A term stands for what it adds to its *margins*: the constant, and the earlier terms that read
     only columns which it reads. So no covariate's origin matters, even in a product or a square.
-    A shared margin cannot be taken out of a clustered term. Then the priors on their means are
-    widened, to allow what they would have allowed.
     """
     given = overrides(priors).keys() & {"mu", "sigma_beta"}
     if priors.standardize and given:
@@ -89,24 +85,17 @@ def term_by_term(
         return calibration
     x, constant, (scaling, working) = design.x, _constant(design), calibration
     basis, sd = np.eye(x.shape[1]), working.common_sd * np.where(constant, 1, _NARROWING)
-    done, added = np.zeros(len(sd), dtype=bool), np.zeros(len(sd))
+    done = np.zeros(len(sd), dtype=bool)
     reads = [set(columns_in(*term)) for term in design.formula.terms]
     for index in np.argsort([not constant[span].any() for span in design.spans], kind="stable"):
         span, margins = design.spans[index], constant.copy()
         for other, theirs in zip(design.spans, reads, strict=True):
             margins[other] |= theirs <= reads[index]
-        margins &= done
-        taken = basis[:, margins & (varying | ~varying[span].any())]
+        taken = basis[:, margins & done]
         basis[:, span] -= taken @ np.linalg.lstsq(x @ taken, x[:, span])[0]
         basis[:, span] = basis[:, span] @ nearest_orthonormal(x @ basis[:, span])
-        if taken.shape[1] < margins.sum():
-            own, under = x @ basis[:, span], x @ basis[:, margins]
-            overlap = np.linalg.lstsq(under, own)[0]
-            sd[span] /= np.sqrt(np.mean((own - under @ overlap) ** 2, axis=0))
-            added[margins] += overlap**2 @ sd[span] ** 2
         done[span] = True
-    common_sd = np.sqrt(sd**2 + added)
-    return Calibration(replace(scaling, basis=basis), replace(working, common_sd=common_sd))
+    return Calibration(replace(scaling, basis=basis), replace(working, common_sd=sd))
 
 
 def _constant(design: Design) -> Array:

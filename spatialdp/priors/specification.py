@@ -32,6 +32,15 @@ class Priors:
         The standard deviation of each term's coefficient between clusters.
     dispersion
         That of the negative binomial, whose variance is `mean + dispersion * mean²`.
+    drift_sd, drift_nugget
+        The sds over the map of each drifting coefficient, gradually and from site to site. Each is
+        in that coefficient's units, and the same for every term.
+    drift_range, drift_smoothness
+        The drift's Matérn range, in the units of distance, and its smoothness.
+    sigma_site
+        In a panel with a drift, the sd of the sites' own levels, in the response's units.
+    noise_drift_sd
+        Beside a drift, the sd over the map of the log of the noise's scale.
     standardize
         Whether the defaults follow the data. `Priors.paper()` turns this off. Either way,
         overrides are in the units of the data.
@@ -44,6 +53,12 @@ class Priors:
     mu: Any = None
     sigma_beta: Any = None
     dispersion: Any = None
+    drift_sd: Any = None
+    drift_range: Any = None
+    drift_smoothness: Any = None
+    drift_nugget: Any = None
+    sigma_site: Any = None
+    noise_drift_sd: Any = None
     standardize: bool = True
 
     def __post_init__(self) -> None:

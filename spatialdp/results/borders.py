@@ -7,6 +7,7 @@ import pandas as pd
 
 from spatialdp._types import Array
 from spatialdp.inputs.adjacency import neighboring_sites
+from spatialdp.inputs.dataset import Dataset
 from spatialdp.inputs.placement import first_rows
 from spatialdp.results.posterior import Posterior
 from spatialdp.summaries.draws import blocks
@@ -18,12 +19,14 @@ class Borders(NamedTuple):
     chances: Array
 
 
+def neighbors_of(data: Dataset) -> Array:
+    if data.graph is not None:
+        return data.graph.pairs
+    return neighboring_sites(data.sites, data.geometry, data.site_of_row)
+
+
 def find_borders(posterior: Posterior) -> Borders:
-    data, labels = posterior.data, posterior["labels"]
-    if data.graph is None:
-        pairs = neighboring_sites(data.sites, data.geometry, data.site_of_row)
-    else:
-        pairs = data.graph.pairs
+    pairs, labels = neighbors_of(posterior.data), posterior["labels"]
     parts = (pairs[part] for part in blocks(len(pairs), posterior.draws))
     chances = [(labels[:, part[:, 0]] != labels[:, part[:, 1]]).mean(axis=0) for part in parts]
     return Borders(pairs, np.concatenate(chances))
@@ -31,7 +34,7 @@ def find_borders(posterior: Posterior) -> Borders:
 
 def border_table(posterior: Posterior, borders: Borders) -> pd.DataFrame:
     (pairs, chances), data = borders, posterior.data
-    names = data.index if data.site is None else data.site_names
+    names = data.site_labels
     if (units := data.units) is not None:
         names, pairs = units.names[units.of_site], first_rows(units.of_site)[units.of_site[pairs]]
         pairs, kept = np.unique(np.sort(pairs, axis=1), axis=0, return_index=True)
@@ -45,4 +48,5 @@ def border_table(posterior: Posterior, borders: Borders) -> pd.DataFrame:
     places = [names[sites].to_flat_index() for sites in pairs.T]
     index = pd.MultiIndex.from_arrays(places, names=["place", "neighbor"])
     columns = ["p_border", *(f"jump_{term}" for term in data.design.terms)]
-    return pd.DataFrame(np.column_stack([chances, jumps]), index, columns)
+    table = pd.DataFrame(np.column_stack([chances, jumps]), index, columns)
+    return table if posterior.description.known is None else table.assign(given=chances > 0)

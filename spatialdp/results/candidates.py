@@ -1,7 +1,7 @@
 """The regions that the search weighed, and the jumps that it would have found."""
 
 from functools import cached_property
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,8 @@ from spatialdp.errors import InputError
 from spatialdp.priors.regions import RegionVoting
 from spatialdp.results.places import Places
 from spatialdp.results.posterior import Posterior
-from spatialdp.results.summary import number
 from spatialdp.sampling.runtime.run import LEAST_TUNING
 from spatialdp.sampling.search.atlas import Atlas
-from spatialdp.sampling.search.greedy import MOST_REGIONS
 from spatialdp.sampling.search.power import SHARES, least_jump
 from spatialdp.sampling.tuning.survey import CLOSE, HOPELESS, Outline, Survey
 from spatialdp.summaries.draws import evenly
@@ -26,14 +24,32 @@ NO_SEARCH = (
 )
 _SOME_DRAWS, _SURE = 0.1, 0.9
 """Shares of the draws."""
-_QUOTED = {0.1: "a tenth", 0.35: "35%"}
+_QUOTED = 0.1, 0.35
 """The finding quotes the first of these shares that has a figure."""
-_NAMED_SLOPES = 2
 _ALIKE, _FEW_MEMBERS = 2 / 3, 0.25
 
 
 class NoSearch(InputError):
     """What was asked for needs a search that the fit did not make."""
+
+
+class Doubt(NamedTuple):
+    """A candidate of which the data cannot tell."""
+
+    number: int
+    where: str
+    log_odds: float
+    error: float
+    presence: float
+
+
+class Power(NamedTuple):
+    """What a search would have found."""
+
+    complete: bool
+    share: float
+    jumps: dict[str, float]
+    """By term, over that share of the sites. It may be empty."""
 
 
 class Weighed:
@@ -98,8 +114,8 @@ class Weighed:
         """The numbers of those that nearly all draws have."""
         return self.table.index[self.table["presence"] >= _SURE]
 
-    def doubt(self, places: Places, beside_a_border: bool) -> str:
-        """A clause on the likeliest region of which the data cannot tell, or nothing.
+    def doubt(self, places: Places, beside_a_border: bool) -> Doubt | None:
+        """The likeliest region of which the data cannot tell.
 
         Beside a sure border, one with high odds is taken to be part of that.
         """
@@ -108,39 +124,15 @@ class Weighed:
         if beside_a_border:
             near = near[near["log_odds"] - near["error"] < CLOSE]
         if near.empty:
-            return ""
-        first = near.iloc[0]
+            return None
         where = places.describe(self.rows[near.index[0] - 1])
-        return (
-            f"candidate {near.index[0]} ({where}), which has log odds of {first['log_odds']:.1f} "
-            f"± {first['error']:.1f} and is in {first['presence']:.0%} of draws"
-        )
+        return Doubt(near.index[0], where, *near.iloc[0][["log_odds", "error", "presence"]])
 
-    def power(self) -> str:
-        """A sentence on what would have been found."""
-        if not self._survey.complete:
-            return (
-                f"The search stopped at its limit of {MOST_REGIONS} regions, or for want of time "
-                "or of max_clusters, so it may have missed others."
-            )
-        design = self._data.design
-        level = None if design.intercept is None else design.terms[design.intercept]
-        for share, part in _QUOTED.items():
-            sizes = self.detectable[share][np.isfinite]
-            named = [f"{number(sizes[level])} in level"] if level in sizes.index else []
-            slopes = sizes.drop([level], errors="ignore")[:_NAMED_SLOPES]
-            named += [f"{number(size)} in the slope of {term}" for term, size in slopes.items()]
-            if named:
-                return (
-                    f"Over {part} of the map, a jump of {', or '.join(named)}"
-                    f"{', on the scale of the link,' * self._posterior.description.linked} would "
-                    "have been found four times in five, and a smaller one can be tested with "
-                    "Known."
-                )
-        return (
-            "On this map the search cannot say how large a jump it would have found. A border that "
-            "you name can be tested with Known."
-        )
+    def power(self) -> Power:
+        for share in _QUOTED:
+            if len(sizes := self.detectable[share][np.isfinite]):
+                break
+        return Power(self._survey.complete, share, sizes.to_dict())
 
     @property
     def _clustered(self) -> Array:

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import linalg
 
+from spatialdp._advice import Remark, argument
 from spatialdp._types import Array
 from spatialdp.description import Description
 from spatialdp.families.link import LinkFamily
@@ -20,16 +21,23 @@ def cautions(description: Description) -> list[str]:
     found = _pinned_lines(description)
     if isinstance(description.family, LinkFamily):
         found += _doubtful_offsets(description, description.family)
+        if not description.has_risk:
+            statement = (
+                f"{description.data.design.response!r} has no exposure, so the fit describes "
+                "counts, which grow with each place's size, and gives no rates or risks."
+            )
+            advice = f"If places differ in size, pass that as {argument('exposure')}."
+            found.append(Remark(statement, advice))
     return found
 
 
 def _pinned_lines(description: Description) -> list[str]:
-    """Clustered slopes without a clustered level: every cluster's line passes through one point."""
+    """Clustered slopes whose margins the formula lacks, so that the lines meet far away."""
     design, clustered, found = description.data.design, description.clustered, {}
     if not clustered.any():
         return []
     size = np.linalg.norm(design.x, axis=0)
-    basis = linalg.orth((design.x / size)[:, clustered])
+    basis = linalg.orth(design.x / size)
     spans = dict(zip(design.formula.terms, design.spans, strict=False))
     for term, span in spans.items():
         for variable in term if clustered[span].all() else ():
@@ -52,11 +60,12 @@ def _pinned_lines(description: Description) -> list[str]:
     written += [f"offset({term_text((part,))})" for part in design.formula.offsets]
     formula = f"{term_text((design.formula.response,))} ~ {' + '.join(written)}"
     (name, *_), (values, *_) = text.values(), found.values()
-    return [
-        f"The clusters' slopes of {name} have no level of their own, so their lines must meet "
+    statement = (
+        f"The clusters' slopes of {name} have no level in the formula, so their lines must meet "
         f"where {name} is 0, far from its values of {values.min():.4g} to {values.max():.4g}. That "
-        f"hides differences between them. Centre it, as in {formula!r}, or let the level differ."
-    ]
+        "hides differences between them."
+    )
+    return [Remark(statement, f"Centre it, as in {formula!r}.")]
 
 
 def _centred(variable: Expression, texts: dict[Expression, str]) -> str:
@@ -91,8 +100,8 @@ def _doubtful_offsets(description: Description, family: LinkFamily) -> list[str]
         readings[twice] = log_size + rows.offset / len(offsets)
     if written and exposure:
         twice = (
-            f"Both offset({written}) and exposure={exposure!r} scale the counts. If they stand for "
-            "the same thing, it is counted twice: keep one."
+            f"Both offset({written}) and the exposure {exposure!r} scale the counts. If they "
+            "stand for the same thing, it is counted twice: keep one."
         )
         if np.ptp(rows.offset - log_size) < 0.01 * np.ptp(log_size):
             return [twice]
@@ -105,7 +114,7 @@ def _doubtful_offsets(description: Description, family: LinkFamily) -> list[str]
     if exposure and rows.size.max() < 30:
         readings[
             f"The counts follow the exponential of {exposure!r} far better than that column. If it "
-            "is a logarithm, give exposure= the quantity itself."
+            "is a logarithm, make the quantity itself the exposure."
         ] = rows.size + rows.offset
     if not readings:
         return []

@@ -7,15 +7,18 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, stats
 
+from spatialdp._advice import argument
 from spatialdp._types import Array
 from spatialdp.errors import listing
 from spatialdp.families.link import LinkFamily
 from spatialdp.families.serial import correlations
 from spatialdp.inputs.formulas.expressions import Call, columns_in
 from spatialdp.inputs.formulas.terms import column_text, term_text
+from spatialdp.results.causes import MIMICRY, SERIAL
 from spatialdp.results.clusters import Clusters
 from spatialdp.results.count_checks import CountEvidence
 from spatialdp.results.dependence import serial_correlation, spatial_correlation
+from spatialdp.results.mimicry import mimicry
 from spatialdp.results.posterior import Posterior
 from spatialdp.results.verdicts import MATTERS, UNTESTED, Outcome, judge
 from spatialdp.summaries import residuals
@@ -71,10 +74,12 @@ def check(posterior: Posterior, left: Array, clusters: Clusters | None = None) -
         "clusters follow a covariate": evidence.clusters,
     }
     description = posterior.description
+    if description.components or description.drift is not None:
+        checks[MIMICRY] = evidence.mimicry
     if description.choices.kind not in ("linear", "varying") and description.drift is None:
         checks["missed gradient"] = evidence.gradient
     if description.data.is_panel:
-        checks["serial correlation"] = lambda: serial_correlation(description, evidence.draws)
+        checks[SERIAL] = lambda: serial_correlation(description, evidence.draws)
     if description.data.located is not None:
         checks["spatial correlation (Moran)"] = lambda: spatial_correlation(description, left)
     testable = len(evidence.z) >= _LEAST_ROWS and np.ptp(evidence.z) > 0
@@ -102,6 +107,7 @@ class _Evidence:
 
     def __init__(self, posterior: Posterior, fitted: _Fitted) -> None:
         family, self._data = posterior.description.family, posterior.data
+        self._posterior = posterior
         self.predictors = fitted.trends + posterior.effect(slice(None), fitted.draws)
         self.predictors += posterior.offset(fitted.draws)
         parameters = posterior.parameters(fitted.draws)
@@ -113,7 +119,8 @@ class _Evidence:
         self.z, self._fitted, self._robust = self.draws.mean(axis=0), fitted, "nu" in posterior
         self._linked = posterior.description.linked
         selects = posterior.description.choices.select
-        self._drift_remedy = f"Pass drift=True{' in place of select=True' * selects}."
+        instead = f" in place of {argument('select', True)}" * selects
+        self._drift_remedy = f"Pass {argument('drift', True)}{instead}."
         design = self._data.design
         self._columns: list[tuple[str, Array]] = []
         self._continuous: dict[str, Array] = {}
@@ -133,13 +140,10 @@ class _Evidence:
 
     def tails(self) -> Outcome:
         test = residuals.kurtosis(self.draws)
-        strays = "" if self._fitted.by_site is None else " and in any very small cluster"
-        remedy = (
-            f"Look for errors in the rows that outliers() names{strays}, or transform the response."
-            if self._robust
-            else "Pass family='t'. If rows are means over more or fewer people, say so with "
-            "weights= or noise=."
-        )
+        strays = "" if self._fitted.by_site is None else ", and in any very small cluster"
+        remedy = f"Pass {argument('family', 't')}."
+        if self._robust:
+            remedy = f"Look for errors in the rows with the highest p_outlier{strays}."
         finding = f"The residuals have heavy tails or outliers (excess kurtosis {test.figure:.1f})."
         return judge(test, "kurtosis", finding, remedy)
 
@@ -161,10 +165,12 @@ class _Evidence:
         tests = list(zip(names, residuals.spread_along(self.draws, list(columns)), strict=True))
         name, test = _strongest(tests)
         terms = [entry for entry in tests if entry[0] != fitted]
-        remedy = self._noise_remedy(name)
-        if name == fitted:
+        if name != fitted:
+            remedy = self._noise_remedy(name)
+        elif terms and self._data.design.y.min() < 0:  # No power of it could even the noise out.
+            remedy = self._noise_remedy(_strongest(terms)[0])
+        else:
             remedy = self._transform(test.figure > 0)
-            remedy += f" {self._noise_remedy(_strongest(terms)[0], 'Or pass')}" if terms else ""
         finding = (
             f"The noise {'grows' if test.figure > 0 else 'shrinks'} with {name} "
             f"(rank correlation {test.figure:.2f})."
@@ -183,7 +189,11 @@ class _Evidence:
             ]
         )
         finding = f"The residuals curve with {name} (partial correlation {test.figure:.2f})."
-        return judge(test, "correlation", finding, self._curve(name))
+        return judge(test, "correlation", finding, self._square(name))
+
+    def mimicry(self) -> Outcome:
+        parts = self._fitted.draws, self.predictors.mean(axis=0), self._continuous
+        return mimicry(self._posterior, *parts, self._spline)
 
     def gradient(self) -> Outcome:
         """Whether a slope still changes within the clusters, or a trend could replace them."""
@@ -276,27 +286,32 @@ class _Evidence:
             f"The value of {name} tells a site's cluster better than its location does "
             f"(kappa {by_value[name]:.2f} against {by_place:.2f})."
         )
-        return Outcome(by_value[name] - by_place, "fail", finding, self._curve(name))
+        return Outcome(by_value[name] - by_place, "fail", finding, self._spline(name))
 
-    def _noise_remedy(self, name: str, verb: str = "Pass") -> str:
+    def _noise_remedy(self, name: str) -> str:
         """`noise=` with one more term, which is a square if it has this one."""
         if name in self._wide:
             return (
-                f"{name} has too many levels for noise=, so give that what sets them apart, such "
-                "as the log of their size, or a few groups of them."
+                f"{name} has too many levels for {argument('noise')}, so give that what sets them "
+                "apart, such as the log of their size."
             )
         terms = [] if self._data.noise is None else self._data.noise.formula.terms[1:]
         present, square = list(map(term_text, terms)), f"I({name} ** 2)"
         if name not in present or (name in self._continuous and square not in present):
-            return f"{verb} noise={' + '.join([*present, square if name in present else name])!r}."
-        return f"noise= already has {name}, so give it other terms, or a spline."
+            wanted = " + ".join([*present, square if name in present else name])
+            return f"Pass {argument('noise', wanted)}."
+        return f"{argument('noise')} already has {name}, so give it a spline."
 
-    def _curve(self, name: str) -> str:
+    def _square(self, name: str) -> str:
+        return self._spline(name) if self._has_square(name) else f"Add I({name}**2) to the formula."
+
+    def _spline(self, name: str) -> str:
         """A natural spline, unlike `bs`, goes on beyond the fitted rows, as prediction needs."""
+        return f"Replace {name}{' and its square' * self._has_square(name)} with cr({name}, df=5)."
+
+    def _has_square(self, name: str) -> bool:
         squares = {f"I({name} ** 2)", f"square({name})", f"np.square({name})"}
-        if squares & set(map(term_text, self._data.design.formula.terms)):
-            return f"Replace {name} and its square with cr({name}, df=5)."
-        return f"Add I({name}**2) to the formula, or replace {name} with cr({name}, df=4)."
+        return bool(squares & set(map(term_text, self._data.design.formula.terms)))
 
     def _transform(self, shrinking: bool) -> str:
         """Advice on the response, whose high values are to be drawn in, or else spread out."""
@@ -305,13 +320,11 @@ class _Evidence:
         response = design.formula.response
         if not shrinking and isinstance(response, Call) and response.function in _DRAWING_IN:
             bare = term_text(response.arguments[:1])
-            milder = f"sqrt({bare}), or " * (response.function in _LOGARITHMS[:4])
-            return f"{name} may be too strong a transformation. Try {milder}{bare} as it is."
+            milder = f"sqrt({bare})" if response.function in _LOGARITHMS[:4] else f"{bare} as it is"
+            return f"{name} may be too strong a transformation. Try {milder}."
         if not shrinking:
-            power = f", as in I({name}**2)" if least >= 0 else ""
-            return f"Transform the response{power}" + (
-                "." if self._robust else ", or pass family='t'."
-            )
+            shifted = name if least >= 0 else f"({name} + {-least:.3g})"
+            return f"Transform the response, as in I({shifted}**2)."
         if isinstance(response, Call) and response.function in _DRAWING_IN:
             stronger = "reciprocal" if response.function in _LOGARITHMS else "logarithm"
             return f"Give the response a stronger transformation, such as its {stronger}."

@@ -3,12 +3,13 @@
 import numpy as np
 import pandas as pd
 
+from spatialdp._advice import Remark
 from spatialdp.errors import listing
 from spatialdp.inputs.placement import first_rows
 from spatialdp.results.candidates import Weighed
 from spatialdp.results.clusters import Clusters
 from spatialdp.results.posterior import Posterior
-from spatialdp.results.summary import Sections, briefly, with_ratios
+from spatialdp.results.summary import Sections, all_coefficients, briefly, with_ratios
 from spatialdp.results.terms import wide_factors
 
 _MOST_SHOWN, _MOST_CANDIDATES = 8, 5
@@ -31,6 +32,8 @@ def number_of_clusters(posterior: Posterior, clusters: Clusters, law: pd.Series)
 
 def supported_first(table: pd.DataFrame) -> pd.DataFrame:
     """The table of clusters, in which several that are not supported share a last line."""
+    if "region" in table:
+        return table.drop(columns=["certainty", "presence", "supported"])
     kept, rest = table[table["supported"]], table[~table["supported"]]
     if len(rest) > 1 and len(kept):
         line = {**rest.filter(["size", "places"]).sum(), "supported": False}
@@ -61,14 +64,15 @@ def coefficient_sections(
             "then leans on the prior and on the other clusters."
         )
     if len(shown) < len(clusters.numbers):
-        notes.append(
-            f"This shows {len(shown)} of {len(clusters.numbers)} clusters; coefficients() has "
-            "them all."
-        )
+        statement = f"This shows {len(shown)} of {len(clusters.numbers)} clusters."
+        notes.append(Remark(statement, all_coefficients()))
     heading = f"Coefficients, with {100 * prob:g}% HPD intervals"
-    own = np.tile(posterior.description.clustered, len(clusters.numbers))
+    own = np.tile(posterior.varying, len(clusters.numbers))
     shared = table[~own].drop(columns="", errors="ignore").droplevel("cluster")
     shared = briefly(
         "Shared by all clusters", shared[~shared.index.duplicated()], wide_factors(posterior)
     )
-    return {heading: table[own].loc[shown], **shared, "Notes": notes}
+    table = table[own].loc[shown]
+    if clusters.regions is not None:
+        table = table.rename(index=clusters.titles, level="cluster").rename_axis(["region", "term"])
+    return {heading: table, **shared, "Notes": notes}

@@ -28,16 +28,14 @@ from spatialdp.results.cluster_summary import (
     regions_weighed,
     supported_first,
 )
-from spatialdp.results.clusters import GIVEN, METHODS, NO_TEST, CredibleBall, Partitions
-from spatialdp.results.diagnostics import BAD_R_HAT, WORST_LOCAL
-from spatialdp.results.finding import finding, overlooked
+from spatialdp.results.clusters import CredibleBall, Partitions
+from spatialdp.results.contrasts import contrast_table
+from spatialdp.results.finding.evidence import Partitioned
 from spatialdp.results.fit import Fit
 from spatialdp.results.pages import Explorer
 from spatialdp.results.paths import plot_paths
-from spatialdp.results.places import Places
 from spatialdp.results.resumable import Resumption
-from spatialdp.results.summary import Sections, Summary, failed_checks
-from spatialdp.results.terms import contrast_table
+from spatialdp.results.summary import Sections, Summary
 from spatialdp.summaries.draws import evenly
 from spatialdp.summaries.intervals import STATISTICS
 from spatialdp.summaries.partitions import similarity
@@ -112,16 +110,26 @@ class ClusteredFit(Fit):
         A cluster is `supported` if that share is at least 0.9, and if the rows that are 80% sure to
         belong to it outnumber the clustered terms by at least four. Under `time=` or a drift, they
         must be of two sites or more. `places` counts its sites under `site=`, or its `units`.
-        `Known` regions are all supported, and `region` has their names.
+        `Known` regions are assumed, so they have none of those figures. `region` has their names.
         """
         clusters = self._partitions.resolve(partition)
         size = np.bincount(clusters.by_row)
         certainty = np.bincount(clusters.by_row, clusters.certainty) / size
-        columns = {"size": size, "certainty": certainty, "presence": clusters.matching.presence}
+        columns: dict[str, Any] = {
+            "size": size,
+            "certainty": certainty,
+            "presence": clusters.matching.presence,
+        }
         columns["supported"] = clusters.supported
-        if self._data.site is not None or self._data.units is not None:
+        if self._data.site is not None or self._data.has_places:
             columns["places"] = np.bincount(clusters.by_row[first_rows(self._data.place_of_row)])
-        columns |= {} if clusters.regions is None else {"region": clusters.regions.to_numpy()}
+        if clusters.regions is not None:
+            columns |= {
+                "certainty": np.nan,
+                "presence": np.nan,
+                "region": clusters.regions.to_numpy(),
+            }
+            columns["supported"] = pd.array([pd.NA] * len(size), "boolean")
         return pd.DataFrame(columns, index=clusters.numbers)
 
     def checks(self, *, partition: Partition = "dahl") -> pd.DataFrame:
@@ -139,7 +147,8 @@ class ClusteredFit(Fit):
         Each `jump_` column is the neighbour's coefficient less the place's, without any drift, in
         the draws that have that border; or 0 if none has. Areas are neighbours if they share an
         edge, and points if no other lies in the circle of which they are a diameter; or else as
-        `adjacency=` has it. Under `units=`, the places are the units.
+        `adjacency=` has it. Under `units=`, the places are the units. The borders of `Known`
+        regions are marked as `given`.
         """
         return border_table(self._posterior, self._borders)
 
@@ -156,8 +165,8 @@ class ClusteredFit(Fit):
     def detectable(self) -> pd.DataFrame:
         """Terms × shares of the sites: the least jump that would be found four times in five.
 
-        It is in a compact region of that size, and in that term alone. If the intercept is
-        clustered, a slope turns about its covariate's mean, and the intercept's jump is the level's
+        It is in a compact region of that size, and in that term alone. A slope
+        turns about its covariate's mean, and the intercept's jump is the level's
         there. A shared term has NaN, as has a share that is too few sites or that no union of units
         comes near. A smaller jump can be tested with `Known`, if its border is named in advance.
         """
@@ -173,8 +182,8 @@ class ClusteredFit(Fit):
         if (weighed := self._weighed) is not None:
             for k, odds in weighed.near_misses["log_odds"].iloc[:near_misses].items():
                 misses[f"Candidate {k}, log odds {round(odds)}"] = weighed.members[k - 1]
-        places = self._data.geometry, self._data.site_of_row
-        return plot_borders(*places, *self._borders, misses, title, ax)
+        places, given = (self._data.geometry, self._data.site_of_row), self._description.known
+        return plot_borders(*places, self._borders, given is not None, misses, title, ax)
 
     def _searched(self) -> Weighed:
         if self._weighed is None:
@@ -200,7 +209,8 @@ class ClusteredFit(Fit):
     ) -> pd.DataFrame:
         """For each (cluster, term), the `mean`, `sd`, and `lower` and `upper` HPD ends.
 
-        In each draw, a cluster takes the coefficients of the component that matches it best.
+        With a drift, a cluster's coefficient is the mean of its places' own. Without one, it is
+        that of the component that matches it best in each draw.
         With `ratios`, they are shown as rate ratios or odds ratios.
         """
         clusters = self._partitions.resolve(partition)
@@ -214,17 +224,21 @@ class ClusteredFit(Fit):
         """For each (`cluster`, `minus`, `term`), the first cluster's coefficient less the second's.
 
         The columns are its `mean`, `sd`, and HPD `lower` and `upper`; `p_sign`, the probability of
-        its likelier sign; and whether both clusters are `supported`. It describes the clusters, and
-        overstates the difference between their rows if many of those are unsure.
+        its likelier sign; and whether both clusters are `supported`. With a drift, they are of the
+        jump at their border wherever `is_jump`: the two must touch, and the term must drift.
+        `difference` is always that of their `coefficients()`. `Known` regions are named in `region`
+        and `minus_region`.
         """
         check_probability(prob)
-        return contrast_table(self._posterior, self._partitions.resolve(partition), prob)
+        clusters = self._partitions.resolve(partition)
+        touching = clusters.touching(self._borders.pairs)
+        return contrast_table(self._posterior, clusters, touching, prob)
 
     def summary(self, prob: float = 0.95, *, partition: Partition = "dahl") -> Summary:
         """The main results, which print as text and display as HTML in a notebook."""
         return self._summary_with(None, prob, partition)
 
-    def _summary_with(self, names: Any, prob: float, partition: Partition) -> Summary:
+    def _summary_with(self, names: Any, prob: float, partition: Any = None) -> Summary:
         clusters, choices = self._partitions.resolve(partition), self._description.choices
         coefficients = self.coefficients(prob, partition=partition)
         findings: Sections = {
@@ -234,19 +248,9 @@ class ClusteredFit(Fit):
             **regions_weighed(self._weighed),
         }
         shared = [f"shared terms {choices.shared}"] if choices.shared else []
-        disagree = bool(self._diagnostics.loc[WORST_LOCAL, "r_hat"] > BAD_R_HAT)
-        borders = None if self._description.scattered else self._borders
-        variation = None if self._description.drift is None else self._variation
-        places = Places(self._data, self.model.data, names)
-        found = finding(
-            self._posterior, clusters, places, disagree, borders, variation, self._weighed
-        )
-        if clusters.name == METHODS["dahl"]:
-            found += overlooked(self._posterior, clusters, self._partitions, places)
-        opening: Sections = {"Finding": [found]}
-        opening["The given partition"] = [NO_TEST] * (clusters.name == GIVEN)
-        opening |= failed_checks(self.checks(partition=partition))
-        return self._summary(opening, [repr(choices.clustering), *shared], findings, prob)
+        partitioned = Partitioned(clusters, self._partitions, self._borders, self._weighed)
+        checks, details = self.checks(partition=partition), [repr(choices.clustering), *shared]
+        return self._summary(names, checks, details, findings, prob, partitioned)
 
     def report(
         self,
@@ -262,9 +266,13 @@ class ClusteredFit(Fit):
         tables, chart = {"Checks": self.checks(partition=partition)}, None
         if self._data.geometry is not None:
             chart = self._chart(names, prob, partition)
-        contrasts = self.contrasts(prob, partition=partition).query("supported")
+        contrasts = self.contrasts(prob, partition=partition)
+        contrasts, kind = contrasts[contrasts.pop("supported").fillna(True)], "supported clusters"
+        if "region" in contrasts:
+            contrasts = contrasts.reset_index().set_index(["region", "minus_region", "term"])
+            contrasts, kind = contrasts.drop(columns=["cluster", "minus"]), "the given regions"
         if 0 < len(contrasts) <= _MOST_CONTRASTS:
-            tables["Differences between supported clusters"] = contrasts.drop(columns="supported")
+            tables[f"Differences between {kind}"] = contrasts
         summary = self._summary_with(names, prob, partition)
         return pages.write_report(path, summary, tables, chart, (title, description))
 
@@ -332,13 +340,17 @@ class ClusteredFit(Fit):
         """Terms × supported clusters: means and intervals as text, ready for `to_latex()`.
 
         If none is supported it has them all, and says so. By default, a term is rounded to two
-        figures of its narrowest interval's half-width.
+        figures of its narrowest interval's half-width. A star marks a coefficient that its
+        cluster's own rows do not determine.
         """
         clusters = self._partitions.resolve(partition)
         found = self.coefficients(prob, partition=partition, ratios=ratios)
         doubt = "" if clusters.supported.any() else " (not supported)"
+        free = clusters.unidentified(self._posterior.clustered)
         columns = {
-            clusters.titles[k] + doubt: (found.loc[k], clusters.by_row == k - 1)
+            clusters.titles[k] + doubt: paper.Column(
+                found.loc[k], clusters.by_row == k - 1, free[k - 1]
+            )
             for k in clusters.numbers[clusters.supported | bool(doubt)]
         }
         return paper.paper_table(self._posterior, columns, self._diagnostics, digits)
@@ -355,12 +367,10 @@ class ClusteredFit(Fit):
 
         A shared term is drawn once, in black.
         """
-        table, supported = (
-            self.coefficients(prob, partition=partition, ratios=ratios),
-            self.clusters(partition=partition)["supported"],
-        )
-        grey = set(supported.index[~supported])
-        shared = set(np.array(self._data.design.terms)[~self._description.clustered])
+        table = self.coefficients(prob, partition=partition, ratios=ratios)
+        clusters = self._partitions.resolve(partition)
+        grey = set(clusters.numbers[~clusters.supported])
+        shared = set(np.array(self._data.design.terms)[~self._posterior.varying])
         return charts.plot_coefficients(
             table, prob, ax, self._factors, shared, grey, self._ratio(ratios)
         )
@@ -382,6 +392,12 @@ class ClusteredFit(Fit):
             self._partitions.resolve(partition),
             self.membership(partition=partition),
         )
+        if clusters.regions is not None:
+            named = {
+                "cluster": clusters.by_row + 1,
+                "region": clusters.regions[clusters.by_row].array,
+            }
+            return named | super()._by_row()
         own = {"cluster": clusters.by_row + 1, "certainty": clusters.certainty}
         own["supported"] = 1 * clusters.supported[clusters.by_row]  # Every result is a number.
         shares = {f"p_cluster_{k}": column.to_numpy() for k, column in membership.items()}

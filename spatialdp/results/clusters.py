@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from spatialdp import thresholds
+from spatialdp._advice import Remark
 from spatialdp._types import Array
 from spatialdp.errors import FitWarning, InputError, check_choice, check_count, warn
 from spatialdp.inputs.placement import first_rows
@@ -23,10 +24,10 @@ METHODS = {
     "vi": "least variation of information",
 }
 GIVEN = "the given partition"
-NO_TEST = (
-    "partition= fits nothing, and is no test of your own regions: each of its groups only gets the "
-    "figures of the discovered cluster that it overlaps most. To fit your regions, pass "
-    "clustering=Known('column'), and compare()."
+NO_TEST = Remark(
+    "A given partition fits nothing, and is no test of your own regions: each of its groups only "
+    "gets the figures of the discovered cluster that it overlaps most.",
+    "To fit your regions, pass clustering=Known('column'), and compare().",
 )
 _PRESENT, _SURE, _SPARE_ROWS = 0.9, 0.8, 4
 """The rule for `supported`. docs/figures.md gives its error rates."""
@@ -79,10 +80,30 @@ class Clusters:
         return self.matching.membership[self._posterior.data.site_of_row, self.by_row]
 
     @cached_property
-    def coefficients(self) -> Array:
-        """Draws × clusters × terms: those of the component that matches each cluster best."""
+    def levels(self) -> Array:
+        """Draws × clusters × terms: the coefficients of the component that matches each best."""
         beta = self._posterior["beta"]
         return beta[np.arange(len(beta))[:, None], self.matching.component]
+
+    @cached_property
+    def coefficients(self) -> Array:
+        """The same or, with a drift, the mean of each cluster's places' own."""
+        drifts = self._posterior.description.drift is not None
+        return self._posterior.mean_over(self.by_site) if drifts else self.levels
+
+    def apart(self, first: int, second: int) -> Array:
+        """A mask of the draws in which no one component holds most of both clusters."""
+        holder = self.matching.holder
+        return (holder[:, first] != holder[:, second]) | (holder[:, first] < 0)
+
+    def touching(self, pairs: Array) -> Array:
+        """Clusters × clusters: whether any of these `pairs` of neighbouring sites joins them.
+
+        Clusters that may be scattered have no borders.
+        """
+        found = np.zeros((len(self.numbers),) * 2, dtype=bool)
+        found[tuple(self.by_site[pairs].T)] = not self._posterior.description.scattered
+        return (found | found.T) & ~np.eye(len(found), dtype=bool)
 
     @cached_property
     def supported(self) -> Array:
@@ -217,5 +238,8 @@ class Partitions:
         return CredibleBall(max(radius, 0.0), table.set_axis(self._posterior.data.index))
 
     def _numbered(self, labels: Array) -> Array:
-        """Sites' clusters, numbered by falling count of rows."""
+        """Sites' clusters, numbered by falling count of rows. Given ones of a size go by name."""
+        if (groups := self._posterior.data.groups) is not None and labels is groups.of_site:
+            order = np.lexsort((groups.names.astype(str), -np.bincount(labels[self._rows])))
+            return np.argsort(order)[labels]
         return by_size(labels[self._rows])[first_rows(self._rows)]

@@ -40,7 +40,7 @@ class CountEvidence:
         squares = (self._scores**2).sum(axis=1)
         test = Test(figure, stats.chi2.sf(np.median(squares), rows))
         finding = f"The counts vary {figure:.1f} times as much as the model allows."
-        outcome = judge(test, "dispersion", finding, self._family.overdispersion_remedy)
+        outcome = judge(test, "dispersion", finding, self._family.overdispersion_remedy())
         return outcome if outcome.verdict == "fail" else self._absorbed(variance) or outcome
 
     def zeros(self) -> Outcome:
@@ -58,13 +58,13 @@ class CountEvidence:
             "If some rows could have no cases, or 0 stands for a missing count, leave them out."
         )
         if not (self._family.keys or self._family.bounded):
-            remedy += f" Otherwise: {self._family.overdispersion_remedy}"
+            remedy = self._family.overdispersion_remedy()
         return judge(test, "zeros", finding, remedy)
 
     def _absorbed(self, variance: Array) -> Outcome | None:
         """With one row a site, a rough spatial effect can stand in for the rows' own variation."""
         posterior, data = self._posterior, self._posterior.data
-        if self._family.keys or not posterior.description.has_range or data.is_panel:
+        if self._family.keys or not posterior.description.has_range or data.often_repeats:
             return None
         spacings = np.median(posterior["phi"]) / (data.sites.extent * data.sites.spacing)
         figure = 1 + float(np.median(posterior["sigma_w"]) ** 2 * np.median(variance))
@@ -75,4 +75,4 @@ class CountEvidence:
             f"spatial effect is absorbing that: its range is only {spacings:.1f} times the sites' "
             "spacing."
         )
-        return Outcome(figure, "fail", finding, self._family.overdispersion_remedy)
+        return Outcome(figure, "fail", finding, self._family.overdispersion_remedy())

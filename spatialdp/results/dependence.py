@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import special
 
+from spatialdp._advice import argument, either
 from spatialdp._types import Array
 from spatialdp.description import Description
 from spatialdp.inputs.formulas.terms import column_text
@@ -21,7 +22,8 @@ def serial_correlation(description: Description, scores: Array) -> Outcome:
     """
     data, guess = description.data, description.data.seeming_times
     times = guess or Times(None, NUMBERS, np.arange(len(data.index), dtype=float), data.site_of_row)
-    if len(times.later) < _LEAST_PAIRS:
+    unordered = guess is None and data.site is None  # Such as the flats of a block.
+    if unordered or len(times.later) < _LEAST_PAIRS:
         return UNTESTED
     products = scores[:, times.later] * scores[:, times.previous[times.later]]
     figure = float(np.median(products.mean(axis=1) / (scores**2).mean(axis=1)))
@@ -34,14 +36,13 @@ def serial_correlation(description: Description, scores: Array) -> Outcome:
     )
     factor = f"C({'year' if guess is None else column_text(str(guess.column))})"
     if data.times is not None:
-        remedy = f"Add {factor} to the formula, or a trend in time that can drift."
+        remedy = f"Add {factor} to the formula, and to {argument('shared')}."
     elif description.linked:
-        remedy = (
-            f"Counts do not take time=. Add {factor} to the formula, or a trend in time with "
-            "drift=; or sum each site's rows over time."
-        )
+        remedy = f"Counts do not take {argument('time')}, so sum each site's rows over time."
+    elif guess is None:
+        remedy = f"Pass the column of times as {argument('time')}."
     else:
-        remedy = "Pass the column of times as time=." if guess is None else f"Pass time={step}."
+        remedy = f"Pass {argument('time', guess.column)}."
     return judge(test, "correlation", finding, remedy)
 
 
@@ -52,10 +53,13 @@ def spatial_correlation(description: Description, residuals: Array) -> Outcome:
     if len(means) < _LEAST_SITES or not np.ptp(means) > 0:
         return UNTESTED
     found = moran(data, residuals, _NEIGHBORS)
-    remedy = "Try another kernel=, or drift=True."
+    remedy = f"Pass {argument('kernel', 'exponential')}."
     if description.choices.kernel is None:
-        remedy = "Use SpatialRegression or RegionalRegression, which have a spatial effect."
-    elif description.choices.kernel == "unity":
-        remedy = "Leave kernel='unity' out, so that the spatial effect is correlated."
+        spatial = either("Use SpatialRegression", "Pass --model spatial")
+        remedy = f"{spatial}, which has a spatial effect."
+    elif description.choices.kernel == "exponential":
+        remedy = f"Pass {argument('drift', True)}."
+        if description.drift is not None:
+            remedy = "Look for a missing term that changes over short distances."
     finding = f"Neighbouring sites have like residuals (Moran's I {found['I']:.2f})."
     return judge(Test(found["I"], special.ndtr(-found["z"])), "correlation", finding, remedy)

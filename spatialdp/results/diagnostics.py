@@ -5,6 +5,7 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 
+from spatialdp._advice import Remark, argument, either
 from spatialdp._types import Array
 from spatialdp.priors.regions import RegionVoting
 from spatialdp.results.posterior import Posterior
@@ -15,6 +16,8 @@ from spatialdp.thresholds import DIAGNOSED_SITES
 
 GOOD_R_HAT, GOOD_ESS = 1.01, 400
 BAD_R_HAT, BAD_ESS = 1.05, 100
+_NEVER_MET = 100
+"""An R-hat beyond this says only that some chains never move."""
 WORST_LOCAL = "worst local coefficient"
 
 
@@ -38,7 +41,12 @@ def diagnose(posterior: Posterior) -> pd.DataFrame:
     for name, values in posterior.added_vectors().items():
         r_hat, ess = convergence(values.T[evenly(values.shape[1], DIAGNOSED_SITES)].reshape(shape))
         table.loc[f"worst element of {name}"] = r_hat.max(), ess.min()
+    table.loc[table["r_hat"] > _NEVER_MET, "r_hat"] = np.inf
     return table
+
+
+def r_hat_text(r_hat: float) -> str:
+    return f"over {_NEVER_MET}" if r_hat > _NEVER_MET else f"{r_hat:.{3 if r_hat < 2 else 1}f}"
 
 
 def converged(table: pd.DataFrame) -> bool:
@@ -50,27 +58,31 @@ def problems(posterior: Posterior, table: pd.DataFrame) -> list[str]:
     """What the user must be warned of, each with its remedy."""
     found = posterior.description.family.problems(posterior.arrays) + _endings(posterior, table)
     r_hat, ess = table["r_hat"], table["ess_bulk"]
+    more = f"Raise {argument('draws')}."
     if ess.isna().any():
-        found.append("There are too few draws to judge convergence. Raise draws=.")
+        found.append(Remark("There are too few draws to judge convergence.", more))
     elif r_hat.max() > BAD_R_HAT:
-        found.append(
-            f"{disagreeing(posterior)} disagree (R-hat {r_hat.max():.2f} for {r_hat.idxmax()}), so "
-            "they may sit in different modes and the results may change with the seed. Raise tune= "
-            "and draws=."
+        statement = (
+            f"{disagreeing(posterior)} disagree (R-hat {r_hat_text(r_hat.max())} for "
+            f"{r_hat.idxmax()}), so they may sit in different modes and the results may change "
+            "with the seed."
         )
+        found.append(Remark(statement, f"Raise {argument('tune')} and {argument('draws')}."))
     elif ess.min() < BAD_ESS:
-        found.append(f"Only {ess.min():.0f} effective draws for {ess.idxmin()}. Raise draws=.")
+        found.append(Remark(f"Only {ess.min():.0f} effective draws for {ess.idxmin()}.", more))
     diverging = posterior.array("sample_stats", "diverging").mean()
     if diverging > 0.02:
-        found.append(f"{diverging:.0%} of NUTS trajectories diverged. Raise target_accept=.")
+        statement = f"{diverging:.0%} of NUTS trajectories diverged."
+        found.append(Remark(statement, f"Raise {argument('target_accept')}."))
     if "weights" in posterior:
         cap = posterior["weights"].shape[1]
         at_cap = np.mean(posterior["n_clusters"] == cap)
         if at_cap > 0.01 and cap < len(posterior.data.site_names):
-            found.append(
-                f"max_clusters={cap} binds: {at_cap:.0%} of draws use every component, so there "
-                "may be more clusters. Raise max_clusters."
+            statement = (
+                f"The limit of {cap} clusters binds: {at_cap:.0%} of draws use every component, "
+                "so there may be more."
             )
+            found.append(Remark(statement, f"Raise {argument('max_clusters')}."))
     return found
 
 
@@ -81,31 +93,33 @@ def disagreeing(posterior: Posterior) -> str:
 
 def _endings(posterior: Posterior, table: pd.DataFrame) -> list[str]:
     """Why sampling stopped short of what was asked."""
-    attributes, found = posterior.attributes, []
-    kept = f"The fit keeps {posterior.length:,} draws from each of {posterior.chains} chain(s)"
+    attributes, found = posterior.attributes, list[str]()
+    kept = f"The fit keeps {posterior.length:,} draws from each of {posterior.chains} chain(s)."
+    again = "With --checkpoint, the same command and --overwrite go on from there."
     if attributes.get("interrupted"):
-        found.append(f"Sampling was interrupted. {kept}; resume() makes the rest.")
+        advice = either("resume() makes the rest.", again)
+        found.append(Remark(f"Sampling was interrupted. {kept}", advice))
     if attributes.get("ran_out_of") == "time" and not converged(table):
-        found.append(
-            f"The time ran out (max_seconds=) before the chains converged. {kept}; "
-            "resume() goes on."
-        )
+        advice = f"{argument('max_seconds')} sets the time. {either('resume() goes on.', again)}"
+        found.append(Remark(f"The time ran out before the chains converged. {kept}", advice))
     if attributes.get("ran_out_of") == "room":
+        statement = f"The chains had not converged when there was no room for more draws. {kept}"
         found.append(
-            f"The chains had not converged when there was no room for more draws. {kept}. A "
-            "simpler model, with shared= or select=True, may converge."
+            Remark(statement, f"A simpler model, with {argument('shared')}, may converge.")
         )
     if (tuned := attributes.get("tuning_steps", 0)) < attributes.get("planned_tuning_steps", 0):
-        found.append(
+        statement = (
             f"Time was short, so tuning stopped after {tuned:,} of its "
-            f"{attributes['planned_tuning_steps']:,} draws. Fit afresh with more time, or "
-            "with checkpoint=."
+            f"{attributes['planned_tuning_steps']:,} draws."
         )
+        advice = f"Fit afresh with more time, or with {argument('checkpoint')}."
+        found.append(Remark(statement, advice))
     elif _searches(posterior) and tuned < LEAST_TUNING:
-        found.append(
+        statement = (
             f"The search for borders needs {LEAST_TUNING} tuning draws. This fit had {tuned} and "
-            "made none, so it may have missed some. Raise tune=."
+            "made none, so it may have missed some."
         )
+        found.append(Remark(statement, f"Raise {argument('tune')}."))
     return found
 
 

@@ -108,8 +108,8 @@ class Estimates(Resumable):
         rates, `reference=1` gives the risk relative to that standard. With `by_site`, each site's
         rows are pooled in every draw, and the table has a line for each site.
         """
-        data, pooled = self._data, by_site and self._data.site is not None
-        group, index = (data.site_of_row, data.site_names) if pooled else (None, data.index)
+        data, pooled = self._data, by_site and (self._data.site is not None or self._data.is_panel)
+        group, index = (data.site_of_row, data.site_labels) if pooled else (None, data.index)
         values = risk.relative_risk(self._posterior, threshold, prob, reference, group)
         return pd.DataFrame(values, index, [*STATISTICS, "p_exceeds"])
 

@@ -20,6 +20,7 @@ from spatialdp.inputs.table import as_frame
 from spatialdp.results import (
     diagnostics,
     export,
+    joint,
     layers,
     pages,
     paper,
@@ -28,14 +29,18 @@ from spatialdp.results import (
     scores,
     summary,
 )
+from spatialdp.results.causes import failures
 from spatialdp.results.cautions import cautions
 from spatialdp.results.checks import check, outlier_chances
+from spatialdp.results.clusters import GIVEN, NO_TEST
 from spatialdp.results.criteria import Conditional, conditional_criteria
 from spatialdp.results.estimates import Estimates, statistics
-from spatialdp.results.finding import without_border
+from spatialdp.results.finding.evidence import Partitioned, find
+from spatialdp.results.finding.sentences import written
 from spatialdp.results.moran import moran
 from spatialdp.results.pages import Explorer
 from spatialdp.results.paths import plot_paths
+from spatialdp.results.places import Places
 from spatialdp.results.summary import Sections, Summary
 from spatialdp.storage.file import write_fit
 from spatialdp.summaries.criteria import log_cpo
@@ -107,15 +112,12 @@ class Fit(Estimates):
         draws: int = 500,
         random_seed: int | None = None,
     ) -> xr.DataArray:
-        """Samples × rows from the distributions that `predict` describes.
+        """Samples × rows: joint draws of what `predict` describes row by row.
 
-        Rows are independent given the posterior draw, so a sum over nearby rows is more uncertain
-        than these draws suggest.
+        So they can be summed or compared over rows.
         """
         rows, chosen = self._new_rows(new, crs, distance, draws)
-        values = prediction.sample(
-            self._posterior, rows, chosen, np.random.default_rng(random_seed)
-        )
+        values = joint.sample(self._posterior, rows, chosen, np.random.default_rng(random_seed))
         return xr.DataArray(values, {"sample": chosen}, ("sample", "row"), name="y")
 
     def sample_predictive(self, prior_draws: int = 500, random_seed: int | None = None) -> Any:
@@ -188,12 +190,13 @@ class Fit(Estimates):
 
     def summary(self, prob: float = 0.95) -> Summary:
         """The main results, which print as text and display as HTML in a notebook."""
+        return self._summary_with(None, prob)
+
+    def _summary_with(self, names: Any, prob: float, partition: Any = None) -> Summary:
         heading = f"Coefficients, with {100 * prob:g}% HPD intervals"
-        opening = summary.failed_checks(self.checks())
-        if self._description.drift is not None:
-            opening = {"Finding": [without_border(self._posterior, self._variation)], **opening}
         table = summary.with_ratios(self._posterior, self.coefficients(prob))
-        return self._summary(opening, [], summary.briefly(heading, table, self._factors), prob)
+        sections = summary.briefly(heading, table, self._factors)
+        return self._summary(names, self.checks(), [], sections, prob)
 
     def plot_paths(self, *, ax: Axes | None = None) -> Axes:
         """A panel's response in time: each place's path, and the mean of their fitted values."""
@@ -216,7 +219,10 @@ class Fit(Estimates):
 
         By default, a term is rounded to two figures of its interval's half-width.
         """
-        whole = self.coefficients(prob, ratios=ratios), np.ones(len(self._data.index), dtype=bool)
+        found = self.coefficients(prob, ratios=ratios)
+        whole = paper.Column(
+            found, np.ones(len(self._data.index), bool), np.zeros(len(found), bool)
+        )
         return paper.paper_table(self._posterior, {"All": whole}, self._diagnostics, digits)
 
     def report(
@@ -235,7 +241,8 @@ class Fit(Estimates):
         tables, chart = {"Checks": self.checks()}, None
         if self._data.geometry is not None:
             chart = layers.chart_of(self, self._posterior, names, prob)
-        return pages.write_report(path, self.summary(prob), tables, chart, (title, description))
+        text = self._summary_with(names, prob)
+        return pages.write_report(path, text, tables, chart, (title, description))
 
     def explore(self, *, names: Any = None, prob: float = 0.95) -> Explorer:
         """An interactive map for a notebook, with a layer for each result.
@@ -269,7 +276,7 @@ class Fit(Estimates):
         }
         if self._description.choices.kernel is not None:
             columns |= {f"w_{stat}": column for stat, column in self.spatial_effect().items()}
-        if self._description.linked:
+        if self._description.has_risk:
             columns |= {f"risk_{stat}": column for stat, column in self.relative_risk().items()}
         if TERM in self._posterior:
             columns[TERM] = pd.Series(self._posterior[TERM].mean(axis=0, dtype=float))
@@ -284,6 +291,7 @@ class Fit(Estimates):
         rows = prepare_new(self._data, new, crs, distance, *needs)
         prediction.warn_if_far(self._data, rows, new.index)
         prediction.warn_if_not_later(self._data, rows, new.index)
+        rows = prediction.with_noise_modes(self._posterior, rows)
         chosen = evenly(self._posterior.draws, draws)
         if (extension := self._description.choices.extension) is not None:
             term = extension.declared().forecast(new, self._posterior.arrays, chosen)
@@ -291,13 +299,27 @@ class Fit(Estimates):
         return rows, chosen
 
     def _summary(
-        self, opening: Sections, details: list[str], findings: Sections, prob: float
+        self,
+        names: Any,
+        checks: pd.DataFrame,
+        details: list[str],
+        findings: Sections,
+        prob: float,
+        partitioned: Partitioned | None = None,
     ) -> Summary:
-        """A summary round its opening, some settings to name, and sections on the coefficients."""
-        posterior, table = self._posterior, self._diagnostics
+        """A summary round some settings to name, and sections on the coefficients."""
+        posterior, table, failed, found = self._posterior, self._diagnostics, failures(checks), None
+        if partitioned is not None or self._description.drift is not None:
+            tables = self._variation, self.local_coefficients(), failed, table
+            found = find(posterior, Places(self._data, self.model.data, names), tables, partitioned)
+        if cause := found and found.withheld:
+            failed = failed.sort_index(key=lambda names: names != cause.check, kind="stable")
+        given = partitioned is not None and partitioned.clusters.name == GIVEN
         sections: Sections = {
             summary.NOT_CONVERGED: summary.unsettled(posterior, table),
-            **opening,
+            "Finding": [] if found is None else [written(found)],
+            "The given partition": [NO_TEST] * given,
+            **summary.failed_checks(failed),
             "Warnings": cautions(self._description) + self._problems,
             "Model": summary.describe_model(posterior, details),
             "Terms": self.terms() if self._description.choices.select else [],
@@ -315,7 +337,7 @@ class Fit(Estimates):
             ],
         }
         title = f"{TITLES[self._description.choices.kind]}: {self._data.design.formula.text}"
-        return Summary(title, {heading: body for heading, body in sections.items() if len(body)})
+        return Summary(title, {name: body for name, body in sections.items() if len(body)}, found)
 
     @cached_property
     def _diagnostics(self) -> pd.DataFrame:

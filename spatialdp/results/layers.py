@@ -36,7 +36,7 @@ def chart_of(
     shapes = np.asarray(drawable(data.geometry).array)
     first = first_rows(place := place_of_row(shapes, data.site_of_row))
     layers = [] if clusters is None else [_cluster_layer(clusters, first)]
-    if description.linked:
+    if description.has_risk:
         layers.append(_risk_layer(relative_risk(posterior, 1.0, prob, None, place)))
     local = np.stack([fit.local_coefficients(stat, prob) for stat in STATISTICS], axis=2)[first]
     wide = {name for own in wide_factors(posterior).values() for name in own}
@@ -44,16 +44,16 @@ def chart_of(
     signal = {}
     for j, term in enumerate(data.design.terms):
         if term not in wide:
-            layer = _coefficient_layer(term, data.design.response, local[:, j], description.linked)
+            layer = _coefficient_layer(term, description.predictor_in_words, local[:, j])
             (layers if np.ptp(local[:, j, 0]) > 0 else constant).append(layer)
             if j != data.design.intercept and np.ptp(local[:, j, 0]) > 0:
                 signal[len(layers) - 1] = local[:, j, 0].std() / local[:, j, 1].mean()
     if clusters is None or clusters.supported.sum() < 2:
         # The map opens on the risk, or else on the slope that most clearly varies.
         opening = max(signal, key=signal.__getitem__, default=0)
-        opening = int(clusters is not None) if description.linked else opening
+        opening = int(clusters is not None) if description.has_risk else opening
         layers = layers[opening : opening + 1] + layers[:opening] + layers[opening + 1 :]
-    if borders is not None:
+    if borders is not None and description.known is None:
         likeliest = np.zeros(len(data.site_names))
         np.maximum.at(likeliest, borders.pairs, borders.chances[:, None])
         chances = likeliest[data.site_of_row[first]]
@@ -82,10 +82,10 @@ def chart_of(
     return Chart(data.geometry.iloc[first], named, layers + constant, note)
 
 
-def _coefficient_layer(term: str, response: str, table: Array, linked: bool) -> Layer:
+def _coefficient_layer(term: str, response: str, table: Array) -> Layer:
     """From places × `STATISTICS`."""
     mean, sd, lower, upper = table.T
-    caption = f"How much {'the log rate or log odds of ' * linked}{response} changes for one more "
+    caption = f"How much {response} changes for one more "
     caption += f"unit of {term}." if term != "Intercept" else ""
     caption = "The fitted level where every other term is 0." if term == "Intercept" else caption
     colours, key = shade(mean, float(np.median(sd)))

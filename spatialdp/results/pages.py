@@ -11,6 +11,7 @@ import jinja2
 import pandas as pd
 from markupsafe import Markup
 
+from spatialdp._advice import as_remark
 from spatialdp._files import replacing
 from spatialdp._version import __version__
 from spatialdp.errors import InputError, check_destination
@@ -21,8 +22,6 @@ _DOUBTS, _TECHNICAL = (
     ("The given partition", "Failed checks", "Warnings"),
     ("Model", "Parameters", "Fit"),
 )
-_CODE = re.compile(r"\w\(\)|\w=")
-"""A sentence with a call or an argument in it is advice for the analyst."""
 
 
 class Explorer:
@@ -56,21 +55,18 @@ def write_report(
     path, (title, description) = check_destination(path), words
     if not all(isinstance(text, str | None) for text in words):
         raise InputError("title and description must be text.")
-    checks, sections = tables["Checks"], dict(summary.sections)
-    failed = checks[checks["verdict"] == "fail"]
-    sections["Failed checks"] = failed["finding"].tolist()
-    advice = [f"The check of {name}: {remedy}" for name, remedy in failed["remedy"].items()]
-    for heading in sections.keys() - set(_TECHNICAL):
-        if isinstance(body := sections[heading], list):
-            sections[heading] = [" ".join(filter(None, _sentences(text, False))) for text in body]
+    checks, sections, advice = tables["Checks"], dict(summary.sections), []
     for heading, body in summary.sections.items():
-        if isinstance(body, list) and heading not in (*_TECHNICAL, "Failed checks"):
-            found = filter(None, (" ".join(_sentences(text, True)) for text in body))
-            advice += [f"{heading}: {text}" for text in found]
+        if isinstance(body, list):
+            remarks = list(map(as_remark, body))
+            sections[heading] = [remark.statement for remark in remarks]
+            advice += [f"{heading}: {remark.advice}" for remark in remarks if remark.advice]
     sections = {k: v for k, v in sections.items() if not isinstance(v, list) or any(v)}
     parts = {
         "unsettled": sections.pop(NOT_CONVERGED, []),
         "finding": sections.pop("Finding", []),
+        "withheld": bool(summary.finding and summary.finding.withheld),
+        "names_clusters": bool(summary.finding and summary.finding.names_clusters),
         "doubts": {name: sections.pop(name) for name in _DOUBTS if name in sections},
         "analyst": ({"For the analyst": advice} if advice else {})
         | {name: sections.pop(name) for name in _TECHNICAL if name in sections},
@@ -82,11 +78,6 @@ def write_report(
     with replacing(path) as file:
         file.write(page.encode("utf-8", "backslashreplace"))
     return path
-
-
-def _sentences(text: str, with_code: bool) -> list[str]:
-    every = re.split(r"(?<=\.) (?=[A-Z]|\w+\(\))", text)
-    return [sentence for sentence in every if bool(_CODE.search(sentence)) == with_code]
 
 
 def _render(template: str, chart: Chart | None, **parts: Any) -> str:

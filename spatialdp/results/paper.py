@@ -1,6 +1,6 @@
 """The coefficients as a journal prints them, and the lines that they draw through the data."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ from spatialdp._types import Array
 from spatialdp.errors import InputError, check_choice, check_count
 from spatialdp.families.link import LinkFamily
 from spatialdp.plots import paths
-from spatialdp.results.diagnostics import converged
+from spatialdp.results.diagnostics import converged, r_hat_text
 from spatialdp.results.posterior import Posterior
 from spatialdp.results.terms import wide_factors
 
@@ -26,22 +26,30 @@ class Table(pd.DataFrame):
         return super().to_latex(*arguments, **{"escape": True} | options)
 
 
+class Column(NamedTuple):
+    coefficients: pd.DataFrame
+    """By term."""
+    rows: Array
+    undetermined: Array
+    """Masks of its rows, and of the terms that those leave free."""
+
+
 def paper_table(
     posterior: Posterior,
-    columns: dict[str, tuple[pd.DataFrame, Array]],
+    columns: dict[str, Column],
     diagnostics: pd.DataFrame,
     digits: int | None,
 ) -> Table:
-    """Each column is made from a table of coefficients by term, and a mask of its rows."""
     if digits is not None:
         check_count("digits", digits, 0)
     data, factors, cells = posterior.data, wide_factors(posterior), {}
     levels = [name for own in factors.values() for name in own]
-    widths = pd.concat([own["upper"] - own["lower"] for own, _ in columns.values()], axis=1)
+    widths = pd.concat([own["upper"] - own["lower"] for own, *_ in columns.values()], axis=1)
     # Two figures of the narrowest interval's half.
     decimals = 1 - np.floor(np.log10(widths.where(widths > 0).min(axis=1).fillna(1) / 2))
-    for title, (own, rows) in columns.items():
-        texts = {}
+    any_starred = any(column.undetermined.any() for column in columns.values())
+    for title, (own, rows, undetermined) in columns.items():
+        texts, starred = {}, set(own.index[undetermined])
         for term, row in own.drop(index=levels).iterrows():
             places = max(int(decimals[term]), 0) if digits is None else digits
             mean, lower, upper = (f"{row[end]:z,.{places}f}" for end in ("mean", "lower", "upper"))
@@ -49,13 +57,15 @@ def paper_table(
                 f"{mean} [{lower}; {upper}]"
                 if "," in lower + upper
                 else f"{mean} [{lower}, {upper}]"
-            )
+            ) + "*" * (term in starred)
         counts = {
             "Number of rows": rows.sum(),
             "Number of places": len(set(data.place_of_row[rows])),
         }
         counts = dict(list(counts.items())[: 1 + data.has_places])
         texts |= dict.fromkeys(factors, "Yes") | {k: f"{v:,}" for k, v in counts.items()}
+        if any_starred:
+            texts["* Not determined by its own rows"] = "Yes" if starred else "No"
         cells[title] = texts | _convergence_row(posterior, diagnostics)
     return Table(cells)
 
@@ -65,7 +75,11 @@ def _convergence_row(posterior: Posterior, diagnostics: pd.DataFrame) -> dict[st
     if posterior.chains == 1:
         return {"Converged": "Unknown (one chain)"}
     r_hat, ess = diagnostics["r_hat"].max(), diagnostics["ess_bulk"].min()
-    return {} if converged(diagnostics) else {"Converged": f"No (R-hat {r_hat:.3f}, ESS {ess:.0f})"}
+    return (
+        {}
+        if converged(diagnostics)
+        else {"Converged": f"No (R-hat {r_hat_text(r_hat)}, ESS {ess:.0f})"}
+    )
 
 
 def plot_lines(

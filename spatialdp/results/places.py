@@ -21,7 +21,7 @@ class Places:
         self._data, self._names = data, list[str]()
         if data.units is not None:
             self._names = list(map(str, data.units.names))
-        elif names is not None or has_names(table, data.site):
+        elif names is not None or has_names(table, data.site, data.site_of_row):
             self._names = place_names(table, data.site, data.site_of_row, names)
 
     def describe(self, rows: Array) -> str:

@@ -12,11 +12,14 @@ from spatialdp._types import Array, Generator
 from spatialdp.covariance.interface import Covariance, Given
 from spatialdp.description import Description
 from spatialdp.extension import TERM
+from spatialdp.families import noise_drift
 from spatialdp.families.serial import Differences, correlations
 from spatialdp.priors.drift import LEVEL_NORMALS, LEVEL_SD, NUGGET, SCALARS, SITE_NORMALS
 from spatialdp.priors.selection import ABSENT, CLUSTERED
 from spatialdp.sampling.likelihood import Grouping
 from spatialdp.summaries.draws import blocks
+
+_OF_THE_NOISE = "noise_beta", noise_drift.COEFFICIENTS
 
 
 class Posterior:
@@ -48,6 +51,8 @@ class Posterior:
     def varying(self) -> Array:
         """A mask of the design's columns whose coefficients can differ between sites."""
         varying, drift = self.description.clustered | ("beta_local" in self), self.description.drift
+        # A shared intercept is the lines' level at the covariates' means, so at 0 they differ.
+        varying |= self.description.scaling.basis[:, self.description.clustered].any(axis=1)
         if drift is not None:
             varying = varying | drift.to_coefficients.any(axis=0)
             varying[self.data.design.intercept or 0] |= drift.has_levels
@@ -63,6 +68,18 @@ class Posterior:
             found[:, :, self.varying[: self.data.design.intercept].sum()] += self.own_levels(
                 sites, draws
             )
+        return found
+
+    def mean_over(self, group: Array) -> Array:
+        """Draws × groups × terms: the mean of the coefficients over each group of sites."""
+        count = group.max() + 1
+        found = np.empty((self.draws, count, len(self.varying)))
+        found[:, :, ~self.varying], total = self.common[:, None], np.zeros(1)
+        shares = 1 / np.bincount(group)
+        for block in self.blocks(len(group)):
+            members = (group[block] == np.arange(count)[:, None]) * shares[:, None]
+            total = total + members @ self.local(block)
+        found[:, :, self.varying] = total
         return found
 
     @cached_property
@@ -206,7 +223,7 @@ class Posterior:
 
     def parameters(self, draws: Any = slice(None)) -> dict[str, Array]:
         """Some draws of what a family reads, shaped to broadcast against the rows."""
-        small = (name for name, a in self.arrays.items() if a.ndim == 1 or name == "noise_beta")
+        small = (name for name, a in self.arrays.items() if a.ndim == 1 or name in _OF_THE_NOISE)
         return {name: self[name][draws][:, None] for name in small}
 
     def mean_parameters(self) -> dict[str, Array]:

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array
 from threadpoolctl import threadpool_limits
 
 from spatialdp._progress import tracked
 from spatialdp._types import Array, Generator
-from spatialdp.covariance.knots import Interpolation
+from spatialdp.covariance.knots import Interpolation, Knots
 from spatialdp.errors import FitWarning, listing, warn
 from spatialdp.families.interface import Forecast
 from spatialdp.families.serial import correlations
@@ -19,6 +20,7 @@ from spatialdp.inputs.placement import first_rows
 from spatialdp.priors.drift import LEVEL_SD, NUGGET, SITE_NORMALS
 from spatialdp.results.posterior import Posterior
 from spatialdp.summaries.draws import GOLDEN, blocks
+from spatialdp.thresholds import NOISE_MODES
 
 _STRATA = 4
 
@@ -77,16 +79,7 @@ def mixtures(posterior: Posterior, new: NewRows, draws: Array) -> Iterator[Predi
         yield from _predictors(posterior, new, draws)
         return
     data, last, size = posterior.data, new.previous, len(new.x)
-    extension = new.extension
-    if extension is not None:
-        extension = np.vstack([extension, posterior.extension(draws, last).T])
-    both = new._replace(
-        x=np.vstack([new.x, data.design.x[last]]),
-        site=np.append(new.site, data.site_of_row[last]),
-        group=None if new.group is None else np.append(new.group, np.full(size, -1)),
-        places=np.vstack([new.places] * 2),
-        extension=extension,
-    )
+    both = with_last_rows(posterior, new, draws)
     for draw, (weights, means, variance) in zip(
         draws, _predictors(posterior, both, draws), strict=True
     ):
@@ -96,64 +89,87 @@ def mixtures(posterior: Posterior, new: NewRows, draws: Array) -> Iterator[Predi
         yield Predictive(weights[:size], means[:size] + carried, (1 - a) ** 2 * variance[:size])
 
 
-def _predictors(posterior: Posterior, new: NewRows, draws: Array) -> Iterator[Predictive]:
-    description, known, fresh = posterior.description, new.site >= 0, new.site < 0
-    covariance, scaling, partition = (
-        description.covariance,
-        description.scaling,
-        description.partition,
+def with_last_rows(posterior: Posterior, new: NewRows, draws: Array) -> NewRows:
+    """The new rows, and then the fitted row from which each has its gap in time."""
+    data, last, extension = posterior.data, new.previous, new.extension
+    if extension is not None:
+        extension = np.vstack([extension, posterior.extension(draws, last).T])
+    return new._replace(
+        x=np.vstack([new.x, data.design.x[last]]),
+        site=np.append(new.site, data.site_of_row[last]),
+        group=None if new.group is None else np.append(new.group, np.full(len(new.x), -1)),
+        places=np.vstack([new.places] * 2),
+        twin=np.tile(new.twin, 2),
+        extension=extension,
     )
-    sites, places, stale = new.site[known], new.places[fresh], posterior.stale_effects
+
+
+def _predictors(posterior: Posterior, new: NewRows, draws: Array) -> Iterator[Predictive]:
+    covariance, scaling = posterior.description.covariance, posterior.description.scaling
+    known, fresh, stale = new.site >= 0, new.site < 0, posterior.stale_effects
+    sites, places, x = new.site[known], new.places[fresh], new.x[fresh] @ scaling.basis
     if fresh.any():
-        krige = covariance.kriging(places, new.x[fresh] @ scaling.basis)
-        weigh = partition.forecast(places) if partition else None
-    groups = description.data.groups
+        krige = covariance.kriging(places, x)
+    for draw, (weights, means, own) in zip(draws, regressions(posterior, new, draws), strict=True):
+        with_effect = covariance.draws_effect and (len(sites) > 0 or not stale)
+        given, (effect, variance) = posterior.given(draw, with_effect), np.zeros((2, len(new.x)))
+        if fresh.any():
+            if (differenced := posterior.covariance(draw)) is not covariance:
+                krige = differenced.kriging(places, x)
+            effect[fresh], variance[fresh] = krige(given._replace(effect=None) if stale else given)
+        if known.any() and "beta_local" not in posterior:
+            effect[known], variance[known] = (m[sites] for m in covariance.effect_at_sites(given))
+        variance = np.maximum(scaling.y_scale**2 * variance + own, 0)
+        yield Predictive(weights, means + scaling.y_scale * effect[:, None], variance)
+
+
+def regressions(posterior: Posterior, new: NewRows, draws: Array) -> Iterator[Predictive]:
+    """Without the spatial effect. The variance is that of the new sites' own slopes."""
+    description, known, fresh = posterior.description, new.site >= 0, new.site < 0
+    sites, partition, groups = new.site[known], description.partition, description.data.groups
+    weigh = partition.forecast(new.places[fresh]) if partition and fresh.any() else None
     leaders = np.empty(0, int) if groups is None else first_rows(groups.of_site)
     drifts = None if description.drift is None else _drifts(posterior, new, draws)
     for place, draw in enumerate(draws):
-        given = posterior.given(
-            draw, with_effect=covariance.draws_effect and (len(sites) > 0 or not stale)
-        )
-        beta = np.atleast_2d(posterior["beta"][draw])
+        beta, variance = np.atleast_2d(posterior["beta"][draw]), np.zeros(len(new.x))
         means, weights = new.x @ beta.T, np.ones((len(new.x), len(beta)))
-        effect, variance = np.zeros((2, len(new.x)))
-        if fresh.any():
-            if (differenced := posterior.covariance(draw)) is not covariance:
-                krige = differenced.kriging(places, new.x[fresh] @ scaling.basis)
-            effect[fresh], variance[fresh] = krige(given._replace(effect=None) if stale else given)
-            if weigh is not None:
-                weights[fresh] = weigh(posterior.at(draw))
-        if known.any() and "beta_local" in posterior:
+        if weigh is not None:
+            weights[fresh] = weigh(posterior.at(draw))
+        if "beta_local" in posterior:
             means[known, 0] = (new.x[known] * posterior["beta_local"][draw, sites]).sum(axis=1)
-        elif known.any():
-            effect[known], variance[known] = (m[sites] for m in covariance.effect_at_sites(given))
-            if "labels" in posterior:
-                weights[known] = np.eye(len(beta))[posterior["labels"][draw, sites]]
+        elif "labels" in posterior:
+            weights[known] = np.eye(len(beta))[posterior["labels"][draw, sites]]
         if new.group is not None and len(grouped := np.flatnonzero(new.group >= 0)):
             labels = posterior["labels"][draw, leaders[new.group[grouped]]]
             weights[grouped] = np.eye(len(beta))[labels]
         if drifts is not None:
-            added, unknown = next(drifts)
-            means, variance = means + added[:, None], variance + unknown / scaling.y_scale**2
+            added, variance = next(drifts)
+            means = means + added[:, None]
         if new.extension is not None:
             means += new.extension[:, place, None]
-        scale = scaling.y_scale
-        yield Predictive(
-            weights, means + scale * effect[:, None], scale**2 * np.maximum(variance, 0)
-        )
+        yield Predictive(weights, means, variance)
+
+
+def with_noise_modes(posterior: Posterior, new: NewRows) -> NewRows:
+    """Give the rows what the noise's scale follows over the map, if it does."""
+    if (drift := posterior.description.drift) is None or posterior.data.noise_modes is None:
+        return new
+    modes = _from_knots(drift.knots, new) @ drift.knots.smoothest(NOISE_MODES)
+    return new._replace(observations=new.observations._replace(noise_modes=modes))
+
+
+def _from_knots(knots: Knots, new: NewRows) -> csr_array:
+    near, shares = (part[new.site] for part in knots.at_sites)
+    if (fresh := new.site < 0).any():
+        near[fresh], shares[fresh] = knots.interpolate(new.places[fresh])
+    return Interpolation(near, shares).matrix(len(knots))
 
 
 def _drifts(posterior: Posterior, new: NewRows, draws: Array) -> Iterator[tuple[Array, Array]]:
     """The mean and variance of the drift's term in each draw. A new site's nugget is unknown."""
     drift, fresh = posterior.description.drift, new.site < 0
     assert drift is not None
-    near, shares = (part[new.site] for part in drift.knots.at_sites)
-    if fresh.any():
-        near[fresh], shares[fresh] = drift.knots.interpolate(new.places[fresh])
-    to_rows, z = (
-        Interpolation(near, shares).matrix(len(drift.knots)),
-        new.x @ drift.to_coefficients.T,
-    )
+    to_rows, z = _from_knots(drift.knots, new), new.x @ drift.to_coefficients.T
     for draw in draws:
         nugget = posterior[NUGGET][draw]
         own = nugget * posterior[SITE_NORMALS][draw, new.site] * ~fresh[:, None]
@@ -195,16 +211,4 @@ def summarise(posterior: Posterior, new: NewRows, draws: Array, prob: float, kin
             result[rows] = family.describe_mean(some.observations, forecast, prob)
         else:
             result[rows] = family.describe(some.observations, forecast, parameters, prob)
-    return result
-
-
-def sample(posterior: Posterior, new: NewRows, draws: Array, rng: Generator) -> Array:
-    """Draws × rows: a new observation of each row, independently given the draw."""
-    description, result = posterior.description, np.empty((len(draws), len(new.x)))
-    for rows in blocks(len(new.x), max(2000, description.covariance.width)):
-        some = new.take(rows)
-        with threadpool_limits(1):
-            for i, mixture in enumerate(mixtures(posterior, some, draws)):
-                predictor, draw = mixture.draw(rng), posterior.at(draws[i])
-                result[i, rows] = description.family.draw(some.observations, predictor, draw, rng)
     return result

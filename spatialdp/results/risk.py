@@ -33,6 +33,11 @@ def relative_risk(
     `group`, the result is by group, with its rows weighted by their exposures.
     """
     family, data = link_family(posterior, "The relative risk"), posterior.data
+    if not posterior.description.has_risk:
+        raise InputError(
+            f"{data.design.response!r} has no denominator, so its map would show each place's size "
+            "and not its risk. Fit it with exposure=: the expected cases, people or time."
+        )
     check_positive("threshold", threshold)
     if reference is None:
         reference = float(family.rate(np.array(family.level(data))))

@@ -3,10 +3,12 @@
 import textwrap
 from dataclasses import dataclass
 from html import escape
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from spatialdp._advice import Remark, argument, either
 from spatialdp.errors import listing
 from spatialdp.families.link import LinkFamily
 from spatialdp.priors.regions import RegionVoting
@@ -26,6 +28,8 @@ class Summary:
 
     title: str
     sections: Sections
+    finding: Any = None
+    """The `Finding` from which the section of that name is written, if there is one."""
 
     def __repr__(self) -> str:
         parts = [f"{self.title}\n{'=' * min(len(self.title), 96)}"]
@@ -54,10 +58,17 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if 99.95 <= abs(value) < 1e9 else f"{value:#.3g}"
 
 
-def failed_checks(checks: pd.DataFrame) -> Sections:
-    """A section with each failure and its remedy, which is empty if there is none."""
-    failed = checks[checks["verdict"] == "fail"]
-    return {"Failed checks": (failed["finding"] + " " + failed["remedy"]).tolist()}
+def failed_checks(failed: pd.DataFrame) -> Sections:
+    """The likeliest cause comes first, and alone has its remedy, since that may mend the rest."""
+    texts: list[str] = failed["finding"].tolist()
+    if texts:
+        rest = " Try that first, as it may mend the others." * (len(texts) > 1)
+        texts[0] = Remark(texts[0], failed["remedy"].iloc[0] + rest)
+    return {"Failed checks": texts}
+
+
+def all_coefficients() -> str:
+    return f"{either('coefficients()', 'coefficients.csv')} has them all."
 
 
 def with_ratios(posterior: Posterior, table: pd.DataFrame) -> pd.DataFrame:
@@ -70,9 +81,12 @@ def with_ratios(posterior: Posterior, table: pd.DataFrame) -> pd.DataFrame:
 
 def briefly(heading: str, table: pd.DataFrame, factors: dict[str, list[str]]) -> Sections:
     """A table by term, and a line in place of the rows of each of the `factors`."""
-    lines = [
-        f"{name} has {len(own):,} coefficients, from {number(table['mean'][own].min())} to "
-        f"{number(table['mean'][own].max())}. coefficients() has them all."
+    lines: list[str] = [
+        Remark(
+            f"{name} has {len(own):,} coefficients, from {number(table['mean'][own].min())} to "
+            f"{number(table['mean'][own].max())}.",
+            all_coefficients(),
+        )
         for name, own in factors.items()
     ]
     rest = table.drop(index=[name for own in factors.values() for name in own])
@@ -111,6 +125,8 @@ def describe_model(posterior: Posterior, details: list[str]) -> list[str]:
             f" The log of the noise's scale follows {data.noise.formula.text}, with the slopes "
             "noise_beta, and sigma_y is at the mean of those terms."
         )
+    if data.noise_modes is not None:
+        lines[0] += " The log of the noise's scale varies over the map with the sd noise_drift_sd."
     if (extension := description.choices.extension) is not None:
         lines[0] += f" The predictor has a term of extend=, from {listing(extension.variables)}."
     if isinstance(family := description.family, LinkFamily):
@@ -135,7 +151,7 @@ def _describe_graph(posterior: Posterior) -> list[str]:
     text += " There are no coordinates." * data.sites.from_graph
     if (parts := graph.parts.max() + 1) == 1:
         return [text]
-    islands = (data.index if data.site is None else data.site_names)[graph.islands]
+    islands = data.site_labels[graph.islands]
     text += f" It has {parts:,} separate parts"
     text += f", of which {len(islands):,} are single places ({listing(islands, 5)})" * bool(
         len(islands)
@@ -160,17 +176,16 @@ def of_drift(posterior: Posterior, variation: pd.DataFrame) -> Sections:
     meaning = "Each coefficient above is its mean over the sites."
     if "labels" in posterior:
         meaning = (
-            "A cluster's coefficient is a level, to which the drift is added. The drift averages 0 "
-            "over the whole map and not over each cluster, so two clusters differ by the jump at "
-            "their border, and not by the difference of their places' means."
+            "A cluster's coefficient is the mean over its places, gradual change included. The "
+            "jump at a border is another figure."
         )
     else:
         variation = variation.drop(columns="across_borders")
     wide = [name for own in wide_factors(posterior).values() for name in own]
     variation = variation.drop(index=wide)
     heading = f"Variation over the map, as sds (distance in {_distance_unit(posterior)})"
-    meaning += " local_coefficients() has each place's own coefficients, with the drift."
-    return {heading: variation, "Drift": [meaning]}
+    advice = f"{either('local_coefficients()', 'rows.csv')} has each place's own coefficients."
+    return {heading: variation, "Drift": [Remark(meaning, advice)]}
 
 
 def parameter_table(posterior: Posterior, table: pd.DataFrame, prob: float) -> pd.DataFrame:
@@ -178,7 +193,7 @@ def parameter_table(posterior: Posterior, table: pd.DataFrame, prob: float) -> p
     reported = posterior.scalars()
     values = describe(np.reshape(list(reported.values()), (-1, posterior.draws)), prob)
     joined = pd.DataFrame(values, list(reported), list(STATISTICS)).reindex(table.index)
-    joined["r_hat"] = table["r_hat"].map("{:.3f}".format)
+    joined["r_hat"] = table["r_hat"].map(diagnostics.r_hat_text)
     joined["ess_bulk"] = table["ess_bulk"].map("{:,.0f}".format)
     if posterior.description.has_range:
         joined["unit"] = np.where(joined.index == "phi", _distance_unit(posterior), "")
@@ -192,15 +207,20 @@ def unsettled(posterior: Posterior, table: pd.DataFrame) -> list[str]:
         return []
     r_hat, ess = table["r_hat"].max(), table["ess_bulk"].min()
     cause, upshot = "This run has not converged", "A longer run may change the details below."
-    step = 'Mend any failed check first; then resume(until="converged") goes on.'
+    go_on = either('resume(until="converged") goes on', "give --until converged more --max-seconds")
+    step = f"Mend any failed check first; then {go_on}."
     if posterior.chains == 1:
-        cause, step = "One chain cannot show convergence", "Fit several, with chains=4."
+        cause, step = (
+            "One chain cannot show convergence",
+            f"Fit several, with {argument('chains', 4)}.",
+        )
     if not (r_hat <= diagnostics.BAD_R_HAT and ess >= diagnostics.BAD_ESS):
         upshot = "Do not rely on what follows: another run may find otherwise."
-    return [
-        f"{cause}. Its R-hat is {r_hat:.3f} and it has {ess:,.0f} effective draws, where 1.01 or "
-        f"less and 400 or more are wanted. {upshot} {step}"
-    ]
+    statement = (
+        f"{cause}. Its R-hat is {diagnostics.r_hat_text(r_hat)} and it has {ess:,.0f} effective "
+        f"draws, where 1.01 or less and 400 or more are wanted. {upshot}"
+    )
+    return [Remark(statement, step)]
 
 
 def describe_sampling(posterior: Posterior, table: pd.DataFrame) -> list[str]:
@@ -213,7 +233,7 @@ def describe_sampling(posterior: Posterior, table: pd.DataFrame) -> list[str]:
     return [
         f"{posterior.chains} chain{'s' * (posterior.chains > 1)} of {posterior.length:,} draws in "
         f"{posterior.attributes['sampling_time']:.0f} s. "
-        f"{verdict}: worst R-hat {r_hat:.3f}, least ESS {ess:,.0f}."
+        f"{verdict}: worst R-hat {diagnostics.r_hat_text(r_hat)}, least ESS {ess:,.0f}."
     ]
 
 

@@ -1,6 +1,4 @@
-"""Which terms matter, which differ between clusters, and by how much."""
-
-from itertools import combinations
+"""Which terms matter, and which differ between clusters."""
 
 import numpy as np
 import pandas as pd
@@ -8,9 +6,7 @@ import pandas as pd
 from spatialdp._types import Array
 from spatialdp.errors import InputError
 from spatialdp.inputs.formulas.terms import term_text
-from spatialdp.results.clusters import Clusters
 from spatialdp.results.posterior import Posterior
-from spatialdp.summaries.intervals import STATISTICS, describe
 from spatialdp.thresholds import MANY_SHARED_COLUMNS
 
 
@@ -22,23 +18,6 @@ def term_table(posterior: Posterior) -> pd.DataFrame:
     names = posterior.groups["posterior"]["formula_term"].to_numpy().tolist()
     columns = {f"p_{name}": draws.mean(axis=0) for name, draws in indicators.items()}
     return pd.DataFrame(columns, pd.Index(names, name="term"))
-
-
-def contrast_table(posterior: Posterior, clusters: Clusters, prob: float) -> pd.DataFrame:
-    """In a draw in which one component holds most of both clusters, their difference is 0."""
-    terms = np.flatnonzero(posterior.description.clustered)
-    pairs = np.array(list(combinations(range(len(clusters.numbers)), 2)), dtype=int).reshape(-1, 2)
-    beta, values = clusters.coefficients[:, :, terms].T, np.empty((len(pairs), len(terms), 5))
-    holder = clusters.matching.holder.T
-    for found, (first, second) in zip(values, pairs, strict=True):
-        apart = (holder[first] != holder[second]) | (holder[first] < 0)
-        difference = np.where(apart, beta[:, first] - beta[:, second], 0.0)
-        found[:] = np.column_stack([describe(difference, prob), sign_chances(difference)])
-    names = np.array(posterior.data.design.terms)[terms]
-    levels = [*(pairs + 1).repeat(len(terms), axis=0).T, np.tile(names, len(pairs))]
-    index = pd.MultiIndex.from_arrays(levels, names=["cluster", "minus", "term"])
-    table = pd.DataFrame(values.reshape(-1, 5), index, [*STATISTICS, "p_sign"])
-    return table.assign(supported=clusters.supported[pairs].all(axis=1).repeat(len(terms)))
 
 
 def sign_chances(draws: Array) -> Array:

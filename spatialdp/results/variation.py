@@ -10,7 +10,7 @@ from spatialdp.results.posterior import Posterior
 from spatialdp.summaries.draws import evenly
 
 _MATTERS = 0.05
-"""On the working scale, and as a share of the family's `typical`."""
+"""As a share of the description's `typical`."""
 _COLUMNS = ["across_borders", "by_drift", "by_site", "distance", "p_drift"]
 
 
@@ -23,14 +23,14 @@ def variation(posterior: Posterior) -> pd.DataFrame:
             "SpatialRegression(..., drift=True)."
         )
     table, draws = np.zeros((len(design.terms), len(_COLUMNS))), evenly(posterior.draws, 1000)
-    table[:, 3], least = np.nan, _MATTERS * description.family.typical
+    table[:, 3], least = np.nan, _MATTERS * description.typical
     if "labels" in posterior:
         table[:, 0] = np.mean([_across_borders(posterior, draw) for draw in draws], axis=0)
     if design.intercept is not None and "phi" in posterior:
         sds = posterior.effect(slice(None), draws[:: len(draws) // 100 + 1]).std(
             axis=1, dtype=float
         )
-        matters = np.mean(sds > least * description.scaling.y_scale)
+        matters = np.mean(sds > least)
         reach = np.median(posterior["phi"]) if description.has_range else np.nan
         table[design.intercept, 1:] = sds.mean(), 0.0, reach, matters
     if (drift := description.drift) is not None:

@@ -9,7 +9,7 @@ from spatialdp.summaries.residuals import Test
 _LEVEL = 0.01
 """Each test's chance of a false alarm."""
 MATTERS = {"kurtosis": 0.5, "skew": 0.3, "correlation": 0.1, "leverage": 0.05, "kappa": 0.1}
-MATTERS |= {"dispersion": 1.2, "zeros": 1.1}
+MATTERS |= {"dispersion": 1.2, "zeros": 1.1, "share": 0.5}
 """A large data set fails any test, so a figure must also exceed these."""
 
 

@@ -80,7 +80,8 @@ def schedule_for(target: Target, phase: Phase) -> Schedule:
     drift_rounds = drifts * (min(n.cycles, 2) if clusters else 1)
     nugget_rounds = n.cycles * drifts if n.patch_rounds else drift_rounds
     collapsing = drift_rounds * target.integrates_own_slopes
-    panel = target.grouping.spare_rows > 0
+    panel = _is_panel(target)
+    noise_drifts = isinstance(family, Normal) and family.noise.drift is not None
     batches, patch_rounds = n.marginal_batches, each * bool(n.patch_rounds)
     shares_terms = target.design.clustered < target.design.x.shape[1] and not target.holds_shared
     own_levels = drifts and cast(Drift, target.drift).has_levels
@@ -99,6 +100,7 @@ def schedule_for(target: Target, phase: Phase) -> Schedule:
         Use(rebalancing.rebalance_slopes, drift_rounds * panel),
         Use(levels.rebalance_levels, own_levels and linked),
         Use(levels.trade_with_site_effects, target.site_effects is not None and target.has_effect),
+        Use(latent.draw_noise_drift, drift_rounds * noise_drifts),
         Use(effect.move_effect, n.latent_draws * (linked and target.has_effect)),
         Use(effect.walk_theta, phase.walks * (linked and target.has_effect)),
         Use(effect.move_family, 2 * (linked and bool(family.keys))),
@@ -128,15 +130,16 @@ def schedule_for(target: Target, phase: Phase) -> Schedule:
     return Schedule(n.cycles, moves, [base, Use(coefficients.draw_empty_components)])
 
 
-def schedule_without_births(target: Target) -> Schedule:
+def schedule_without_births(target: Target, even_noise: bool) -> Schedule:
     """For the search: one cycle, whose labels move under the weights that it starts with."""
     usual = schedule_for(target, Phase())
     redraw_weights = sweeps.run_sweeps, patches.run_patch_rounds, weights.update_partition_prior
     others = toggle.toggle_regions, split_merge.split_or_merge, patches.move_marginal_patches
+    held = (latent.draw_noise_drift,) * even_noise
     moves = [
         Use(use.function, min(use.times, 1), **use.options)
         for use in usual.moves
-        if use.function not in redraw_weights + others
+        if use.function not in redraw_weights + others + held
     ]
     moves += [
         Use(patches.move_marginal_patches, target.drift is None and not target.linked, effort=30),
@@ -156,6 +159,10 @@ def discrete_schedule(target: Target) -> Schedule:
         Use(selection.select_terms, selects),
     ]
     return Schedule(1, moves, [Use(coefficients.draw_empty_components, selects)])
+
+
+def _is_panel(target: Target) -> bool:
+    return target.grouping.spare_rows > thresholds.PANEL_SHARE * target.covariance.size
 
 
 def _effort(target: Target) -> Effort:
@@ -222,7 +229,7 @@ def _beside_a_drift(target: Target, quiet: bool) -> Effort:
     n = n._replace(cycles=min(n.cycles, 2), jumps=min(n.cycles, 2))
     n = n._replace(marginal_batches=0, patch_effort=n.patch_effort / 2)
     few, small = thresholds.FEW_SITES, thresholds.FULL_SCHEDULE_SITES
-    if few < target.covariance.size <= small and not target.grouping.spare_rows:
+    if few < target.covariance.size <= small and not _is_panel(target):
         n = n._replace(cycles=_TURNS * n.cycles, patch_rounds=n.patch_rounds // _TURNS)
         return n._replace(patch_effort=n.patch_effort / 2)
     return n

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from spatialdp._types import Array, Generator
 from spatialdp.inputs.locations import locate
@@ -41,6 +42,17 @@ def _curvature(data: pd.DataFrame, noise: Array, rng: Generator) -> None:
     data["y"] += 0.7 * (data["x1"] ** 2 - 1)
 
 
+def _kink(data: pd.DataFrame, noise: Array, rng: Generator) -> None:
+    x = 0.5 * data["x1"] + stats.zscore(locate(data, None, None).xy[:, 0])
+    data["y"] += data["beta_x1"] * (x - data["x1"]) + 3 * np.maximum(x, 0)
+    data["x1"], data["beta_x1"] = x, data["beta_x1"] + 3 * (x > 0)
+
+
+def _uneven_noise(data: pd.DataFrame, noise: Array, rng: Generator) -> None:
+    eastings = locate(data, None, None).xy[:, 0]
+    data["y"] += np.where(eastings > np.median(eastings), 2, 0.5) * noise - noise
+
+
 def _overdispersion(data: pd.DataFrame, noise: Array, rng: Generator) -> None:
     data["y"] = rng.poisson((data["y"] - noise) * rng.gamma(5, 0.2, len(data)))
 
@@ -72,6 +84,8 @@ DEFECTS: dict[str, Defect] = {
     "skew": _skew,
     "mistyped": _mistyped,
     "curvature": _curvature,
+    "kink": _kink,
+    "uneven_noise": _uneven_noise,
     "overdispersion": _overdispersion,
     "gradient": _gradient,
     "smooth_field": _field("matern52"),

@@ -60,7 +60,9 @@ def simulate(
         `"heavy_tails"` (t with 3 degrees of freedom), `"skew"` (log-normal), or
         `"unequal_variances"` (inverse to a column `population`); `"outliers"` of about 10 in 3% of
         the rows; `x1` `"mistyped"` as ten times its value in 2%; or `"curvature"`, a term
-        `0.7 x1²`. Or the slope of `x1` drifts, with an sd of 1.15: as a `"gradient"` of about 4
+        `0.7 x1²`; a `"kink"`, `3 max(x1, 0)` in an `x1` that rises eastwards; or `"uneven_noise"`,
+        with an sd of 2 in the east and 0.5 in the west.
+        Or the slope of `x1` drifts, with an sd of 1.15: as a `"gradient"` of about 4
         from south to north, a `"smooth_field"` (Matérn 5/2) or a `"rough_field"` (exponential),
         each with a range of 0.25. A column `spoilt` marks the outliers and the mistyped rows.
         Counts can be mistyped, or have `"overdispersion"`: a gamma factor of variance 0.2 on each

@@ -75,7 +75,7 @@ def run_study(
     for name, value in (counts | {"tune": tune, "random_seed": random_seed}).items():
         check_count(name, value, int(name in counts))
     model_options: dict[str, Any] = {"priors": priors, "clustering": clustering, "family": family}
-    model_options |= {"drift": drift} if drift else {}
+    model_options["drift"] = drift
     fit_options = {"draws": draws, "tune": tune, "chains": chains}
     # A mistake in the options is refused once, here, and not by every replicate.
     check_choice("family", family, FAMILIES)

@@ -29,7 +29,7 @@ from spatialdp.inputs.noise import restore_noise
 from spatialdp.inputs.placement import sites_of_format_1
 from spatialdp.inputs.scaling import Scaling
 from spatialdp.inputs.sites import Sites, sites_from_matrix
-from spatialdp.inputs.times import Times
+from spatialdp.inputs.times import NUMBERS, Times
 from spatialdp.priors.calibration import Calibration, WorkingPriors
 from spatialdp.priors.catalogue import CLUSTERINGS, KNOWN, groups_asked, name_of
 from spatialdp.priors.known import Known
@@ -69,6 +69,9 @@ def write_record(description: Description) -> xr.Dataset:
         variables["geometry"] = "geometry_byte", _pack_geometry(data.geometry)
     if data.graph is not None:
         variables["neighbors"] = ("pair", "end"), data.graph.pairs
+    if (guess := data.guessed_times) is not None:  # Its values are no part of the model.
+        settings["ordered_by"] = str(guess.column)
+        variables["row_order"] = "row", np.unique(guess.values, return_inverse=True)[1]
     if (sites := data.located) is not None:
         settings["sites"] = {field.name: getattr(sites, field.name) for field in fields(sites)}
         for name, dims in ("points", ("site", "axis")), ("matrix", ("from_site", "to_site")):
@@ -204,7 +207,10 @@ def _dataset(own: xr.Dataset, settings: dict[str, Any], groups: dict[str, xr.Dat
     )
     if (noise := settings["options"].get("noise")) is not None:
         noise = restore_noise(design, noise, pd.DataFrame(frame), constants["noise_x"].to_numpy())
-    sizes = times = None
+    sizes = times = guess = None
+    if "row_order" in own:
+        order = own["row_order"].to_numpy().astype(float)
+        guess = Times(settings["ordered_by"], NUMBERS, order, site_of_row)
     if time := settings["options"].get("time"):
         times = Times(time["column"], time["unit"], constants["time"].to_numpy(), site_of_row)
     for argument in {"exposure", "trials"} & settings["options"].keys():
@@ -223,6 +229,7 @@ def _dataset(own: xr.Dataset, settings: dict[str, Any], groups: dict[str, xr.Dat
         noise=noise,
         sizes=sizes,
         times=times,
+        guessed_times=guess,
         missing_values=tuple(settings.get("missing_values", ())),
     )
 

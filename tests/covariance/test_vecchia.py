@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import spatialdp as sdp
-from cases import PLANAR, brief, make_tiny, working_x, working_y
+from cases import PLANAR, brief, make_tiny, plain_clusters, working_x, working_y
 from spatialdp import _memory
 from spatialdp._compat import groups
 from spatialdp.covariance import triangular, vecchia_factor
@@ -164,7 +164,7 @@ def test_with_all_neighbours_the_normal_equations_are_the_dense_ones(repeats):
     options = {"site": "site", "shared": "z", "neighbors": 19, **PLANAR}
     data, results = make_tiny(20, repeats=repeats), []
     for form in "exact", "vecchia":
-        model = sdp.ClusteredRegression("y ~ x + z", data, approximation=form, **options)
+        model = plain_clusters("y ~ x + z", data, approximation=form, **options)
         point = results[0][0] if results else model._sampler.starts(np.random.SeedSequence(0), 1)[0]
         chain = model._sampler.chain(point, np.random.default_rng(0))
         joint = Solution(Equations(regression_of(chain), chain.state.labels))
@@ -198,7 +198,7 @@ def test_leave_one_out_given_the_other_effects_follows_its_formula(repeats):
 def test_a_crowd_at_one_point_has_one_effect(grid):
     grid.loc[:11, "geometry"] = grid.geometry[0]
     options = {"clustering": "spatial", "approximation": "vecchia", "neighbors": 5}
-    fit = brief(sdp.ClusteredRegression("y ~ x", grid, **options))
+    fit = brief(plain_clusters("y ~ x", grid, **options))
     assert np.isfinite(fit.predict(grid)).all(axis=None)
     effect = fit.spatial_effect()
     assert np.ptp(effect["mean"][:12]) < 0.01 * effect["sd"].min()
@@ -226,7 +226,7 @@ def test_auto_switches_with_size_and_limits_are_refused_at_once():
     with pytest.raises(
         ValueError, match=r"50,000 sites needs about [\d.]+ GB.*approximation='vecchia'"
     ):
-        sdp.ClusteredRegression("y ~ x", large, approximation="exact", **PLANAR)
+        plain_clusters("y ~ x", large, approximation="exact", **PLANAR)
     with pytest.raises(ValueError, match="at most 2,500 rows"):
         sdp.VaryingRegression("y ~ x", large, **PLANAR)
     with pytest.raises(ValueError, match="GB of memory.*Lower draws="):
@@ -243,7 +243,7 @@ def test_similarity_takes_a_subset_and_refuses_what_will_not_fit(grid_fit, monke
 
 
 def test_executors_give_the_same_draws_as_a_local_run(grid):
-    model = sdp.ClusteredRegression("y ~ x", grid, clustering="spatial", approximation="vecchia")
+    model = plain_clusters("y ~ x", grid, clustering="spatial", approximation="vecchia")
     local = groups(brief(model, chains=3).idata)
     for kind in ProcessPoolExecutor, ThreadPoolExecutor:
         with kind(2) as pool:

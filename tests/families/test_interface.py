@@ -6,7 +6,7 @@ import pytest
 from scipy import special
 
 import spatialdp as sdp
-from cases import PLANAR, make_tiny, mcse, quick
+from cases import PLANAR, make_tiny, mcse, plain_clusters, quick
 from geweke import LIMIT, prepared, z_of_the_step
 from spatialdp.families import FAMILIES
 from spatialdp.families.interface import WorkingRows
@@ -56,14 +56,14 @@ def test_the_step_keeps_the_joint_distribution(monkeypatch):
     monkeypatch.setitem(FAMILIES, "gaussian", Probit)
     data = make_tiny(8, repeats=3).eval("y = 1.0 * (y > 0)")
     options = {"site": "site", "weights": "weight", "clustering": sdp.DirichletProcess(4)}
-    model = sdp.ClusteredRegression("y ~ x", data, **options, **PLANAR)
+    model = plain_clusters("y ~ x", data, **options, **PLANAR)
     assert z_of_the_step(prepared(model, 1000)) < LIMIT
 
 
 def test_a_model_with_no_parameter_for_nuts_matches_quadrature(monkeypatch, grid):
     monkeypatch.setitem(FAMILIES, "gaussian", Probit)
     data = grid.assign(y=1.0 * (grid["y"] + grid["x"] > 0))
-    fit = quick(sdp.LinearRegression("y ~ 0 + x", data), draws=500)
+    fit = quick(sdp.LinearRegression("y ~ 0 + x", data, family="gaussian"), draws=500)
     slopes, signed = np.linspace(-4, 4, 801), ((2 * data["y"] - 1) * data["x"]).to_numpy()
     chances = special.softmax(special.log_ndtr(np.outer(slopes, signed)).sum(1) - slopes**2 / 2)
     draws = fit.idata["posterior"]["beta"][..., 0]

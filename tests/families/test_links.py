@@ -9,7 +9,7 @@ import pytest
 from scipy import integrate, optimize, special, stats
 
 import spatialdp as sdp
-from cases import LINKED, PLANAR, make_tiny, mcse, quick, with_counts
+from cases import LINKED, PLANAR, make_tiny, mcse, plain_clusters, quick, with_counts
 from geweke import prior_points
 from spatialdp.datasets import _libpysal_file
 from spatialdp.families.canonical import Counts, log_likelihoods
@@ -123,7 +123,7 @@ def test_integrals_under_a_vast_prior_reach_their_limits(logistic):
 def test_leave_one_out_probabilities_match_refits(family, repeats, options):
     """The paper's priors do not follow the data, and a row of no size is as good as absent."""
     data, own = with_counts(make_tiny(24, repeats), family)
-    kind = sdp.ClusteredRegression if "clustering" in options else sdp.SpatialRegression
+    kind = plain_clusters if "clustering" in options else sdp.SpatialRegression
     options = options | own | {"priors": sdp.Priors.paper(), "site": "site", **PLANAR}
     whole = quick(kind("y ~ x", data, **options), draws=700, tune=100)
     row, without = 1, data.copy()  # It shares its site. Enumeration holds the rows that do not.
@@ -182,7 +182,7 @@ def test_the_units_of_exposure_and_covariates_do_not_matter():
 def test_without_conjugacy_nuts_has_every_continuous_variable():
     """The density and gradient that it gets, and the sweep beside it, have tests of their own."""
     data, options = with_counts(make_tiny(5), "poisson", size=30)
-    model = sdp.ClusteredRegression(
+    model = plain_clusters(
         "y ~ 0 + x", data, clustering=sdp.DirichletProcess(3), **options, **PLANAR
     )
     nuts, gibbs = model.step(conjugate=False).methods

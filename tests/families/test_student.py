@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, optimize, stats
 
 import spatialdp as sdp
-from cases import PLANAR, brief, make_grid, make_tiny, mcse, quick
+from cases import PLANAR, brief, make_grid, make_tiny, mcse, model_named, plain_clusters, quick
 from geweke import LIMIT, prepared, prior_points, z_of_a_move, z_of_the_step
 from spatialdp.cli import main
 from spatialdp.families import normal, student
@@ -21,7 +21,7 @@ OPTIONS = {"family": "t", "noise": "z + kind", "weights": "weight", **PLANAR}
 def model_of(kind, data=DATA, **options):
     options = OPTIONS | ({} if kind == "Linear" else {"site": "site"}) | options
     options |= {"clustering": sdp.DirichletProcess(4)} if kind == "Clustered" else {}
-    return getattr(sdp, f"{kind}Regression")("y ~ x", data, **options)
+    return model_named(kind)("y ~ x", data, **options)
 
 
 def scale_of(rows, draw):
@@ -74,7 +74,7 @@ def test_only_the_right_update_of_the_scales_passes(linear, fault, monkeypatch):
 @pytest.mark.long
 @pytest.mark.parametrize("clustering", [sdp.DirichletProcess(4), sdp.Regions(4)])
 def test_labels_drawn_without_the_tails_keep_the_joint_distribution(clustering, monkeypatch):
-    model = sdp.ClusteredRegression("y ~ x", DATA, site="site", clustering=clustering, **OPTIONS)
+    model = plain_clusters("y ~ x", DATA, site="site", clustering=clustering, **OPTIONS)
     points = prior_points(model, 3000)
     assert z_of_a_move((model, points), sweep_outliers, refresh=False) < LIMIT
     right = student.StudentT.log_kernel

@@ -8,13 +8,13 @@ import shapely
 from scipy.spatial.distance import cdist
 
 import spatialdp as sdp
-from cases import prepare, quick
+from cases import plain_clusters, prepare, quick
 from spatialdp.inputs.locations import locate
 
 
 def refused(match, formula, data, **options):
     with pytest.raises(sdp.InputError, match=match):
-        sdp.ClusteredRegression(formula, data, **options)
+        plain_clusters(formula, data, **options)
 
 
 def test_missing_values_are_named_or_dropped_and_counted(grid):
@@ -23,7 +23,7 @@ def test_missing_values_are_named_or_dropped_and_counted(grid):
     refused(
         r"'x' is missing in rows 'r3'; 'y' is infinite in rows 'r7'.*missing='drop'", "y ~ x", grid
     )
-    fit = quick(sdp.ClusteredRegression("y ~ x", grid, missing="drop"))
+    fit = quick(plain_clusters("y ~ x", grid, missing="drop"))
     assert list(fit.partition().index) == list(grid.index.drop(["r3", "r7"]))
     assert "Dropped 2 of 36 rows" in str(fit.summary())
 
@@ -123,7 +123,7 @@ def test_bad_options(grid, options, match):
 
 def test_coordinates_without_a_crs(grid):
     bare = grid.set_crs(None, allow_override=True)
-    assert "taken as planar" in str(quick(sdp.ClusteredRegression("y ~ x", bare)).summary())
+    assert "taken as planar" in str(quick(plain_clusters("y ~ x", bare)).summary())
     assert not prepare("y ~ x", bare, crs="EPSG:32631").notes
     degrees = grid.to_crs(4326).set_crs(None, allow_override=True)
     refused("could be degrees. Pass crs=", "y ~ x", degrees)
@@ -158,8 +158,8 @@ def test_matrices_that_are_not_distances(grid):
         refused(match, "y ~ x", grid, distance=matrix)
 
 
-def test_rows_at_one_point_all_stay_there(grid):
+def test_sites_at_one_point_all_stay_there(grid):
     grid.loc[:8, "geometry"] = grid.geometry[0]
-    model = sdp.ClusteredRegression("y ~ x", grid)
+    model = plain_clusters("y ~ x", grid.assign(row=range(36)), site="row")
     assert (model._sampler.target.covariance.distances[:9, :9] == 0).all()
     assert np.isfinite(quick(model).local_coefficients()).sum().tolist() == [36, 36]

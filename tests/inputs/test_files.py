@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import spatialdp as sdp
+from cases import plain_clusters
 
 CLEAN = pd.DataFrame(
     {
@@ -161,7 +162,7 @@ def test_map_files(grid, tmp_path, suffix):
 def test_a_shapefile_without_its_prj_takes_a_crs(grid, tmp_path):
     grid.to_file(tmp_path / "a.shp")
     (tmp_path / "a.prj").unlink()
-    model = sdp.ClusteredRegression("y ~ x", sdp.read(tmp_path / "a.shp"), crs=32631)
+    model = plain_clusters("y ~ x", sdp.read(tmp_path / "a.shp"), crs=32631)
     assert model.description.data.geometry.crs == grid.crs
 
 

@@ -57,7 +57,7 @@ def test_wrong_times_name_their_rows():
 
 def test_time_needs_sites_with_several_rows_and_a_continuous_family():
     with pytest.raises(sdp.InputError, match="needs site="):
-        sdp.SpatialRegression("y ~ x", DATA, time="year", **PLANAR)
+        sdp.SpatialRegression("y ~ x", DATA.drop_duplicates("u"), time="year", **PLANAR)
     with pytest.raises(sdp.InputError, match="No site has more than one row"):
         sdp.SpatialRegression("y ~ x", DATA, site="x", time="year", **PLANAR)
     with pytest.raises(sdp.InputError, match="not for 'poisson'"):

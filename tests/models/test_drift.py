@@ -7,7 +7,16 @@ import pytest
 from scipy import linalg, special, stats
 
 import spatialdp as sdp
-from cases import LINKED, PLANAR, brief, make_grid, make_tiny, mcse, quick, with_counts
+from cases import (
+    LINKED,
+    PLANAR,
+    brief,
+    make_grid,
+    make_tiny,
+    mcse,
+    quick,
+    with_counts,
+)
 from geweke import prior_points
 from spatialdp.covariance.knots import Knots
 from spatialdp.inputs.sites import sites_from_matrix, sites_from_points
@@ -46,7 +55,9 @@ def test_leaving_a_row_out_matches_the_conditional_of_one_large_normal(repeats):
     model = regional(repeats, weights="weight", shared="z", drift="x + z")
     target, drift = model._sampler.target, model.description.drift
     point = prior_points(model, 2)[0][0] | {"labels": np.array([0, 0, 1, 1, 0, 1, 0, 1, 1])}
-    point |= {key: np.log([0.7, 0.4]) for key in ("drift_sd_scaled_log__", drift.nugget_key)}
+    point |= {
+        key: np.log([0.7, 0.4]) for key in ("drift_sd_scaled_log__", "drift_nugget_scaled_log__")
+    }
     chain, again = (model._sampler.chain(point, np.random.default_rng(0)) for _ in range(2))
     state, effect, (log_weights, errors, variances) = (
         chain.state,
@@ -58,7 +69,10 @@ def test_leaving_a_row_out_matches_the_conditional_of_one_large_normal(repeats):
     modes = (drift.knots.to_sites @ drift.knots.modes)[site]
     design = np.hstack(drift.z.T[:, :, None] * modes * drift.sds(state.spectra)[:, None])
     inverse = np.linalg.inv(parameters.amplitude * target.covariance.correlation(parameters.phi))
-    noise, y = parameters.noise / chain.rows.row_weights, target.family.working_rows({}).response
+    noise, y = (
+        parameters.noise / chain.rows.row_weights,
+        target.family.working_rows(chain.state.latent).response,
+    )
     occupied, log_odds = odds_given_others(chain)
     for i, s in enumerate(site):
         own, rest, weights = site == s, np.arange(len(y)) != i, []
@@ -99,7 +113,7 @@ def test_the_gradient_in_the_rows_variances_is_that_of_their_density(options, re
 def test_without_the_own_slopes_the_rows_have_their_marginal_precision(repeats):
     model = regional(repeats, weights="weight")
     target, drift = model._sampler.target, model.description.drift
-    point = prior_points(model, 2)[0][0] | {drift.nugget_key: np.log([0.7, 0.4])}
+    point = prior_points(model, 2)[0][0] | {"drift_nugget_scaled_log__": np.log([0.7, 0.4])}
     integrate_own_slopes(chain := model._sampler.chain(point, None))
     state = chain.state
     site, parameters = target.design.site_of_row, target.hyperparameters.parameters(state.theta)
@@ -184,7 +198,7 @@ def test_which_terms_drift(options, terms):
     [
         ({"drift": ["x"]}, "drift must be True, False or terms"),
         ({"drift": "age"}, "drift= names 'age', which the formula lacks"),
-        ({"select": True}, "select=True does not go with a drift.*drift=False"),
+        ({"select": True, "drift": True}, "select=True does not go with a drift"),
     ],
 )
 def test_a_bad_drift_is_refused(options, message):
@@ -238,15 +252,6 @@ def test_a_prediction_has_the_sites_own_slope_or_its_variance():
     smooth = posterior["beta"][:, 1, None] + posterior.fields(slice(None))[:, :, 0]
     sd = np.sqrt(smooth.var(axis=0) + np.mean(posterior["drift_nugget"] ** 2))
     np.testing.assert_allclose(slopes["new"], [smooth.mean(axis=0), sd], atol=1e-5)
-
-
-def test_regional_regression_runs_until_it_converges_unless_told_how_long(monkeypatch):
-    monkeypatch.setattr(sdp.ClusteredRegression, "fit", lambda self, *given, **options: options)
-    model = sdp.RegionalRegression("y ~ x", make_grid(4))
-    assert (model.family, model.clustering) == ("t", sdp.Regions())
-    assert model.fit(until=None) == {"until": "converged", "max_seconds": 600}
-    assert model.fit(max_seconds=5)["max_seconds"] == 5
-    assert model.fit(50) == model.fit(chains=1) == {}
 
 
 def test_tuning_that_ends_before_the_search_for_borders_is_warned_of():

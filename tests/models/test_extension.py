@@ -11,7 +11,16 @@ import xarray as xr
 from scipy import stats
 
 import spatialdp as sdp
-from cases import PLANAR, make_grid, make_tiny, mcse, quick, with_counts
+from cases import (
+    PLANAR,
+    make_grid,
+    make_tiny,
+    mcse,
+    model_named,
+    plain_clusters,
+    quick,
+    with_counts,
+)
 from enumeration import assert_partitions_match, scale_draws, stick_breaking_law
 from geweke import LIMIT, largest_z, prepared, prior_points, z_of_the_step
 from spatialdp.sampling.scores.extension import TermPosterior
@@ -47,7 +56,7 @@ def tiny_model(name):
         "regions": {"family": "t", "noise": "z", "approximation": "vecchia", "neighbors": 2},
         "select": {"select": True, "weights": "weight", "extend": with_a_switch},
     }.get(name, {})
-    return sdp.ClusteredRegression("y ~ x + z", data, **options)
+    return plain_clusters("y ~ x + z", data, **options)
 
 
 @pytest.fixture(scope="module")
@@ -59,7 +68,7 @@ def panel():
 
 @pytest.fixture(scope="module")
 def panel_fit(panel):
-    model = sdp.ClusteredRegression("y ~ x", panel, site="place", shared="1", extend=by_year)
+    model = plain_clusters("y ~ x", panel, site="place", shared="1", extend=by_year)
     return quick(model, draws=60, tune=40)
 
 
@@ -103,7 +112,7 @@ def test_it_matches_the_exact_posterior():
     data[["u", "v"]] = data.groupby("site")[["u", "v"]].transform("first")
     data["y"] = data["y"] / 2 + data["year"].map({0: 1.0, 1: -1.0, 2: 0.3})
     options = {"site": "site", "priors": sdp.Priors.paper(), "clustering": sdp.DirichletProcess(2)}
-    model = sdp.ClusteredRegression("y ~ x", data, extend=by_year, **options, **PLANAR)
+    model = plain_clusters("y ~ x", data, extend=by_year, **options, **PLANAR)
     fit = quick(model, draws=1500, tune=300, target_accept=0.9)
 
     cube, y = stats.qmc.Sobol(5, seed=0).random_base2(13), data["y"].to_numpy()
@@ -149,7 +158,7 @@ def test_its_variables_are_in_the_draws_the_diagnostics_and_every_result(panel, 
 @pytest.mark.long
 def test_effects_that_trade_off_with_the_intercept_mix(panel):
     """Given the intercept, their level would have a handful of effective draws."""
-    model = sdp.ClusteredRegression("y ~ x", panel, site="place", shared="1", extend=by_year)
+    model = plain_clusters("y ~ x", panel, site="place", shared="1", extend=by_year)
     table = quick(model, draws=500, tune=150).diagnostics()
     assert table.loc[["sigma_year", "worst element of effect"], "ess_bulk"].min() > 60
 
@@ -192,7 +201,7 @@ def test_a_saved_fit_has_the_draws_and_no_code(panel, panel_fit, tmp_path):
     pd.testing.assert_frame_equal(again.predict(panel[:3]), panel_fit.predict(panel[:3]))
     options = {"site": "place", "shared": "1", "extend": lambda data: 2 * by_year(data)}
     with pytest.raises(sdp.InputError, match="another model"):
-        quick(sdp.ClusteredRegression("y ~ x", panel, **options), checkpoint=path)
+        quick(plain_clusters("y ~ x", panel, **options), checkpoint=path)
 
 
 @pytest.mark.stack
@@ -241,7 +250,7 @@ def test_it_may_use_derived_laws_categories_and_geometry():
 def test_other_models_and_samplers_take_it_with_labels_of_any_kind(kind, tmp_path):
     years = pd.to_datetime(tiny()["year"].astype(str), format="%Y")
     data = tiny().assign(year=years if kind == "Varying" else years.dt.to_period("Y"))
-    model = getattr(sdp, f"{kind}Regression")("y ~ x", data, extend=by_year, **PLANAR)
+    model = model_named(kind)("y ~ x", data, extend=by_year, **PLANAR)
     fit = quick(model, draws=8, tune=8, conjugate=kind == "Varying")
     fit.save(tmp_path / "fit.nc")
     labels = sdp.load(tmp_path / "fit.nc").idata["posterior"]["year"].to_numpy()

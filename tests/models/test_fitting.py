@@ -8,7 +8,7 @@ import xarray as xr
 from scipy.spatial.distance import cdist
 
 import spatialdp as sdp
-from cases import brief, make_grid, quick
+from cases import brief, make_grid, plain_clusters, quick
 from spatialdp._compat import groups
 from spatialdp.covariance.kernels import KERNEL_NAMES
 
@@ -19,7 +19,7 @@ def posterior(fit):
 
 @pytest.mark.stack
 def test_one_seed_gives_the_same_draws_on_any_number_of_cores(grid):
-    model = sdp.ClusteredRegression("y ~ x", grid)
+    model = plain_clusters("y ~ x", grid)
     alone, together = (brief(model, chains=3, tune=80, cores=cores) for cores in (1, 2))
     for name, group in groups(alone.idata).items():
         xr.testing.assert_equal(group, groups(together.idata)[name])
@@ -27,7 +27,7 @@ def test_one_seed_gives_the_same_draws_on_any_number_of_cores(grid):
 
 
 def test_chains_start_apart(grid):
-    starts = sdp.ClusteredRegression("y ~ x", grid)._sampler.starts(np.random.SeedSequence(0), 4)
+    starts = plain_clusters("y ~ x", grid)._sampler.starts(np.random.SeedSequence(0), 4)
     counts = [len(set(start["labels"])) for start in starts]
     assert min(counts) == 1
     assert max(counts) > 10
@@ -37,9 +37,7 @@ def test_chains_start_apart(grid):
 def test_units_change_nothing_but_the_units(grid):
     scaled = grid.assign(y=1000 * grid["y"], x=grid["x"] / 1000)
     scaled.geometry = grid.scale(1000, 1000, origin=(0, 0))
-    first, second = (
-        posterior(quick(sdp.ClusteredRegression("y ~ x", d), chains=1)) for d in (grid, scaled)
-    )
+    first, second = (posterior(quick(plain_clusters("y ~ x", d), chains=1)) for d in (grid, scaled))
     np.testing.assert_array_equal(first["labels"], second["labels"])
     np.testing.assert_allclose(first["beta"] * [1e3, 1e6], second["beta"], rtol=1e-6)
     for name in ("sigma_y", "sigma_w", "phi"):
@@ -51,7 +49,7 @@ def test_a_small_area_far_from_the_origin_fits_alike_in_metres_and_km():
     data = pd.DataFrame(rng.normal(size=(50, 2)), columns=["y", "x"])
     data[["u", "v"]] = np.array([500_000, 4_600_000]) + 1000 * rng.random((50, 2))
     first, second = (
-        posterior(quick(sdp.ClusteredRegression("y ~ x", d, coords=("u", "v"), crs="planar")))
+        posterior(quick(plain_clusters("y ~ x", d, coords=("u", "v"), crs="planar")))
         for d in (data, data.assign(u=data["u"] / 1000, v=data["v"] / 1000))
     )
     np.testing.assert_array_equal(first["labels"], second["labels"])
@@ -61,7 +59,7 @@ def test_a_small_area_far_from_the_origin_fits_alike_in_metres_and_km():
 @pytest.mark.parametrize("kernel", KERNEL_NAMES)
 def test_every_kernel_finds_the_two_slopes(grid, kernel):
     grid = grid.set_geometry(grid.buffer(500, cap_style="square"))
-    fit = quick(sdp.ClusteredRegression("y ~ x", grid, kernel=kernel), chains=1)
+    fit = quick(plain_clusters("y ~ x", grid, kernel=kernel), chains=1)
     slopes = fit.coefficients().xs("x", level="term")["mean"].loc[[1, 2]]
     np.testing.assert_allclose(sorted(slopes), [-2, 2], atol=0.4)
     assert ("phi" in posterior(fit)) == (kernel != "unity")
@@ -70,8 +68,8 @@ def test_every_kernel_finds_the_two_slopes(grid, kernel):
 def test_a_distance_matrix_gives_the_same_model_as_its_coordinates(grid):
     xy = grid.get_coordinates()
     table = pd.DataFrame(cdist(xy, xy)).iloc[::-1, ::-1]
-    given = sdp.ClusteredRegression("y ~ x", pd.DataFrame(grid[["y", "x"]]), distance=table)
-    usual = sdp.ClusteredRegression("y ~ x", grid)
+    given = plain_clusters("y ~ x", pd.DataFrame(grid[["y", "x"]]), distance=table)
+    usual = plain_clusters("y ~ x", grid)
     np.testing.assert_allclose(
         *(m._sampler.target.covariance.distances for m in (given, usual)), atol=1e-7
     )
@@ -81,33 +79,31 @@ def test_a_distance_matrix_gives_the_same_model_as_its_coordinates(grid):
 def test_rows_of_a_site_share_its_label_and_effect(grid):
     panel = pd.concat([make_grid(seed=seed).assign(place=np.arange(36)) for seed in range(4)])
     panel = panel.sample(frac=1, random_state=0)
-    fit = quick(sdp.ClusteredRegression("y ~ x", panel, site="place", shared="1"))
+    fit = quick(plain_clusters("y ~ x", panel, site="place", shared="1"))
     for values in fit.partition(), fit.spatial_effect()["mean"]:
         assert (values.groupby(panel["place"].to_numpy()).nunique() == 1).all()
     assert sdp.rand_index(fit.partition(), panel["east"]) == 1
-    assert np.ptp(fit.local_coefficients()["Intercept"]) < 1e-12
+    assert np.ptp(fit.local_coefficients() @ [1, panel["x"].mean()]) < 1e-12
 
 
 def test_large_unscaled_covariates_leave_the_log_likelihood_sound(grid):
-    model = sdp.ClusteredRegression(
-        "y ~ x", grid.assign(x=10_000 * grid["x"]), priors=sdp.Priors.paper()
-    )
+    model = plain_clusters("y ~ x", grid.assign(x=10_000 * grid["x"]), priors=sdp.Priors.paper())
     assert quick(model).idata["log_likelihood"]["y"].min() > -50
 
 
 def test_a_cap_that_binds_is_warned_of():
     data = make_grid(10, noise=0.1)
     data["y"] += data["x"] * 10 * (np.arange(100) % 6)
-    model = sdp.ClusteredRegression("y ~ 0 + x", data, clustering=sdp.DirichletProcess(3))
+    model = plain_clusters("y ~ 0 + x", data, clustering=sdp.DirichletProcess(3))
     with pytest.warns(sdp.FitWarning) as caught:
         quick(model, quiet=False)
-    assert any("max_clusters=3 binds" in str(warning.message) for warning in caught)
+    assert any("limit of 3 clusters binds" in str(warning.message) for warning in caught)
 
 
 def test_one_cluster_and_a_tiny_alpha_leave_the_weights_sound(grid):
     data = grid.assign(y=np.where(grid["east"], 1, -1) * grid["y"])
     priors = sdp.Priors(alpha=pm.Gamma.dist(0.2, 1))
-    draws = posterior(quick(sdp.ClusteredRegression("y ~ x", data, priors=priors), draws=300))
+    draws = posterior(quick(plain_clusters("y ~ x", data, priors=priors), draws=300))
     assert draws["alpha"].min() < 1e-6
     np.testing.assert_allclose(draws["weights"].sum("component"), 1)
     assert all(np.isfinite(variable).all() for variable in draws.values())
@@ -119,4 +115,4 @@ def test_one_cluster_and_a_tiny_alpha_leave_the_weights_sound(grid):
 )
 def test_bad_settings_are_named(grid, options):
     with pytest.raises(ValueError, match=next(iter(options))):
-        sdp.ClusteredRegression("y ~ x", grid).fit(**options)
+        plain_clusters("y ~ x", grid).fit(**options)

@@ -8,7 +8,7 @@ import pytest
 from libpysal import graph
 
 import spatialdp as sdp
-from cases import brief, make_squares, mcse, quick, with_counts
+from cases import brief, make_squares, mcse, plain_clusters, quick, with_counts
 from plain import assert_same_posterior
 from spatialdp.cli import main
 
@@ -28,7 +28,7 @@ def test_known_regions_match_the_model_with_interactions(family):
     )
     pinned = {"mu": pm.Normal.dist(0, 1e-3), "sigma_beta": pm.Uniform.dist(0.999, 1.001)}
     models = (
-        sdp.ClusteredRegression(
+        plain_clusters(
             "y ~ x",
             data,
             clustering=sdp.Known("side"),
@@ -53,7 +53,7 @@ def test_known_regions_match_the_model_with_interactions(family):
 
 @pytest.mark.parametrize("options", [{}, {"drift": True, "family": "t"}, {"select": True}])
 def test_known_regions_have_the_usual_results_under_their_own_names(options, tmp_path):
-    fit = quick(sdp.ClusteredRegression("y ~ x", DATA, clustering=sdp.Known("side"), **options))
+    fit = quick(plain_clusters("y ~ x", DATA, clustering=sdp.Known("side"), **options))
     names = fit.clusters()["region"]
     assert names[fit.partition()].tolist() == DATA["side"].tolist()
     assert abs(fit.contrasts().loc[(1, 2, "x"), "mean"]) == pytest.approx(3, abs=1)
@@ -76,8 +76,8 @@ def test_known_regions_have_the_usual_results_under_their_own_names(options, tmp
 
 def test_my_regions_found_regions_and_none_are_cross_validated_together():
     models = {
-        "mine": sdp.ClusteredRegression("y ~ x", DATA, clustering=sdp.Known("side")),
-        "found": sdp.ClusteredRegression("y ~ x", DATA, clustering="regions", adjacency="rook"),
+        "mine": plain_clusters("y ~ x", DATA, clustering=sdp.Known("side")),
+        "found": plain_clusters("y ~ x", DATA, clustering="regions", adjacency="rook"),
         "none": sdp.SpatialRegression("y ~ x", DATA),
     }
     assert sdp.cross_validate(models, 3, **FAST).index[-1] == "none"
@@ -85,12 +85,12 @@ def test_my_regions_found_regions_and_none_are_cross_validated_together():
 
 def test_wrong_regions_are_refused_by_name():
     with pytest.raises(sdp.InputError, match=r"pass Known\('side'\)"):
-        sdp.ClusteredRegression("y ~ x", DATA, clustering="side")
+        plain_clusters("y ~ x", DATA, clustering="side")
     with pytest.raises(sdp.InputError, match="differs within a site, in rows 's0'"):
-        sdp.ClusteredRegression("y ~ x", DATA, clustering=sdp.Known("side"), site="v")
+        plain_clusters("y ~ x", DATA, clustering=sdp.Known("side"), site="v")
     gap = DATA.assign(side=DATA["side"].mask(DATA.index == "s3"))
     with pytest.raises(sdp.InputError, match="'side' is missing in rows 's3'"):
-        sdp.ClusteredRegression("y ~ x", gap, clustering=sdp.Regions(units="side"))
+        plain_clusters("y ~ x", gap, clustering=sdp.Regions(units="side"))
 
 
 @pytest.mark.parametrize("family", ["t", "poisson"])
@@ -98,7 +98,7 @@ def test_borders_run_between_units_and_are_reported_by_unit(family, tmp_path):
     data = make_squares(12, 8)
     data["y"] += np.where(data["side"] == "east", 3, -3)  # By its slope alone, a unit is unsure.
     data, options = (data, {"family": "t"}) if family == "t" else with_counts(data, family, size=30)
-    model = sdp.ClusteredRegression("y ~ x", data, clustering=sdp.Regions(units="state"), **options)
+    model = plain_clusters("y ~ x", data, clustering=sdp.Regions(units="state"), **options)
     fit = quick(model, draws=30, tune=30)
     labels = pd.DataFrame(fit._posterior["labels"].T).groupby(data["state"].to_numpy())
     assert (labels.nunique() == 1).all(axis=None)

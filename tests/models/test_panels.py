@@ -201,7 +201,7 @@ def test_the_check_finds_serial_correlation_in_shuffled_rows_and_names_the_colum
     model = sdp.SpatialRegression("y ~ x", data, site="province", family=family, **PLANAR)
     found = quick(model, draws=20, chains=1).checks().loc["serial correlation"]
     assert found["verdict"] == ("fail" if rho else "pass")
-    assert ("time='year'" if family == "gaussian" else "C(year)") in found["remedy"] or not rho
+    assert ("time='year'" if family == "gaussian" else "sum each") in found["remedy"] or not rho
 
 
 def test_morans_test_fails_without_a_spatial_effect():

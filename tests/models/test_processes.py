@@ -10,10 +10,9 @@ import pytest
 SCRIPT = """
 import multiprocessing, sys
 sys.path.insert(0, {tests!r})
-import spatialdp as sdp
-from cases import make_grid
+from cases import make_grid, plain_clusters
 multiprocessing.set_start_method("spawn", force=True)
-fit = sdp.ClusteredRegression("y ~ x", make_grid()).fit(20, 20, chains=2, cores=2, random_seed=0)
+fit = plain_clusters("y ~ x", make_grid()).fit(20, 20, chains=2, cores=2, random_seed=0)
 print("draws", fit.idata["posterior"]["sigma_y"].size)
 """
 

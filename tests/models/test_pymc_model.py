@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import spatialdp as sdp
-from cases import PLANAR, make_tiny, quick, working_x, working_y
+from cases import PLANAR, make_tiny, model_named, plain_clusters, quick, working_x, working_y
 from geweke import prior_points
 from spatialdp._compat import container
 from spatialdp.sampling.scores.equations import Equations, Solution, regression_of
@@ -25,7 +25,7 @@ CASES = {"default": {}, "paper": {"priors": sdp.Priors.paper()}, "weights": {"we
 @pytest.fixture(scope="module", params=CASES)
 def model(request):
     options = {"site": "site", "shared": "z", "clustering": sdp.DirichletProcess(4)}
-    return sdp.ClusteredRegression("y ~ z + x", DATA, **CASES[request.param], **options, **PLANAR)
+    return plain_clusters("y ~ z + x", DATA, **CASES[request.param], **options, **PLANAR)
 
 
 @pytest.fixture(scope="module")
@@ -133,14 +133,14 @@ def test_the_evidence_of_labels_matches_the_gaussian_formula(model, points):
 
 @pytest.mark.stack
 def test_pymc_runs_the_step_on_its_own(grid):
-    model = sdp.ClusteredRegression("y ~ x", grid, clustering=sdp.DirichletProcess(5))
+    model = plain_clusters("y ~ x", grid, clustering=sdp.DirichletProcess(5))
     options = {"chains": 1, "random_seed": 0, "quiet": True, "compute_convergence_checks": False}
     idata = pm.sample(100, tune=100, model=model.pymc_model, step=model.step(tune=100), **options)
     assert sdp.rand_index(sdp.dahl(idata), grid["east"]) > 0.7
 
 
 def test_a_changed_pymc_model_is_refused(grid):
-    model = sdp.ClusteredRegression("y ~ x", grid)
+    model = plain_clusters("y ~ x", grid)
     with model.pymc_model:
         pm.Potential("extra", -model.pymc_model["sigma_y"])
     with pytest.raises(ValueError, match="added to pymc_model"):
@@ -150,7 +150,7 @@ def test_a_changed_pymc_model_is_refused(grid):
 @pytest.mark.stack
 @pytest.mark.parametrize("kind", ["Clustered", "Varying"])
 def test_pymcs_own_posterior_predictive_uses_the_posterior(grid, kind):
-    fit = quick(getattr(sdp, f"{kind}Regression")("y ~ x", grid))
+    fit = quick(model_named(kind)("y ~ x", grid))
     options = {"random_seed": 0, "progressbar": False, "compile_kwargs": FAST}
     drawn = pm.sample_posterior_predictive(fit.idata, fit.model.pymc_model, **options)
     replicas = drawn["posterior_predictive"]["y"].to_numpy().reshape(120, 36)

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import spatialdp as sdp
-from cases import mcse, quick
+from cases import mcse, plain_clusters, quick
 
 pytestmark = pytest.mark.long
 
@@ -31,9 +31,7 @@ def load(folder, name):
 def test_posterior_matches_the_reference(outside_data, case):
     name, kernel = case.split("/")
     formula, data = load(outside_data, name)
-    model = sdp.ClusteredRegression(
-        formula, data, kernel=kernel, priors=sdp.Priors.paper(), **LON_LAT
-    )
+    model = plain_clusters(formula, data, kernel=kernel, priors=sdp.Priors.paper(), **LON_LAT)
     length = 500
     fit, reference = quick(model, draws=length, tune=150), REFERENCES[case]
     posterior = fit.idata["posterior"]
@@ -56,5 +54,5 @@ def test_posterior_matches_the_reference(outside_data, case):
 
 def test_default_priors_find_the_three_regions(outside_data):
     formula, data = load(outside_data, "three_regions")
-    fit = quick(sdp.ClusteredRegression(formula, data, **LON_LAT), draws=150, tune=100)
+    fit = quick(plain_clusters(formula, data, **LON_LAT), draws=150, tune=100)
     assert sdp.rand_index(fit.partition(), data["cluster"]) >= 0.82

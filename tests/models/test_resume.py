@@ -15,7 +15,16 @@ import xarray as xr
 from distributed import Client, LocalCluster
 
 import spatialdp as sdp
-from cases import PLANAR, brief, make_grid, make_tiny, quick, with_counts
+from cases import (
+    PLANAR,
+    brief,
+    make_grid,
+    make_tiny,
+    model_named,
+    plain_clusters,
+    quick,
+    with_counts,
+)
 from spatialdp._compat import groups
 from spatialdp.models import checkpoints, fitting, workers
 from spatialdp.sampling.moves.partition.sweeps import run_sweeps
@@ -43,9 +52,9 @@ def model_of(name):
         "nuts": {"priors": sdp.Priors(alpha=pm.HalfNormal.dist(1))},
     }
     if name in ("Linear", "Varying"):
-        return getattr(sdp, f"{name}Regression")("y ~ x", data, **PLANAR)
+        return model_named(name)("y ~ x", data, **PLANAR)
     data = counts if name == "counts" else data
-    return sdp.ClusteredRegression("y ~ x + z", data, **PLANAR, **options[name])
+    return plain_clusters("y ~ x + z", data, **PLANAR, **options[name])
 
 
 @pytest.mark.parametrize(
@@ -81,11 +90,10 @@ def test_a_bookmark_that_forgets_its_tuning_is_caught(monkeypatch):
 SCRIPT = """
 import sys
 sys.path.insert(0, {tests!r})
-import spatialdp as sdp
-from cases import make_grid
+from cases import make_grid, plain_clusters
 from spatialdp.models import fitting
 fitting.CHECKPOINT_SECONDS, fitting._WRITING_SHARE = 0.1, 1
-model = sdp.ClusteredRegression("y ~ x", make_grid())
+model = plain_clusters("y ~ x", make_grid())
 model.fit(10**4, 40, 2, 2, 0, progressbar=False, checkpoint=sys.argv[1])
 """
 
@@ -104,7 +112,7 @@ def test_a_killed_fit_leaves_a_checkpoint_and_no_worker(tmp_path):
     broken = sdp.load(path)
     assert "interrupted" in str(broken.summary())
     draws, model = broken.idata["posterior"].sizes["draw"] + 20, broken.model
-    whole = quick(sdp.ClusteredRegression("y ~ x", make_grid()), draws=draws)
+    whole = quick(plain_clusters("y ~ x", make_grid()), draws=draws)
     assert_same_draws(whole, broken.resume(20, progressbar=False))
     (tmp_path / f".fit.nc.{'0a' * 16}.partial").write_text("As a kill leaves it, mid-write.")
     (others := tmp_path / f".fit.nc.2.nc.{'0a' * 16}.partial").write_text("Another fit's.")
@@ -144,7 +152,7 @@ def test_a_fit_that_stops_while_tuning_can_be_resumed(tmp_path, monkeypatch, err
 
 @pytest.mark.system
 def test_a_cluster_that_loses_a_worker_gives_the_same_draws(grid, monkeypatch):
-    model = sdp.ClusteredRegression("y ~ x", grid, clustering="spatial", approximation="vecchia")
+    model = plain_clusters("y ~ x", grid, clustering="spatial", approximation="vecchia")
     whole, original, lost = brief(model, chains=4), run.Run._add, []
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1"}
     with LocalCluster(**options, dashboard_address=None) as cluster, Client(cluster) as client:
@@ -238,7 +246,7 @@ def a_second_a_draw(monkeypatch):
 
 @pytest.mark.parametrize(("seconds", "tuned"), [(230, 40), (100, 25)])
 def test_time_that_runs_out_is_kept_to_and_reported(grid, a_second_a_draw, seconds, tuned):
-    model = sdp.ClusteredRegression("y ~ x", grid)
+    model = plain_clusters("y ~ x", grid)
     with pytest.warns(sdp.FitWarning) as caught:
         fit = quick(model, False, until="converged", max_seconds=seconds)
     text = " ".join(str(warning.message) for warning in caught)
@@ -250,7 +258,7 @@ def test_time_that_runs_out_is_kept_to_and_reported(grid, a_second_a_draw, secon
 
 
 def test_no_time_at_all_still_gives_a_fit(grid):
-    fit = quick(sdp.ClusteredRegression("y ~ x", grid), until="converged", max_seconds=1e-9)
+    fit = quick(plain_clusters("y ~ x", grid), until="converged", max_seconds=1e-9)
     assert fit.idata["posterior"].sizes["draw"] == 4
 
 

@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import spatialdp as sdp
-from cases import PLANAR, brief, make_tiny, mcse, quick
+from cases import PLANAR, brief, make_tiny, mcse, model_named, quick
 from enumeration import assert_cpo_matches, evidence, scale_draws
 from factors import assert_is_factor_of
 from geweke import largest_z, prior_points, step_of
@@ -130,7 +130,7 @@ def test_the_varying_models_gradient_is_pymcs(formula):
 @pytest.mark.parametrize("kind", ["Clustered", "Spatial", "Varying", "Linear"])
 def test_the_unity_kernel_and_default_priors_serve_every_model(grid, kind):
     options = {} if kind == "Linear" else {"kernel": "unity"}
-    fit = brief(getattr(sdp, f"{kind}Regression")("y ~ x", grid, **options))
+    fit = brief(model_named(kind)("y ~ x", grid, **options))
     assert isinstance(fit.model.pymc_model, pm.Model)
     assert fit.local_coefficients().shape == (36, 2)
     assert (fit.spatial_effect()["sd"] > 0).all() == (kind != "Linear")

@@ -10,7 +10,7 @@ from scipy import special, stats
 from scipy.spatial.distance import cdist, pdist
 
 import spatialdp as sdp
-from cases import PLANAR, make_grid, make_tiny, prepare, quick, with_counts
+from cases import PLANAR, make_grid, make_tiny, plain_clusters, prepare, quick, with_counts
 from spatialdp.inputs.folds import deal_folds
 from spatialdp.results.fit import held_out_scores
 from spatialdp.summaries.scores import sample_crps, score_table, standard_error
@@ -63,7 +63,7 @@ def test_a_linear_models_scores_are_those_of_its_posterior_draws():
 
 def test_a_counts_log_scores_are_probabilities_with_the_predicted_mean():
     data, options = with_counts(make_tiny(14), "binomial")
-    fit = quick(sdp.ClusteredRegression("y ~ x", data[1:], **options, **PLANAR), draws=40)
+    fit = quick(plain_clusters("y ~ x", data[1:], **options, **PLANAR), draws=40)
     counts = np.arange(data["n"][0] + 1)
     found = held_out_scores(
         fit, data.iloc[[0] * len(counts)], counts, 0.9, np.random.default_rng(0), None, None
@@ -101,7 +101,7 @@ def test_the_true_model_wins_and_an_executor_changes_nothing(capsys, monkeypatch
     data = make_grid(8).set_axis(["a", "b"] * 32)
     models = {
         "linear": sdp.LinearRegression("y ~ x", data),
-        "regions": sdp.ClusteredRegression("y ~ x", data, clustering="regions"),
+        "regions": plain_clusters("y ~ x", data, clustering="regions"),
     }
     table, rows = sdp.cross_validate(models, 3, return_rows=True, **SHORT)
     assert table.index.tolist() == ["regions", "linear"]

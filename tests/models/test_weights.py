@@ -8,7 +8,17 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import spatialdp as sdp
-from cases import PLANAR, brief, make_grid, make_tiny, quick, working_x, working_y
+from cases import (
+    PLANAR,
+    brief,
+    make_grid,
+    make_tiny,
+    model_named,
+    plain_clusters,
+    quick,
+    working_x,
+    working_y,
+)
 from geweke import prior_points
 from spatialdp._compat import groups
 from spatialdp.cli import main
@@ -22,7 +32,7 @@ DATA = make_tiny(7, repeats=4).iloc[::-1]
 
 def model_of(kind, data=DATA, **options):
     options |= {} if kind == "Linear" else {"site": "site"}
-    return getattr(sdp, f"{kind}Regression")("y ~ x", data, weights="weight", **PLANAR, **options)
+    return model_named(kind)("y ~ x", data, weights="weight", **PLANAR, **options)
 
 
 @pytest.fixture(scope="module", params=KINDS)
@@ -117,9 +127,7 @@ def test_a_weighted_fit_comes_back_whole(fit, tmp_path):
 
 def test_the_unit_of_the_weights_changes_only_sigma_y():
     first, second, equal, none = (
-        groups(brief(sdp.ClusteredRegression("y ~ x", data, weights=name, **PLANAR)).idata)[
-            "posterior"
-        ]
+        groups(brief(plain_clusters("y ~ x", data, weights=name, **PLANAR)).idata)["posterior"]
         for data, name in [
             (DATA, "weight"),
             (DATA.assign(weight=1e4 * DATA["weight"]), "weight"),
@@ -137,7 +145,7 @@ def test_true_weights_remove_the_clusters_that_unequal_variances_make():
     data["people"] = rng.lognormal(8, 1.5, 144)
     data["y"] = 1 + 2 * data["x"] + 50 * rng.normal(size=144) / np.sqrt(data["people"])
     plain, weighted = (
-        quick(sdp.ClusteredRegression("y ~ x", data, weights=w), draws=100, chains=1)
+        quick(plain_clusters("y ~ x", data, weights=w), draws=100, chains=1)
         for w in (None, "people")
     )
     assert weighted.partition("vi").max() == 1

@@ -5,7 +5,7 @@ import shapely
 from matplotlib.colors import to_rgb
 
 import spatialdp as sdp
-from cases import brief, make_grid, quick
+from cases import brief, make_grid, plain_clusters, quick
 from spatialdp.plots import style
 
 NAMES = [
@@ -22,7 +22,7 @@ NAMES = [
 def polygon_fit():
     data = make_grid().rename(columns={"x": r"$\bad{x$", "y": "$y_$"})
     data.geometry = data.buffer(500, cap_style="square")
-    return brief(sdp.ClusteredRegression(r"`$y_$` ~ `$\bad{x$`", data.to_crs(4326)))
+    return brief(plain_clusters(r"`$y_$` ~ `$\bad{x$`", data.to_crs(4326)))
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import spatialdp as sdp
-from cases import brief, make_grid, quick, working_x, working_y
+from cases import brief, make_grid, model_named, plain_clusters, quick, working_x, working_y
 
 FAST = {"mode": "FAST_COMPILE"}
 
@@ -22,8 +22,7 @@ def panel():
 @pytest.mark.parametrize("formula", ["y ~ 0 + g + t", "y ~ g * t", "y ~ x * t + I(t ** 2)"])
 def test_the_prior_on_the_regression_does_not_depend_on_an_origin(panel, kind, formula):
     first, second = (
-        getattr(sdp, f"{kind}Regression")(formula, panel.assign(t=panel["t"] + origin))
-        for origin in (0, 2015)
+        model_named(kind)(formula, panel.assign(t=panel["t"] + origin)) for origin in (0, 2015)
     )
     np.testing.assert_allclose(
         working_x(first) @ working_x(first).T, working_x(second) @ working_x(second).T, atol=1e-5
@@ -45,7 +44,7 @@ def test_the_prior_on_the_regression_does_not_depend_on_an_origin(panel, kind, f
     ],
 )
 def test_a_slope_is_found_far_from_the_origin(panel, kind, formula, options):
-    model = getattr(sdp, f"{kind}Regression")(formula, panel.assign(t=panel["t"] + 2015), **options)
+    model = model_named(kind)(formula, panel.assign(t=panel["t"] + 2015), **options)
     slopes = quick(model, chains=1).local_coefficients()["t"]
     assert slopes.mean() == pytest.approx(0.5, abs=0.04)  # Four standard errors.
 
@@ -57,7 +56,7 @@ def test_overrides_are_in_the_users_units_and_leave_the_other_default_alone(pane
     chosen = {"mu": pm.Normal.dist(1, 0.5), "sigma_beta": pm.HalfNormal.dist(3)}
 
     def priors_on_coefficients(priors):
-        model = sdp.ClusteredRegression("y ~ t + x", data, priors=priors, shared=shared)
+        model = plain_clusters("y ~ t + x", data, priors=priors, shared=shared)
         scaling, working = model.description.scaling, model.description.working_priors
         common, apart = (
             scaling.basis * working.common_sd,
@@ -94,7 +93,7 @@ def test_a_tight_prior_on_mu_holds_the_slope(panel):
 
 def test_a_prior_that_the_model_has_no_use_for_is_named(grid):
     with pytest.raises(sdp.InputError, match=r"no alpha.*FiniteMixture\(rate="):
-        sdp.ClusteredRegression(
+        plain_clusters(
             "y ~ x", grid, clustering="mfm", priors=sdp.Priors(alpha=pm.Gamma.dist(2, 1))
         )
     priors = sdp.Priors(phi=pm.Gamma.dist(2, 1), sigma_y=pm.HalfNormal.dist(2))
@@ -115,7 +114,7 @@ TIED = {
 @pytest.mark.parametrize("name", TIED)
 def test_ties_leave_a_proper_posterior_and_are_named(panel, name, sigma_y):
     data = panel.assign(y=TIED[name](panel["x"], np.random.default_rng(0)))
-    model = sdp.ClusteredRegression("y ~ x", data, priors=sdp.Priors(sigma_y=sigma_y))
+    model = plain_clusters("y ~ x", data, priors=sdp.Priors(sigma_y=sigma_y))
     with pytest.warns(sdp.FitWarning) as caught:
         fit = quick(model, draws=20, tune=20, chains=1, quiet=False)
     rows = data["y"].value_counts().max()
@@ -130,7 +129,7 @@ def test_ties_leave_a_proper_posterior_and_are_named(panel, name, sigma_y):
 )
 def test_only_a_prior_that_lies_below_the_floor_lowers_it(panel, prior, least):
     data = panel.assign(y=1.0 * (panel["x"] > 0))
-    model = sdp.LinearRegression("y ~ x", data, priors=sdp.Priors(sigma_y=prior))
+    model = sdp.LinearRegression("y ~ x", data, priors=sdp.Priors(sigma_y=prior), family="gaussian")
     scaling, law = model.description.scaling, model.description.working_priors.sigma_y
     assert law.bounds[0] * scaling.noise_unit == pytest.approx(least, rel=0.5)
 
@@ -139,12 +138,12 @@ def test_rounding_does_not_hold_the_noise_above_its_size_between_strong_clusters
     data = make_grid(12)
     noise = np.random.default_rng(0).normal(size=144)
     data["y"] = np.round(2 * (np.where(data["east"], 100, 0) + noise)) / 2
-    description = sdp.ClusteredRegression("y ~ x", data).description
+    description = plain_clusters("y ~ x", data).description
     assert description.working_priors.sigma_y.floor * description.scaling.noise_unit <= 0.5
 
 
 def test_the_share_of_rural_people_can_be_fitted():
-    model = sdp.ClusteredRegression("PctRural ~ PctBach + PctPov", sdp.datasets.load_georgia())
+    model = plain_clusters("PctRural ~ PctBach + PctPov", sdp.datasets.load_georgia())
     assert "'PctRural' is 100 in 44 of 159 rows" in " ".join(str(brief(model).summary()).split())
 
 

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import gammaln
 
 import spatialdp as sdp
-from cases import PLANAR, brief, make_tiny, quick
+from cases import PLANAR, brief, make_tiny, plain_clusters, quick
 from enumeration import (
     assert_cpo_matches,
     assert_partitions_match,
@@ -33,7 +33,7 @@ DATA, SIZE = make_tiny(), 4
 
 def tiny_model(clustering):
     options = {"priors": sdp.Priors.paper(), "clustering": clustering, **PLANAR}
-    return sdp.ClusteredRegression("y ~ 0 + x + z", DATA, **options)
+    return plain_clusters("y ~ 0 + x + z", DATA, **options)
 
 
 def spatial_probability(law, labels, weights, scatter, cohesion):
@@ -143,7 +143,7 @@ def test_the_pymc_model_states_the_prior_of_regions(by_matrix):
     data = make_tiny(40, repeats=3)
     where = {"distance": cdist(*[data[["u", "v"]]] * 2)} if by_matrix else PLANAR
     model, placed = (
-        sdp.ClusteredRegression("y ~ x", data, clustering=sdp.Regions(SIZE, 3), **options)
+        plain_clusters("y ~ x", data, clustering=sdp.Regions(SIZE, 3), **options)
         for options in (where, PLANAR)
     )
     law = copy.copy(model._sampler.target.partition)
@@ -158,7 +158,7 @@ def test_the_pymc_model_states_the_prior_of_regions(by_matrix):
 def test_a_lone_site_cannot_cheaply_be_a_region_however_remote():
     data = make_tiny(200)
     data.loc[0, ["u", "v"]] = 4.0
-    model = sdp.ClusteredRegression("y ~ x", data, clustering="regions", **PLANAR)
+    model = plain_clusters("y ~ x", data, clustering="regions", **PLANAR)
     votes = model.description.partition.votes(None)
     assert (votes.rank[0], votes.fresh[0]) == (1, pytest.approx(1 / (1 + 40**3)))
     with pytest.raises(sdp.InputError, match="seeds must be a positive number"):
@@ -185,7 +185,7 @@ def test_the_forecast_is_the_priors_step_for_a_site_that_comes_last():
 
 
 def test_a_place_far_outside_the_map_is_named_and_unsure_of_its_cluster(grid):
-    fit = quick(sdp.ClusteredRegression("y ~ x", grid, clustering="spatial"))
+    fit = quick(plain_clusters("y ~ x", grid, clustering="spatial"))
     near = grid[-1:].assign(x=3.0)
     with pytest.warns(sdp.FitWarning, match="Rows 35 lie farther"):
         far = fit.predict(near.set_geometry(near.translate(5_000_000)))
@@ -195,13 +195,11 @@ def test_a_place_far_outside_the_map_is_named_and_unsure_of_its_cluster(grid):
 @pytest.mark.long
 def test_regions_are_found_from_every_start_and_new_sites_take_their_region():
     data = simulate("regional", "moderate", sites=259, random_seed=0)
-    fit = quick(
-        sdp.ClusteredRegression(FORMULA, data[:159], clustering="spatial"), chains=4, draws=150
-    )
+    fit = quick(plain_clusters(FORMULA, data[:159], clustering="spatial"), chains=4, draws=150)
     assert fit.diagnostics()["r_hat"].max() < 1.05
     for chain in fit.idata["posterior"]["labels"].to_numpy():
         assert sdp.rand_index(sdp.dahl(chain), data["cluster"][:159]) > 0.93
-    blind = quick(sdp.ClusteredRegression(FORMULA, data[:159]))
+    blind = quick(plain_clusters(FORMULA, data[:159]))
     errors = [
         (f.predict(data[159:])["mean"] - data["y"][159:]).abs().median() for f in (fit, blind)
     ]
@@ -212,6 +210,6 @@ def test_regions_are_found_from_every_start_and_new_sites_take_their_region():
 def test_an_island_gets_finite_results(clustering):
     squares = [shapely.box(i, j, i + 1, j + 1) for i in range(3) for j in range(3)]
     data = gpd.GeoDataFrame(make_tiny(10), geometry=[*squares, shapely.box(90, 90, 91, 91)])
-    fit = brief(sdp.ClusteredRegression("y ~ x", data, crs="planar", clustering=clustering))
+    fit = brief(plain_clusters("y ~ x", data, crs="planar", clustering=clustering))
     assert np.isfinite(fit.to_geodataframe().drop(columns="geometry")).all(axis=None)
     assert np.isfinite(fit.predict(data)).all(axis=None)

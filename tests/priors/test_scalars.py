@@ -3,7 +3,7 @@ import pymc as pm
 import pytest
 
 import spatialdp as sdp
-from cases import quick
+from cases import plain_clusters, quick
 from spatialdp.priors.distributions import as_scalar_prior
 
 PRIORS = {
@@ -40,7 +40,7 @@ def test_a_prior_that_is_not_on_positive_numbers_is_refused(prior):
 
 def test_overrides_are_in_the_users_units(grid):
     priors = sdp.Priors(phi=pm.Uniform.dist(2000, 2100), sigma_w=pm.Uniform.dist(5, 5.1))
-    fit = quick(sdp.ClusteredRegression("y ~ x", grid, priors=priors))
+    fit = quick(plain_clusters("y ~ x", grid, priors=priors))
     posterior = fit.idata["posterior"]
     assert 2000 < posterior["phi"].min() < posterior["phi"].max() < 2100
     assert 5 < posterior["sigma_w"].min() < posterior["sigma_w"].max() < 5.1

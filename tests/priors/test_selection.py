@@ -11,7 +11,16 @@ from scipy import special
 
 import enumeration
 import spatialdp as sdp
-from cases import PLANAR, make_grid, make_tiny, mcse, quick, with_counts
+from cases import (
+    PLANAR,
+    make_grid,
+    make_tiny,
+    mcse,
+    model_named,
+    plain_clusters,
+    quick,
+    with_counts,
+)
 from geweke import LIMIT, prepared, z_of_a_move, z_of_the_step
 from spatialdp._compat import container, groups
 from spatialdp.cli import main
@@ -43,7 +52,7 @@ def case_of(name):
     options = options | own | {"site": "site", "select": True, **PLANAR}
     if "clustering" not in options:
         return prepared(sdp.SpatialRegression("y ~ 0 + x + z", data, **options), 1000)
-    return prepared(sdp.ClusteredRegression("y ~ x + z + kind", data, shared="z", **options), 1000)
+    return prepared(plain_clusters("y ~ x + z + kind", data, shared="z", **options), 1000)
 
 
 def z_of_the_move(case):
@@ -91,7 +100,7 @@ def test_the_states_match_enumeration():
         evidence = enumeration.evidence(data["y"].to_numpy(), covariances)
         law[states] = law.get(states, 0) + chance * evidence
     options = {"clustering": sdp.DirichletProcess(3), "priors": sdp.Priors.paper(), **PLANAR}
-    fit = quick(sdp.ClusteredRegression("y ~ 0 + x + z", data, select=True, **options), draws=2000)
+    fit = quick(plain_clusters("y ~ 0 + x + z", data, select=True, **options), draws=2000)
     total = sum(law.values())
     for states, mass in law.items():
         hits = (fit.idata["posterior"]["term_state"].to_numpy() == states).all(axis=2)
@@ -111,9 +120,7 @@ FORMULA = "y ~ x + common + idle + kind"
 
 @pytest.fixture(scope="module")
 def fit():
-    model = sdp.ClusteredRegression(
-        FORMULA, with_terms(make_grid(8)), clustering="regions", select=True
-    )
+    model = plain_clusters(FORMULA, with_terms(make_grid(8)), clustering="regions", select=True)
     return quick(model, draws=150, tune=60)
 
 
@@ -164,9 +171,9 @@ def test_a_fit_comes_back_whole(fit, tmp_path):
 
 def test_when_no_term_varies_the_results_say_so():
     data = with_terms(make_grid(8).eval("y = y - (4 * east - 2) * x"))
-    model = sdp.ClusteredRegression(FORMULA, data, select=True, keep="idle", shared="kind")
+    model = plain_clusters(FORMULA, data, select=True, keep="idle", shared="kind")
     fit = quick(model, draws=150)
-    assert "means nothing" in fit.summary().sections["Finding"][0]
+    assert "of draws no term differs between places" in fit.summary().sections["Finding"][0]
     constant = (fit._posterior["term_state"] < 2).all(axis=1)
     assert (fit._posterior["n_clusters"][constant] == 1).all()
     assert (fit.terms()["p_matters"]["idle"], fit.terms()["p_varies"]["kind"]) == (1, 0)
@@ -177,9 +184,7 @@ def test_when_no_term_varies_the_results_say_so():
 def test_a_model_can_lose_every_term(kind, family):
     data = with_terms(make_grid(5)).assign(y=np.resize([1, 0, 2, 1, 1], 25), n=1.0)
     options = {"family": family, "select": True} | ({} if kind == "Linear" else VECCHIA)
-    fit = quick(
-        getattr(sdp, f"{kind}Regression")("y ~ 0 + idle", data, **options), draws=30, tune=20
-    )
+    fit = quick(model_named(kind)("y ~ 0 + idle", data, **options), draws=30, tune=20)
     assert fit.terms()["p_matters"]["idle"] < 0.9
     assert np.isfinite(fit.lpml())
 
@@ -195,7 +200,7 @@ def test_a_model_can_lose_every_term(kind, family):
 )
 def test_mistakes_are_named(grid, options, message):
     with pytest.raises(sdp.InputError, match=message):
-        sdp.ClusteredRegression("y ~ x", grid, **options)
+        plain_clusters("y ~ x", grid, **options)
 
 
 def test_terms_need_selection_and_contrasts_do_not(grid_fit):
@@ -231,7 +236,7 @@ def test_a_covariate_far_from_its_origin_keeps_its_effect(formula, term, options
     data = data.assign(year=2000 + t, y=10 + 0.2 * t + noise, square=0.2 * t**2 + noise)
     data["product"] = 0.2 * t * data["x"] + noise
     fit = quick(
-        sdp.ClusteredRegression(formula, data, clustering="regions", select=True, **options),
+        plain_clusters(formula, data, clustering="regions", select=True, **options),
         chains=1,
     )
     local, sd = (fit.local_coefficients(stat).iloc[:, -1] for stat in ("mean", "sd"))
@@ -246,7 +251,8 @@ def test_terms_that_take_turns_to_vary_are_not_called_constant(fit):
     draws["n_clusters"][:] = 2
     draws["labels"][:] = np.random.default_rng(0).integers(2, size=draws["labels"].shape)
     finding = type(fit)(fit.model, container(datasets)).summary().sections["Finding"][0]
-    assert "in 100% of draws some term does" in finding
+    assert "One relationship" not in finding
+    assert "no term differs" not in finding
 
 
 def test_a_merged_pair_has_no_contrast_even_beside_a_stray_cluster(fit):

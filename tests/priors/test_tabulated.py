@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 import spatialdp as sdp
-from cases import PLANAR, make_tiny, mcse, quick, with_counts
+from cases import PLANAR, make_tiny, mcse, plain_clusters, quick, with_counts
 from geweke import LIMIT, prepared, z_of_the_step
 from spatialdp.priors.centred import CentredBase
 from spatialdp.priors.densities import log_density_by_table, log_density_of_log_quantity
@@ -111,7 +111,7 @@ def test_geweke(family, monkeypatch):
         (data, options), own = with_counts(data, family), {"dispersion": pm.Beta.dist(2, 5)}
     options["clustering"] = (sdp.Regions if family == "t" else sdp.DirichletProcess)(4)
     options |= {"site": "site", "shared": "z", "priors": unusual(**own), **PLANAR}
-    case = prepared(sdp.ClusteredRegression("y ~ x + z", data, **options), 800)
+    case = prepared(plain_clusters("y ~ x + z", data, **options), 800)
     assert z_of_the_step(case) < LIMIT
     if family == "gaussian":
         monkeypatch.setattr(CentredBase, "log_prior", lambda *_: 0.0)
@@ -138,7 +138,7 @@ def test_coefficients_far_out_in_a_heavy_tail_have_the_posterior_that_a_grid_giv
 @pytest.mark.system
 def test_a_fit_with_tables_is_saved_whole_and_resumes(tmp_path):
     priors = unusual(sigma_y=pm.HalfStudentT.dist(3, 1), alpha=pm.Pareto.dist(3, 0.5))
-    model = sdp.ClusteredRegression("y ~ x", data := make_tiny(10), priors=priors, **PLANAR)
+    model = plain_clusters("y ~ x", data := make_tiny(10), priors=priors, **PLANAR)
     (fit := quick(model, draws=10, tune=20)).save(tmp_path / "fit.nc")
     back = sdp.load(tmp_path / "fit.nc")
     assert back.model.priors == priors
@@ -156,7 +156,7 @@ def test_a_fit_with_tables_is_saved_whole_and_resumes(tmp_path):
 def test_the_evidence_for_labels_keeps_its_digits_far_from_a_narrow_prior():
     data = make_tiny(8).assign(y=lambda d: d["y"] + 3e4)
     priors, found = sdp.Priors.paper(mu=pm.Cauchy.dist(0, 0.1)), []
-    model = sdp.ClusteredRegression("y ~ x + z", data, shared="1", priors=priors, **PLANAR)
+    model = plain_clusters("y ~ x + z", data, shared="1", priors=priors, **PLANAR)
     target, rng = model._sampler.target, np.random.default_rng(0)
     point = model._sampler.starts(np.random.SeedSequence(0), 1)[0]
     chain = model._sampler.chain(point | {"centre_scaled": np.array([3e4, 1.0, 0.5])}, rng)
@@ -164,7 +164,8 @@ def test_the_evidence_for_labels_keeps_its_digits_far_from_a_narrow_prior():
     parameters = target.hyperparameters.parameters(state.theta)
     noise = parameters.amplitude * target.covariance.correlation(parameters.phi)
     noise += parameters.noise * np.eye(8)
-    x, left = data[["x", "z"]].to_numpy(), data["y"] - 3e4 - data["x"] - 0.5 * data["z"]
+    left = data["y"] - 3e4 - data["x"] - 0.5 * data["z"]
+    x = (data[["x", "z"]] - data[["x", "z"]].mean()).to_numpy()
     for labels in np.zeros(8, dtype=int), np.arange(8) % 2:
         covariance = noise + (labels == labels[:, None]) * (x @ x.T) / state.base.precision[0]
         evidence = Solution(Equations(regression_of(chain), labels)).log_evidence

@@ -1,5 +1,6 @@
 """Borders, variation, and the three outcomes of the finding."""
 
+from dataclasses import replace
 from functools import cache
 
 import geopandas as gpd
@@ -8,10 +9,10 @@ import pytest
 import shapely
 
 import spatialdp as sdp
-from cases import brief, make_grid, quick
+from cases import brief, make_grid, plain_clusters, quick
 from spatialdp.inputs.adjacency import neighboring_sites
 from spatialdp.inputs.sites import sites_from_matrix, sites_from_points
-from spatialdp.results.finding import without_border
+from spatialdp.results.finding.sentences import written
 from spatialdp.simulation import simulate
 
 SLOPES = {
@@ -45,16 +46,13 @@ def test_one_relationship():
 
 
 @pytest.mark.parametrize(
-    ("chance", "ending"),
-    [
-        (0.3, "no slope surely drifts."),
-        (0.64, "A drift in x is not ruled out: it is 64% likely."),
-        (0.9, "There are signs of a drift in x."),
-    ],
+    ("chance", "opening"), [(0.64, "One relationship will do"), (0.86, "The data cannot tell")]
 )
-def test_one_relationship_admits_a_drift_that_is_in_doubt(chance, ending):
+def test_one_relationship_is_not_claimed_beside_a_likely_drift(chance, opening, monkeypatch):
     fit = fit_of("constant")
-    assert without_border(fit._posterior, fit.variation().assign(p_drift=chance)).endswith(ending)
+    monkeypatch.setattr(fit, "_variation", fit.variation().assign(p_drift=chance))
+    assert finding(fit).startswith(opening)
+    assert ("gradual change in the slope of x is 86% likely" in finding(fit)) == (chance > 0.8)
 
 
 def test_sites_with_slopes_of_their_own_are_not_one_relationship():
@@ -62,13 +60,17 @@ def test_sites_with_slopes_of_their_own_are_not_one_relationship():
     data = data.reset_index(names="site").assign(x=rng.normal(size=216))
     data["y"] = rng.normal(size=36)[data["site"]] * data["x"] + 0.3 * rng.normal(size=216)
     fit = quick(sdp.SpatialRegression("y ~ x", data, site="site", drift=True), chains=1)
-    assert finding(fit).endswith("each site has a slope of its own in x.")
+    assert "Each site has a slope of its own in x" in finding(fit)
     assert fit.variation().loc["x", "by_site"] == pytest.approx(1, abs=0.35)
 
 
 def test_a_gradient_is_no_border():
     fit, truth = fit_of("gradient"), grid("gradient")["slope"]
-    assert finding(fit).startswith("Gradual change, and no border was found: the slope of x (sd 1.")
+    assert "Gradual change, and no border was found: the slope of x drifts" in finding(fit)
+    (slope,) = fit.summary().finding.slopes
+    assert slope.ends == pytest.approx((0, 4), abs=0.3)
+    assert "in the west" in slope.where[0]
+    assert "in the east" in slope.where[1]
     row = fit.variation().loc["x"]
     assert row["by_drift"] == pytest.approx(truth.std(ddof=0), abs=0.15)
     assert row["across_borders"] + row["by_site"] < 0.25
@@ -90,7 +92,7 @@ def test_a_border_is_no_gradient():
     assert "2 clusters are supported" in finding(fit)
     assert "No slope surely drifts as well." in finding(fit)
     assert fit.variation().loc["x", "across_borders"] == pytest.approx(2, abs=0.2)
-    assert "jump at their border" in fit.summary().sections["Drift"][0]
+    assert "at their border it jumps by" in finding(fit)
 
 
 def test_a_sure_border_shows_though_no_cluster_is_supported():
@@ -103,9 +105,8 @@ def test_a_sure_border_shows_though_no_cluster_is_supported():
     fit = sdp.ClusteredFit(model, idata)
     assert not fit.clusters()["supported"].any()
     assert (fit.borders()["p_border"] == 1).sum() == 10
-    assert finding(fit).startswith(
-        "A border is at least 90% sure between 10 pairs of neighbours, though"
-    )
+    found = replace(fit.summary().finding, withheld=None, varies="yes", how="borders")
+    assert "A border is at least 90% sure between 10 pairs of neighbours, though" in written(found)
     strokes = np.array(fit.plot_borders().collections[-1].get_segments())
     np.testing.assert_allclose(strokes[:, :, 0], np.full((10, 2), 504_500))
 
@@ -119,13 +120,13 @@ def test_a_small_share_of_a_large_map_is_a_region_and_the_chains_that_keep_it_ar
     assert "draws have" not in finding(sdp.ClusteredFit(model, idata))
     labels[:2, :, :120] = 1
     found = finding(sdp.ClusteredFit(model, idata))
-    assert found.startswith("No border is sure, though 67% of draws")
+    assert "One relationship" not in found
     assert "in 2 of the 3, most draws have a border" in found
 
 
 def test_a_fit_without_clusters_has_a_finding_and_a_report(tmp_path):
     fit = quick(sdp.SpatialRegression("y ~ x", grid("gradient"), drift=True), chains=1, draws=30)
-    assert finding(fit).startswith("Gradual change: the slope of x")
+    assert "Gradual change: the slope of x" in finding(fit)
     assert (
         "Variation over the map, as sds (distance in m)"
         in fit.report(tmp_path / "a.html").read_text()
@@ -141,10 +142,11 @@ def test_a_fit_without_drift_is_checked_for_a_missed_gradient(kind, verdict):
 
 @pytest.mark.parametrize(("kind", "verdict"), [("border", "pass"), ("gradient", "fail")])
 def test_the_check_sees_a_gradient_that_regions_have_cut_into_steps(kind, verdict):
-    fit = quick(sdp.ClusteredRegression("y ~ x", grid(kind), clustering="regions"), draws=30)
+    fit = quick(plain_clusters("y ~ x", grid(kind), clustering="regions"), draws=30)
     assert fit.clusters()["supported"].sum() > 1
     assert fit.checks()["verdict"]["missed gradient"] == verdict
-    assert "cannot tell borders from gradual change" in finding(fit)
+    said = {"pass": "cannot tell borders from gradual change", "fail": "No finding is claimed"}
+    assert said[verdict] in finding(fit)
 
 
 def test_areas_share_an_edge_and_an_island_has_its_nearest():

@@ -77,7 +77,7 @@ def test_detectable_jumps_follow_the_units_and_are_in_the_finding():
     assert sizes.loc["z"].isna().all()
     assert (sizes.loc[["Intercept", "x"], 0.1] > sizes.loc[["Intercept", "x"], 0.35]).all()
     assert f"a jump of {sizes.loc['Intercept', 0.1]:#.3g} in level, or " in finding(fit)
-    assert finding(fit).endswith("a smaller one can be tested with Known.")
+    assert finding(fit).endswith("A smaller jump can be tested with Known.")
     other = data.assign(y=1000 * data["y"], x=10 * (data["x"] - 50))
     again = brief(sdp.RegionalRegression("y ~ x + z", other, shared="z"), tune=30, chains=1)
     np.testing.assert_allclose(again.detectable(), sizes.mul([1000, 100, 1], axis=0), rtol=0.2)
@@ -89,7 +89,7 @@ def test_a_close_candidate_is_in_the_finding_and_on_the_map_and_a_hopeless_one_i
         with_candidates(fit_of(0), lambda _, odds=odds: [replace(east, log_odds=odds, error=0.9)])
         for odds in (-1.2, -30)
     )
-    assert finding(close).startswith("The data cannot tell whether there is a border.")
+    assert finding(close).startswith("The data cannot tell whether there is a border")
     assert "log odds of -1.2 ± 0.9" in finding(close)
     assert finding(hopeless).startswith("One relationship will do: no border was found")
     legends = [

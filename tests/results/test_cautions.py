@@ -9,7 +9,7 @@ import pymc as pm
 import pytest
 
 import spatialdp as sdp
-from cases import PLANAR, brief, make_grid, make_tiny, prepare, quick
+from cases import PLANAR, brief, make_grid, make_tiny, plain_clusters, prepare, quick
 from spatialdp.cli import main
 from spatialdp.inputs.folds import deal_folds
 
@@ -19,19 +19,18 @@ pytestmark = pytest.mark.filterwarnings("error::spatialdp.InputWarning")
 @pytest.mark.parametrize(
     ("formula", "shared", "centred"),
     [
-        ("y ~ year", "1", "y ~ center(year)"),
-        ("y ~ x + log(year)", "1", "y ~ x + center(log(year))"),
-        ("y ~ x + x:year", "x", "y ~ x + x:center(year)"),
+        ("y ~ 0 + x + log(year)", None, "y ~ x + center(log(year))"),
+        ("y ~ x:year", None, "y ~ x:center(year)"),
         ("y ~ 0 + year", None, "y ~ center(year)"),
     ],
 )
 def test_lines_that_must_meet_far_from_the_data_are_named(grid, formula, shared, centred):
     data = grid.assign(year=1996 + np.arange(36) % 24)
     with pytest.warns(sdp.InputWarning, match=re.escape(repr(centred))):
-        model = sdp.ClusteredRegression(formula, data, shared=shared)
+        model = plain_clusters(formula, data, shared=shared)
     assert "must meet" in brief(model, chains=1).summary().sections["Warnings"][0]
-    sdp.ClusteredRegression(centred, data, shared=shared)
-    sdp.ClusteredRegression("y ~ 0 + C(east) + year", data)
+    plain_clusters(centred, data, shared=shared)
+    plain_clusters("y ~ 0 + C(east) + year", data)
 
 
 @pytest.mark.parametrize(
@@ -131,12 +130,13 @@ def remedies(formula, data):
 def test_advice_can_be_followed():
     data, rng = make_grid(18), np.random.default_rng(1)
     skewed = data.assign(y=np.exp(3 - rng.exponential(size=324)))
-    assert "Try sqrt(y), or y as it is" in remedies("log(y) ~ x", skewed)["skew"]
+    assert "Try sqrt(y)." in remedies("log(y) ~ x", skewed)["skew"]
     named = data.assign(name=np.arange(324) // 18, y=rng.normal(size=324))
     named.loc[named["name"] == 5, "y"] *= 30
     assert "noise='C(name)'" not in remedies("y ~ C(name)", named)["unequal variance"]
     curved = data.assign(y=data["x"] ** 2 + rng.normal(size=324))
-    (spline,) = re.findall(r"cr\(.*\)", remedies("y ~ x", curved)["curvature"])
+    assert remedies("y ~ x", curved)["curvature"] == "Add I(x**2) to the formula."
+    spline = "cr(x, df=5)"
     short = {"draws": 20, "tune": 10, "chains": 1, "progressbar": False, "random_seed": 0}
     with pytest.warns(sdp.FitWarning):
         table = sdp.cross_validate(

@@ -1,3 +1,6 @@
+import datetime
+import decimal
+
 import arviz as az
 import geopandas as gpd
 import matplotlib.pyplot as plt
@@ -7,7 +10,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import spatialdp as sdp
-from cases import quick
+from cases import model_named, plain_clusters, quick
 from spatialdp._compat import ARVIZ_1
 from spatialdp.results.export import write_csv, write_geopackage
 
@@ -16,7 +19,7 @@ from spatialdp.results.export import write_csv, write_geopackage
 @pytest.mark.parametrize("kind", ["Clustered", "Spatial", "Varying", "Linear"])
 def test_predictive_draws_serve_arviz(grid, kind):
     grid["y"] += 100
-    fit = quick(getattr(sdp, f"{kind}Regression")("y ~ x", grid))
+    fit = quick(model_named(kind)("y ~ x", grid))
     idata = fit.sample_predictive(50, random_seed=0)
     replicas, prior = (idata[f"{g}_predictive"]["y"].to_numpy() for g in ("posterior", "prior"))
     assert (replicas.shape, prior.shape) == ((2, 60, 36), (1, 50, 36))
@@ -58,7 +61,7 @@ def test_morans_i_follows_its_formula_and_sees_a_missed_trend(grid):
 def test_long_and_clashing_names_survive_export(grid, tmp_path):
     names = ["median_income_2010", "median_income_2020", "Cluster", "fid"]
     grid[names] = np.random.default_rng(0).normal(size=(36, 4))
-    fit = quick(sdp.ClusteredRegression("y ~ " + " + ".join(names), grid))
+    fit = quick(plain_clusters("y ~ " + " + ".join(names), grid))
     frame = fit.to_geodataframe()
     assert frame.crs == grid.crs
     assert frame["Cluster"].equals(grid["Cluster"])
@@ -69,6 +72,29 @@ def test_long_and_clashing_names_survive_export(grid, tmp_path):
     for name in "a.gpkg", "a.shp":
         back = sdp.read(tmp_path / name).drop(columns="geometry")
         np.testing.assert_allclose(back, frame.drop(columns="geometry"), atol=1e-9)
+
+
+def test_a_geopackage_takes_a_column_of_any_type(grid, tmp_path):
+    odd = {
+        "second": grid.geometry,
+        "list": [[1, 2]] * 36,
+        "dict": [{"a": 1}] * 36,
+        "bytes": b"\xff\x00",
+        "time": datetime.time(1, 2),
+        "money": decimal.Decimal("1.10"),
+        "huge": np.uint64(2**64 - 1),
+        "wait": pd.Timedelta("1D"),
+    }
+    write_geopackage(grid.assign(**odd), tmp_path / "a.gpkg")
+    assert sdp.read(tmp_path / "a.gpkg").loc[0, list(odd)[:-1]].tolist() == [
+        "POINT (500000 4600000)",
+        "[1, 2]",
+        '{"a": 1}',
+        "ff00",
+        "01:02:00",
+        1.1,
+        "18446744073709551615",
+    ]
 
 
 def test_text_in_a_csv_cannot_become_a_formula(tmp_path):

@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 import spatialdp as sdp
-from cases import LINKED, PLANAR, make_grid, make_tiny, quick, with_counts
+from cases import LINKED, PLANAR, make_grid, make_tiny, plain_clusters, quick, with_counts
 from spatialdp.cli import main
 from spatialdp.families.interface import Forecast
 
@@ -19,7 +19,7 @@ GRID = make_grid(7)
 def case(request):
     data, options = with_counts(GRID.assign(z=np.linspace(-1, 1, 49)), request.param, size=20)
     more = {"approximation": "vecchia"} if request.param == "binomial" else {}
-    model = sdp.ClusteredRegression("y ~ x + offset(z / 4)", data, **options, **more)
+    model = plain_clusters("y ~ x + offset(z / 4)", data, **options, **more)
     return quick(model, draws=50, tune=30, chains=1), data
 
 
@@ -120,7 +120,7 @@ def test_the_checks_find_overdispersion_zeros_and_curvature_and_nothing_else():
 
 def test_a_probability_is_not_compared_with_a_density():
     data, options = with_counts(GRID, "negativebinomial")
-    families = options, options | {"family": "poisson"}, {}
+    families = options, options | {"family": "poisson"}, {"family": "gaussian"}
     fits = {str(i): quick(sdp.LinearRegression("y ~ x", data, **o)) for i, o in enumerate(families)}
     with pytest.raises(sdp.InputError, match="'1' gives each row a probability and '2' a density"):
         sdp.compare(fits)
@@ -214,7 +214,7 @@ def test_two_levels_work_and_the_summary_names_the_event(levels, response, event
 
 def test_a_count_like_a_code_is_noted_and_large_counts_at_one_place_are_warned_of():
     data = spoil(101, y=9999)
-    data.loc[102, "geometry"] = data.geometry[101]
+    data.loc[102, "geometry"] = data.translate(1e-4)[101]
     text = " ".join(str(quick(sdp.SpatialRegression("y ~ x", data, **POISSON)).summary()).split())
     assert "'y' is 9999, a code for a missing value, in rows 101. It is taken as a count." in text
     assert re.search("Rows 101.* share their place", text)
@@ -236,16 +236,17 @@ def test_separated_data_give_a_finite_answer_and_a_warning():
     assert 2 < fit.coefficients()["mean"]["x"] < 10
     data["y"] = stats.poisson.rvs(5, size=49, random_state=0) * (data["kind"] != "c")
     summary = quick(sdp.LinearRegression("y ~ x + kind", data, family="poisson")).summary()
-    assert "separated by 'kind[T.c]':" in summary.sections["Warnings"][0]
+    assert "separated by 'kind[T.c]':" in summary.sections["Warnings"][1]
     assert "separated" not in str(
         quick(sdp.LinearRegression("y ~ x", data, family="poisson")).summary()
     )
 
 
-@pytest.mark.parametrize("family", ["poisson", "bernoulli"])
+@pytest.mark.parametrize("family", ["negativebinomial", "bernoulli"])
 def test_a_normal_model_of_counts_suggests_the_family(family):
+    model = sdp.LinearRegression("y ~ x", with_counts(GRID, family)[0], family="gaussian")
     with pytest.warns(sdp.FitWarning, match=f"'{family}'"):
-        quick(sdp.LinearRegression("y ~ x", with_counts(GRID, family)[0]), False, draws=300)
+        quick(model, False, draws=300)
 
 
 @pytest.mark.system

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import spatialdp as sdp
-from cases import make_grid, quick
+from cases import make_grid, plain_clusters, quick
 from spatialdp.plots import style
 from spatialdp.simulation import simulate
 from spatialdp.summaries import residuals
@@ -33,14 +33,14 @@ def finding_of(fit, partition="dahl"):
 def with_an_outlier():
     data = make_grid(8)
     data.loc[20, "y"] += 30
-    return quick(sdp.ClusteredRegression("y ~ x", data, clustering="spatial"), draws=150, tune=100)
+    return quick(plain_clusters("y ~ x", data, clustering="spatial"), draws=150, tune=100)
 
 
 @pytest.mark.parametrize(
     ("defect", "check", "remedy", "options"),
     [
         ("outliers", "heavy tails", "family='t'", {"family": "t"}),
-        ("unequal_variances", "heavy tails", "noise=", {"noise": "log(population)"}),
+        ("unequal_variances", "heavy tails", "family='t'", {"family": "t"}),
         ("curvature", "curvature", "I(x1**2)", {"formula": FORMULA + " + I(x1**2)"}),
     ],
 )
@@ -81,7 +81,7 @@ def test_a_variance_that_follows_an_oddly_named_covariate_gets_a_remedy_that_run
 def test_clusters_that_stand_for_a_kink_are_traced_to_its_covariate():
     data = spoilt("none", 120)
     data["y"] = 5 * data["x1"].abs() + 0.3 * data["x3"]
-    checks = quick(sdp.ClusteredRegression(FORMULA, data)).checks()
+    checks = quick(plain_clusters(FORMULA, data)).checks()
     assert "The value of x1" in checks["finding"]["clusters follow a covariate"]
 
 
@@ -112,8 +112,13 @@ def test_an_outliers_cluster_is_not_supported_and_the_checks_see_through_it(with
 def test_the_summary_opens_with_the_finding_and_then_the_failed_checks(with_an_outlier):
     sections = with_an_outlier.summary().sections
     assert list(sections)[:3] == ["Not converged", "Finding", "Failed checks"]
-    (finding,) = sections["Finding"]
-    for part in "2 clusters are", "in the east", "in the west", "slope of x", "not supported":
+    assert sections["Finding"][0].startswith("No finding is claimed")
+    assert (
+        sections["Finding"][0].advice == sections["Failed checks"][0].advice == "Pass family='t'."
+    )
+    mended = plain_clusters("y ~ x", with_an_outlier.model.data, clustering="spatial", family="t")
+    finding = finding_of(quick(mended, draws=100))
+    for part in "2 clusters are", "in the east", "in the west", "slope of x":
         assert part in finding
     assert sections["Parameters"]["unit"]["phi"] == "m"
 
@@ -129,17 +134,17 @@ def test_the_map_gathers_unsupported_clusters_in_grey(with_an_outlier):
     assert "Cluster 3" in with_an_outlier.plot_clusters(show="all").get_legend().texts[2].get_text()
 
 
-def test_one_relationship_will_do_and_random_groups_are_not_supported():
+def test_outliers_make_no_cluster_and_random_groups_are_not_supported():
     data = simulate("none", "two_slopes", "outliers", sites=80, random_seed=0)
-    fit = quick(sdp.ClusteredRegression(FORMULA, data, clustering="regions", family="t"))
-    assert finding_of(fit).startswith("One relationship will do")
+    fit = quick(plain_clusters(FORMULA, data, clustering="regions", family="t"))
+    assert "no second cluster is supported" in finding_of(fit)
     groups = 1 + np.arange(80) % 3
     assert not fit.clusters(partition=groups)["supported"].any()
-    assert finding_of(fit, groups).startswith("No cluster")
+    assert "No cluster is supported" in finding_of(fit, groups)
 
 
 def test_the_finding_says_when_the_chains_disagree_on_local_coefficients():
-    fit = quick(sdp.ClusteredRegression("y ~ x", make_grid(), clustering="regions"), draws=300)
+    fit = quick(plain_clusters("y ~ x", make_grid(), clustering="regions"), draws=300)
     groups, stray = 1 + np.arange(36) % 3, fit.partition().to_numpy().copy()
     stray[0] = stray.max() + 1
     assert "so read each place's own coefficients" in finding_of(fit, groups)
@@ -168,14 +173,13 @@ def test_a_defect_of_the_noise_keeps_its_mean_and_the_rest_of_the_data(defect):
 def test_regions_are_neither_blamed_on_a_coordinate_nor_hidden_by_a_coarse_partition():
     data = make_grid(10).assign(e=lambda d: d.geometry.x + np.linspace(0, 1, 100))
     data["y"] = np.where(data["e"] > 505_500, 3, -3) * data["x"] + data["y"] / 20
-    fit = quick(sdp.ClusteredRegression("y ~ x + e", data, shared="e", clustering="regions"))
+    fit = quick(plain_clusters("y ~ x + e", data, shared="e", clustering="regions"))
     assert fit.checks()["verdict"]["clusters follow a covariate"] == "pass"
     assert "One relationship will do" not in finding_of(fit, np.ones(100, dtype=int))
 
 
-def test_without_a_supported_cluster_the_map_and_the_finding_say_so(with_an_outlier):
+def test_without_a_supported_cluster_the_map_says_so(with_an_outlier):
     groups = 1 + np.random.default_rng(0).permutation(64) % 3
     ax = with_an_outlier.plot_clusters(partition=groups)
     assert ax.get_title().endswith("none is supported")
     assert [text.get_text() for text in ax.get_legend().texts] == ["Not supported (64)"]
-    assert "clustering='regions'" in finding_of(with_an_outlier, groups)

@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import spatialdp as sdp
-from cases import make_grid, quick
+from cases import make_grid, plain_clusters, quick
 from spatialdp._compat import container, groups
 from spatialdp.results.clustered import fit_of
 
@@ -92,7 +92,7 @@ def test_the_papers_criteria_follow_their_definitions(grid_fit, grid):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.stack
 def test_arviz_works_on_the_result(grid_fit, grid):
-    idata, other = grid_fit.idata, quick(sdp.ClusteredRegression("y ~ 1", grid))
+    idata, other = grid_fit.idata, quick(plain_clusters("y ~ 1", grid))
     assert {"sigma_y", "phi", "n_clusters"} <= set(az.summary(idata).index)
     az.plot_trace(idata, var_names=["sigma_y"])
     traces = [line.get_ydata() for line in plt.gcf().axes[-1].lines]
@@ -112,7 +112,7 @@ def test_arviz_works_on_the_result(grid_fit, grid):
 )
 def test_outputs_keep_the_index_and_order(index):
     data = make_grid().sample(30, random_state=0).set_axis(index)
-    fit = quick(sdp.ClusteredRegression("y ~ x", data))
+    fit = quick(plain_clusters("y ~ x", data))
     for name in (
         "partition",
         "similarity",
@@ -130,7 +130,7 @@ def test_a_coefficient_that_its_cluster_cannot_identify_is_flagged(grid):
     grid["x"] += np.sign(grid["x"])
     grid["y"] += np.where(grid["east"], 2, -2) * np.sign(grid["x"])
     grid["dummy"] = grid["east"] & (grid.index >= 18)
-    fit = quick(sdp.ClusteredRegression("y ~ x + dummy", grid))
+    fit = quick(plain_clusters("y ~ x + dummy", grid))
     flags = fit._partitions.find("dahl").unidentified(fit.model.description.clustered)
     assert flags[fit.partition()[~grid["east"]].mode()[0] - 1].tolist() == [False, False, True]
     assert not flags[fit.partition()[grid["east"]].mode()[0] - 1].any()
@@ -139,7 +139,7 @@ def test_a_coefficient_that_its_cluster_cannot_identify_is_flagged(grid):
 
 @pytest.mark.parametrize("seed", [0, 1])
 def test_the_summary_shows_how_unsure_weak_clusters_are(seed):
-    fit = quick(sdp.ClusteredRegression("y ~ x", make_grid(noise=2.5)), random_seed=seed)
+    fit = quick(plain_clusters("y ~ x", make_grid(noise=2.5)), random_seed=seed)
     text = str(fit.summary())
     assert text.count("P(") >= 3
     assert "certainty" in text
@@ -148,6 +148,6 @@ def test_the_summary_shows_how_unsure_weak_clusters_are(seed):
 
 def test_text_from_the_data_is_escaped_in_html(grid):
     grid["kind"] = ["#", "<script>alert(1)</script>"] * 18
-    html = quick(sdp.ClusteredRegression("y ~ x + kind", grid)).summary()._repr_html_()
+    html = quick(plain_clusters("y ~ x + kind", grid)).summary()._repr_html_()
     assert "<script>" not in html
     assert "&lt;script&gt;" in html

@@ -13,7 +13,7 @@ from PIL import Image, ImageColor
 
 import spatialdp as sdp
 from browsing import BROWSER, Reader, chromium
-from cases import brief, make_grid, make_tiny, quick, with_counts
+from cases import brief, make_grid, make_tiny, plain_clusters, quick, with_counts
 from spatialdp import thresholds
 from spatialdp.plots import interactive, style
 from spatialdp.results import layers
@@ -40,7 +40,7 @@ def test_a_reader_switches_layers_hovers_and_zooms(browser, shapes, tmp_path):
     data = make_grid().assign(town=[f"Town {i}" for i in range(36)])
     if shapes == "polygons":
         data = data.set_geometry(data.buffer(500, cap_style="square"))
-    fit = quick(sdp.ClusteredRegression("y ~ x", data, clustering="regions"), draws=150)
+    fit = quick(plain_clusters("y ~ x", data, clustering="regions"), draws=150)
     reader = Reader(browser, fit.report(tmp_path / "a.html", prob=0.9))
     assert reader.layers() == [
         "Clusters", "Coefficient of Intercept", "Coefficient of x", "Borders", "Spatial effect",
@@ -170,7 +170,7 @@ def test_names_and_values_that_hold_html_stay_text(browser, tmp_path):
     data = data.set_axis([f"={i}{HOSTILE}" for i in range(36)])
     data.iloc[35, 0] = np.nan  # The summary then quotes the row's label and the column.
     formula, shared = f"`y{HOSTILE}` ~ `x{HOSTILE}` + `kind{HOSTILE}`", f"`kind{HOSTILE}`"
-    fit = quick(sdp.ClusteredRegression(formula, data, shared=shared, missing="drop"), draws=30)
+    fit = quick(plain_clusters(formula, data, shared=shared, missing="drop"), draws=30)
     (notebook := tmp_path / "notebook.html").write_text(fit.explore()._repr_html_(), "utf-8")
     for reader in (
         Reader(browser, notebook, framed=True),
@@ -230,14 +230,14 @@ def test_a_scale_spans_the_uncertainty_and_says_where_it_is_cut():
 
 def test_the_report_says_first_that_it_has_not_converged_and_keeps_advice_apart(tmp_path):
     data = make_grid().eval("y = y + 3 * x ** 2")
-    fit = brief(sdp.ClusteredRegression("y ~ x", data, clustering="regions"))
+    fit = brief(plain_clusters("y ~ x", data, clustering="regions"))
     assert next(iter(fit.summary().sections)) == "Not converged"
     page = BeautifulSoup(fit.report(tmp_path / "a.html").read_text("utf-8"), "html.parser")
     assert [h.text for h in page("h2")][:2] == ["Not converged", "Provisional finding"]
     advice = page.select_one(".analyst").extract().text
     assert "draws=" in advice
     assert "Not converged: " in advice
-    assert "The check of curvature: " in advice
+    assert "Failed checks: " in advice
     assert not re.search(r"\w=|\w\(\)", page.main.text)
 
 

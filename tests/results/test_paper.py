@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 
 import spatialdp as sdp
-from cases import brief, make_grid, make_squares, quick
+from cases import brief, make_grid, make_squares, plain_clusters, quick
 from spatialdp.inputs.names import place_names
-from spatialdp.results.clusters import Clusters
-from spatialdp.results.finding import overlooked
+from spatialdp.results.clusters import METHODS, Clusters
+from spatialdp.results.finding.evidence import Partitioned, _overlooked
 from spatialdp.results.places import Places
 
 
@@ -46,12 +46,12 @@ def test_each_clusters_line_goes_through_its_rows(grid_fit):
 def test_names_and_ids_stay_with_a_saved_fit_and_name_the_largest_places(tmp_path):
     data = make_grid().assign(NAME=[f"Town {i % 30}" for i in range(36)], id=np.arange(36) + 100)
     data = data.assign(
-        land=["Upper"] * 18 + ["Lower"] * 18, other=0.5, people=1 + (data.index == 33)
+        province=["Upper"] * 18 + ["Lower"] * 18, other=0.5, people=1 + (data.index == 33)
     )
-    fit = quick(sdp.ClusteredRegression("y ~ x", data, clustering="regions", weights="people"))
+    fit = quick(plain_clusters("y ~ x", data, clustering="regions", weights="people"))
     fit.save(tmp_path / "fit.nc")
     back = sdp.load(tmp_path / "fit.nc")
-    assert {"NAME", "id", "land"} <= set(back.to_geodataframe()) - {"other"}
+    assert {"NAME", "id", "province"} <= set(back.to_geodataframe()) - {"other"}
     assert "other" not in back.to_geodataframe()
     assert "such as Town 3, Lower; " in back.summary().sections["Finding"][0]
     twins = pd.DataFrame({"name": ["A", "A", "B"]})
@@ -65,7 +65,7 @@ def strips():
     data = make_squares(9, 8).assign(strip=lambda d: d["u"] // 3)
     data["x"] *= np.where(data["strip"] == 2, 0.2, 1)
     data["y"] = np.array([0, 2, 9])[data["strip"]] * data["x"] + 0.3 * np.sin(np.arange(72) ** 2)
-    return data, quick(sdp.ClusteredRegression("y ~ x", data, clustering=sdp.Known("strip")))
+    return data, quick(plain_clusters("y ~ x", data, clustering=sdp.Known("strip")))
 
 
 def test_the_finding_names_the_largest_gap(strips):
@@ -77,17 +77,17 @@ def test_the_finding_names_the_largest_gap(strips):
 
 def test_the_finding_names_a_jump_in_level_alone(strips):
     data = strips[0].eval("y = x + 8 * (strip == 2) + 0.1 * sin(u * v + u) + 0.5 * cos(9 * v * v)")
-    fit = quick(sdp.ClusteredRegression("y ~ x", data, clustering=sdp.Known("strip")))
-    assert "Their levels do" in fit.summary().sections["Finding"][0]
+    fit = quick(plain_clusters("y ~ x", data, clustering=sdp.Known("strip")))
+    assert "At the covariates' means, y is" in fit.summary().sections["Finding"][0]
 
 
 def test_a_group_that_one_partition_splits_is_still_mentioned(strips):
     data, _ = strips
-    fit = quick(sdp.ClusteredRegression("y ~ x", data, clustering="regions"))
+    fit = quick(plain_clusters("y ~ x", data, clustering="regions"))
     split = np.where(data["strip"] == 2, 2 + data["v"] % 3, data["strip"])
     places = Places(fit.model.description.data, data, None)
-    text = overlooked(fit._posterior, Clusters(fit._posterior, split, ""), fit._partitions, places)
-    assert "supports one more group (2" in text
-    assert "in the east" in text
-    assert text.endswith("pass partition='vi'.")
-    assert not overlooked(fit._posterior, fit._partitions.find("vi"), fit._partitions, places)
+    dahl = Partitioned(
+        Clusters(fit._posterior, split, METHODS["dahl"]), fit._partitions, None, None
+    )
+    assert "in the east" in _overlooked(dahl, places)
+    assert not _overlooked(dahl._replace(clusters=fit._partitions.find("dahl")), places)

@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import spatialdp as sdp
-from cases import PLANAR, make_grid, make_tiny, mcse, quick
+from cases import PLANAR, make_grid, make_tiny, mcse, model_named, plain_clusters, quick
 from spatialdp._compat import groups
 from spatialdp.results import prediction
 from spatialdp.simulation import FORMULA, simulate
@@ -17,7 +17,7 @@ KINDS = ["Clustered", "Spatial", "Varying", "Linear"]
 
 def model_of(kind, data, **options):
     site = {} if kind == "Linear" else {"site": "site"}
-    return getattr(sdp, f"{kind}Regression")("y ~ x", data, **site, **PLANAR, **options)
+    return model_named(kind)("y ~ x", data, **site, **PLANAR, **options)
 
 
 def dense_mixture(fit, data, row):
@@ -91,7 +91,7 @@ def test_intervals_cover_new_observations():
     covered = []
     for seed in range(6):
         data = simulate("regional", "moderate", sites=650, random_seed=seed)
-        fit = quick(sdp.ClusteredRegression(FORMULA, data[:150]), draws=100, chains=1)
+        fit = quick(plain_clusters(FORMULA, data[:150]), draws=100, chains=1)
         found = fit.predict(data[150:])
         covered.append(data["y"][150:].between(found["lower"], found["upper"]).mean())
     # Binomial error, and that of each fit's sd: 8%, which moves coverage by 0.23 times as much.

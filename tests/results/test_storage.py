@@ -14,7 +14,7 @@ import xarray as xr
 from scipy.spatial.distance import cdist
 
 import spatialdp as sdp
-from cases import PLANAR, brief, make_tiny, quick
+from cases import PLANAR, brief, make_tiny, model_named, plain_clusters, quick
 from results.saved.make import example, new_rows
 from spatialdp._compat import groups
 
@@ -55,7 +55,7 @@ def test_every_model_comes_back_whole(kind, tmp_path):
     data = make_tiny(12).set_axis(pd.date_range("2020", periods=12, name="x"))
     data["kind"] = pd.Categorical([3, 1, 2] * 4, categories=[3, 2, 1])
     data.iloc[5, 0] = np.nan
-    model = getattr(sdp, f"{kind}Regression")("y ~ scale(x) + kind", data, missing="drop", **PLANAR)
+    model = model_named(kind)("y ~ scale(x) + kind", data, missing="drop", **PLANAR)
     fit = brief(model)
     fit.sample_predictive(5)
     fit.save(tmp_path / "fit.nc")
@@ -70,7 +70,7 @@ def test_every_model_comes_back_whole(kind, tmp_path):
 
 def test_a_distance_matrix_is_saved(grid, tmp_path):
     distance = cdist(*[grid.get_coordinates()] * 2)
-    fit = brief(sdp.ClusteredRegression("y ~ x", pd.DataFrame(grid[["y", "x"]]), distance=distance))
+    fit = brief(plain_clusters("y ~ x", pd.DataFrame(grid[["y", "x"]]), distance=distance))
     fit.save(tmp_path / "fit.nc")
     first, second = (
         f.predict(grid, distance=distance) for f in (fit, sdp.load(tmp_path / "fit.nc"))
@@ -80,7 +80,7 @@ def test_a_distance_matrix_is_saved(grid, tmp_path):
 
 @pytest.mark.system
 def test_a_new_process_predicts_the_same_without_pickle(tmp_path):
-    fit = brief(sdp.ClusteredRegression("y ~ x + kind", example()), random_seed=None)
+    fit = brief(plain_clusters("y ~ x + kind", example()), random_seed=None)
     fit.save(tmp_path / "fit.nc")
     # The first load imports libraries, some of which unpickle data of their own.
     code = (

@@ -8,12 +8,15 @@ import pymc as pm
 import pytest
 
 import spatialdp as sdp
-from cases import PLANAR, make_tiny, with_counts
+from cases import PLANAR, make_tiny, plain_clusters, with_counts
 from geweke import LIMIT, chain_of, largest_z, prepared, z_of_a_move, z_of_the_step
+from spatialdp.families import normal
+from spatialdp.families.noise_drift import NoiseDrift
 from spatialdp.models import assembly, drifting
 from spatialdp.priors.scalars import ScalarPrior
 from spatialdp.sampling.moves.field import drift, nugget, rebalancing, spectra, theta
 from spatialdp.sampling.moves.regions import toggle
+from spatialdp.sampling.moves.regression import latent
 from spatialdp.sampling.scores.correction import Correction
 from spatialdp.sampling.scores.theta import ThetaPosterior
 from spatialdp.sampling.tuning.surrogate import Surrogate
@@ -23,12 +26,21 @@ pytestmark = pytest.mark.long
 
 REGIONS = {"clustering": sdp.Regions(4), "drift": "x + z", "shared": "z", "site": "site"}
 VECCHIA = {"approximation": "vecchia", "neighbors": 1}
+OWN_PRIORS = sdp.Priors(
+    drift_sd=pm.Uniform.dist(0.2, 1.5),
+    drift_range=pm.InverseGamma.dist(3, 1),
+    drift_smoothness=pm.Uniform.dist(0.5, 3),
+    drift_nugget=pm.Uniform.dist(0.1, 0.8),
+    sigma_site=pm.HalfNormal.dist(1),
+    noise_drift_sd=pm.Uniform.dist(0.1, 1),
+)
 CASES = {
     "normal": REGIONS | {"weights": "weight"},
     "t": REGIONS | VECCHIA | {"family": "t", "noise": "z"},
     "poisson": REGIONS | {"priors": sdp.Priors(mu=pm.Normal.dist(0, 0.5))},
     "one row": VECCHIA | {"drift": True, "clustering": sdp.Regions(4), "family": "t", "noise": "z"},
     "no clusters": {"drift": True, "kernel": "unity"},
+    "own priors": {"drift": True, "site": "site", "priors": OWN_PRIORS},
 }
 
 
@@ -37,16 +49,21 @@ def case_of(name):
     """Five knots for eight sites, and a drift that is seldom small, so that it matters."""
     options, usual = CASES[name], assembly.with_drift
     data = make_tiny(8, repeats=3 * ("site" in options))
+    if name == "own priors":  # One prior is then another for each term on the working scale.
+        data["z"] *= 3
     if name == "poisson":
         data, more = with_counts(data, "poisson", size=2.0)
         options = options | more
 
-    def larger(working, chosen, typical):
+    def larger(working, chosen, typical, names):
         sd = ScalarPrior("Gamma", (3.0, 4 / typical))
-        found = usual(working, chosen, typical)
-        return replace(found, drift_sd=sd, drift_nugget=sd)
+        found = usual(working, chosen, typical, names)
+        if name == "own priors":
+            return found
+        of_noise = found.noise_drift_sd and ScalarPrior("Gamma", (3.0, 5.0))
+        return replace(found, drift_sd=sd, drift_nugget=sd, noise_drift_sd=of_noise)
 
-    kind = sdp.ClusteredRegression if "clustering" in options else sdp.SpatialRegression
+    kind = plain_clusters if "clustering" in options else sdp.SpatialRegression
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(drifting, "_knots_for", lambda sites, terms: 5)
         patch.setattr(assembly, "with_drift", larger)
@@ -79,6 +96,15 @@ def a_round(monkeypatch, effort=20, holds_spectra=False):
 @pytest.mark.parametrize("name", CASES)
 def test_the_whole_step(name):
     assert z_of_the_step(case_of(name)) < LIMIT
+
+
+def test_the_noises_drift_and_one_whose_sd_ignores_the_rows(monkeypatch):
+    for name in "normal", "t":
+        assert z_of(name, latent.draw_noise_drift, repeats=2) < LIMIT, name
+    right = NoiseDrift.draw_sd
+    monkeypatch.setattr(NoiseDrift, "draw_sd", lambda s, at, _, rng: right(s, at, lambda _: 0, rng))
+    monkeypatch.setattr(normal, "draw_scales", lambda *given: None)
+    assert z_of("normal", latent.draw_noise_drift, repeats=2) > LIMIT
 
 
 def test_spectra_and_ones_that_ignore_the_other_terms(monkeypatch):

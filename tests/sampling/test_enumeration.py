@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import spatialdp as sdp
-from cases import PLANAR, make_tiny, quick
+from cases import PLANAR, make_tiny, plain_clusters, quick
 from enumeration import (
     assert_cpo_matches,
     assert_partitions_match,
@@ -22,9 +22,7 @@ pytestmark = pytest.mark.long
 
 def tiny_model(data, size, formula="y ~ 0 + x + z", priors=None, **options):
     clustering, priors = sdp.DirichletProcess(size), priors or sdp.Priors.paper()
-    return sdp.ClusteredRegression(
-        formula, data, priors=priors, clustering=clustering, **PLANAR, **options
-    )
+    return plain_clusters(formula, data, priors=priors, clustering=clustering, **PLANAR, **options)
 
 
 def assert_matches(fit, law, log_cpo, **options):

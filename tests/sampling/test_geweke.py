@@ -7,7 +7,7 @@ import pymc as pm
 import pytest
 
 import spatialdp as sdp
-from cases import PLANAR, make_tiny
+from cases import PLANAR, make_tiny, plain_clusters
 from geweke import LIMIT, largest_z, prepared, prior_points, z_of_a_move, z_of_the_step
 from spatialdp.covariance.vecchia_factor import VecchiaFactor
 from spatialdp.priors import spatial
@@ -41,7 +41,7 @@ def case_of(name):
         data.loc[:7, "y"] = 0.0  # The ties give sigma_y a floor that binds.
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(spatial, "_SCATTER_SHIFT", 0)  # Otherwise eight sites would seldom vote.
-        return prepared(sdp.ClusteredRegression("y ~ x + z", data, **options, **PLANAR))
+        return prepared(plain_clusters("y ~ x + z", data, **options, **PLANAR))
 
 
 def z_of(name, move, repeats=6, refresh=True):
@@ -121,7 +121,7 @@ def test_rounds_and_ones_in_which_the_effect_ignores_its_neighbours(monkeypatch)
 def test_a_step_that_ignores_the_weights_fails():
     options = {"site": "site", "priors": sdp.Priors.paper(), **PLANAR}
     weighted, plain = (
-        sdp.ClusteredRegression("y ~ x", make_tiny(8, 5), weights=weights, **options)
+        plain_clusters("y ~ x", make_tiny(8, 5), weights=weights, **options)
         for weights in ("weight", None)
     )
     assert z_of_the_step((plain, prior_points(weighted, 500), prepared(plain, 2)[2])) > LIMIT

@@ -10,7 +10,7 @@ import pytest
 from libpysal import graph
 
 import spatialdp as sdp
-from cases import make_squares, with_counts
+from cases import make_squares, plain_clusters, with_counts
 from geweke import LIMIT, chain_of, prepared, z_of_a_move, z_of_the_step
 from spatialdp.models import drifting
 from spatialdp.sampling import schedule
@@ -35,13 +35,13 @@ def case_of(name):
     data, more = with_counts(DATA, "poisson", size=2.0) if name == "poisson" else (DATA, {})
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(drifting, "_knots_for", lambda sites, terms: 4)
-        model = sdp.ClusteredRegression("y ~ x", data, adjacency=GRAPH, **CASES[name], **more)
+        model = plain_clusters("y ~ x", data, adjacency=GRAPH, **CASES[name], **more)
     return prepared(model, 600)
 
 
 @pytest.mark.parametrize("choice", [sdp.Regions(2), sdp.Regions(2, seeds=2, units="state")])
 def test_the_prior_of_the_labels_sums_to_one_and_keeps_units_whole(choice):
-    model = sdp.ClusteredRegression("y ~ x", DATA, adjacency=GRAPH, clustering=choice)
+    model = plain_clusters("y ~ x", DATA, adjacency=GRAPH, clustering=choice)
     prior = model.description.partition
     state = prior.start(np.array([1, 1]), np.random.default_rng(0))
     every = np.array(list(product(range(2), repeat=8)))
@@ -56,7 +56,7 @@ def test_without_coordinates_islands_have_no_say_in_the_mainlands_labels():
     neighbors = dict(graph.Graph.build_contiguity(mainland).neighbors)
     given = graph.Graph.from_dicts(neighbors | {f"i{i}": [] for i in range(8)})
     data = pd.DataFrame(np.sin(np.arange(88)).reshape(44, 2) ** 3, given.unique_ids, ["y", "x"])
-    model = sdp.ClusteredRegression("y ~ x", data, adjacency=given, clustering=sdp.Regions(2))
+    model = plain_clusters("y ~ x", data, adjacency=given, clustering=sdp.Regions(2))
     prior = model.description.partition
     state = prior.start(np.array([1, 1]), np.random.default_rng(0))
     state.log_weights[:] = np.log(0.5)
@@ -66,7 +66,7 @@ def test_without_coordinates_islands_have_no_say_in_the_mainlands_labels():
 
 def test_a_patch_has_room_for_its_founders_unit():
     data = make_squares(20, 20).assign(state=lambda d: np.minimum(d["u"], 12))
-    model = sdp.ClusteredRegression("y ~ x", data, clustering=sdp.Regions(units="state"))
+    model = plain_clusters("y ~ x", data, clustering=sdp.Regions(units="state"))
     tuning = chain_of(model)[0].tuning
     founders, limits = tuning.founders.attempts(50, np.random.default_rng(0)).T
     assert (limits >= data.groupby("state")["x"].transform("size").to_numpy()[founders]).all()

@@ -6,7 +6,7 @@ import signal
 import pytest
 
 import spatialdp as sdp
-from cases import quick
+from cases import plain_clusters, quick
 from spatialdp.sampling.pymc.steps import Gibbs
 from spatialdp.sampling.runtime.run import Run
 
@@ -37,7 +37,7 @@ def test_the_draws_so_far_are_kept(grid, monkeypatch, cores):
     interrupt_at(monkeypatch, Run, "_add", 19)
     with pytest.warns(sdp.FitWarning) as caught:
         fit = quick(
-            sdp.ClusteredRegression("y ~ x", grid),
+            plain_clusters("y ~ x", grid),
             False,
             draws=5000,
             tune=10,
@@ -53,4 +53,4 @@ def test_the_draws_so_far_are_kept(grid, monkeypatch, cores):
 def test_stopping_during_tuning_says_that_nothing_is_kept(grid, monkeypatch):
     interrupt_at(monkeypatch, Gibbs, "step", 5)
     with pytest.raises(KeyboardInterrupt, match="no draws"):
-        quick(sdp.ClusteredRegression("y ~ x", grid))
+        quick(plain_clusters("y ~ x", grid))

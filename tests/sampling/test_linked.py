@@ -7,7 +7,7 @@ import pymc as pm
 import pytest
 
 import spatialdp as sdp
-from cases import PLANAR, make_tiny, with_counts
+from cases import PLANAR, make_tiny, plain_clusters, with_counts
 from geweke import LIMIT, prepared, z_of_a_move, z_of_the_step
 from spatialdp.families.negative_binomial import NegativeBinomial
 from spatialdp.sampling import schedule
@@ -39,7 +39,7 @@ def case_of(name):
     priors = sdp.Priors(mu=pm.Normal.dist(0, 0.7), sigma_w=pm.Gamma.dist(4, 4))
     options = options | own | {"site": "site", "shared": "z", "priors": priors, **PLANAR}
     formula = "y ~ x + z + offset(weight / 10)"
-    return prepared(sdp.ClusteredRegression(formula, data, clustering=clustering, **options))
+    return prepared(plain_clusters(formula, data, clustering=clustering, **options))
 
 
 @pytest.fixture(scope="module", params=CASES)

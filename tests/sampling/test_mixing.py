@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-import spatialdp as sdp
-from cases import mcse, quick
+from cases import mcse, plain_clusters, quick
 from spatialdp import thresholds
 from spatialdp.priors.votes import NEIGHBORS
 from spatialdp.simulation import FORMULA, simulate
@@ -15,7 +14,7 @@ pytestmark = pytest.mark.long
 
 @pytest.mark.parametrize("signal", ["weak", "strong"])
 def test_one_cluster_and_thirty_lead_to_the_same_posterior(signal):
-    model = sdp.ClusteredRegression(FORMULA, simulate("regional", signal, random_seed=0))
+    model = plain_clusters(FORMULA, simulate("regional", signal, random_seed=0))
     model._sampler.starting_labels = lambda chain, rng: rng.integers((1, 30)[chain], size=159)
     fit = quick(model, draws=400, tune=100)
     assert fit.diagnostics()["r_hat"].max() < 1.05
@@ -32,7 +31,7 @@ def test_on_a_large_map_a_misplaced_site_that_many_follow_leaves_its_region(
     monkeypatch.setattr(thresholds, "MARGINAL_PATCHES_SITES", 0)
     monkeypatch.setattr(thresholds, "ONE_CYCLE_SITES", one_cycle_sites)
     data = simulate("regional", "strong", sites=3000, random_seed=0)
-    model = sdp.ClusteredRegression(FORMULA, data, clustering="regions")
+    model = plain_clusters(FORMULA, data, clustering="regions")
     votes, truth = model.description.partition.fixed_votes, data["cluster"].to_numpy() - 1
     start = truth.copy()
     for site in np.flatnonzero(votes.rank < 300):

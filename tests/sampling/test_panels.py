@@ -7,7 +7,7 @@ import pymc as pm
 import pytest
 
 import spatialdp as sdp
-from cases import PLANAR, make_tiny, with_counts
+from cases import PLANAR, make_tiny, plain_clusters, with_counts
 from geweke import LIMIT, chain_of, largest_z, prepared, z_of_a_move, z_of_the_step
 from spatialdp import thresholds
 from spatialdp.families.serial import Differences
@@ -45,19 +45,18 @@ def case_of(name):
     if name == "poisson":
         data, more = with_counts(data, "poisson", size=2.0)
         options = options | more
-    usual = assembly.with_levels
+    usual = assembly.with_drift
 
-    def larger(working, typical):
+    def larger(working, chosen, typical, names):
         sd = ScalarPrior("Gamma", (3.0, 4 / typical))
-        return replace(usual(working, typical), drift_sd=sd, drift_nugget=sd, sigma_site=sd)
+        found = usual(working, chosen, typical, names)
+        return replace(found, drift_sd=sd, drift_nugget=sd, sigma_site=found.sigma_site and sd)
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(drifting, "_knots_for", lambda sites, terms: 4)
-        patch.setattr(assembly, "with_levels", larger)
+        patch.setattr(assembly, "with_drift", larger)
         priors = sdp.Priors(mu=pm.Normal.dist(0, 0.15))
-        case = prepared(
-            sdp.ClusteredRegression(formula, data, priors=priors, **options, **PLANAR), 600
-        )
+        case = prepared(plain_clusters(formula, data, priors=priors, **options, **PLANAR), 600)
     assert (chain_of(case[0])[0].target.site_effects is not None) == (name == "site effects")
     return case
 

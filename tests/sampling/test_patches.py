@@ -7,7 +7,7 @@ import pytest
 from scipy import sparse, stats
 
 import spatialdp as sdp
-from cases import PLANAR, make_tiny
+from cases import PLANAR, make_tiny, plain_clusters
 from geweke import LIMIT, prepared, z_of_a_move, z_of_the_step
 from spatialdp import thresholds
 from spatialdp.covariance.vecchia_factor import VecchiaFactor
@@ -26,7 +26,7 @@ from spatialdp.simulation import FORMULA, simulate
 def model_of(**options):
     options |= {"site": "site", "shared": "z", "weights": "weight", **PLANAR}
     data = make_tiny(14, repeats=3)
-    return sdp.ClusteredRegression("y ~ x + z", data, clustering=sdp.Regions(4), **options)
+    return plain_clusters("y ~ x + z", data, clustering=sdp.Regions(4), **options)
 
 
 @pytest.fixture(scope="module", params=["exact", "vecchia"])
@@ -129,7 +129,7 @@ def large():
     """More sites than one word of the queue's upper level holds, and three rows at some."""
     data = simulate("regional", "weak", sites=1200, random_seed=0).assign(site=range(1200))
     data = data.iloc[np.r_[:1200, :50, :50]].assign(y=lambda d: d["y"] + np.arange(1300) % 3)
-    model = sdp.ClusteredRegression(FORMULA, data, site="site", clustering="regions")
+    model = plain_clusters(FORMULA, data, site="site", clustering="regions")
     return chain_at_the_start(model)
 
 

@@ -8,7 +8,7 @@ import pymc as pm
 import pytest
 
 import spatialdp as sdp
-from cases import PLANAR, brief, make_tiny, with_counts
+from cases import PLANAR, brief, make_tiny, plain_clusters, with_counts
 from spatialdp import thresholds
 from spatialdp.sampling.move import DECLARED, EMPTY, NOTHING, STICKS, Use, check, make
 from spatialdp.sampling.moves.field import nugget
@@ -31,7 +31,7 @@ def model_of(name):
     if name == "counts":
         data, own = with_counts(data, options["family"])
         options = options | own
-    return sdp.ClusteredRegression("y ~ x + z", data, **options, **PLANAR)
+    return plain_clusters("y ~ x + z", data, **options, **PLANAR)
 
 
 def chain_of(model):

@@ -9,7 +9,7 @@ from scipy import sparse, special, stats
 from scipy.spatial import KDTree
 
 import spatialdp as sdp
-from cases import PLANAR, brief, make_grid, make_squares, make_tiny
+from cases import PLANAR, brief, make_grid, make_squares, make_tiny, plain_clusters
 from spatialdp.sampling.moves.regions.annealing import Annealing
 from spatialdp.sampling.moves.regions.toggle import collapsed, lacks
 from spatialdp.sampling.runtime.legs import Bookmark, Runner
@@ -185,7 +185,7 @@ def test_chains_go_on_from_both_sides_of_a_border_unless_it_is_sure(added, sides
 
 
 def test_a_candidate_beside_a_border_is_not_given_that_borders_odds():
-    fit = brief(sdp.ClusteredRegression("y ~ x", make_grid(), clustering="regions"), tune=40)
+    fit = brief(plain_clusters("y ~ x", make_grid(), clustering="regions"), tune=40)
     assert fit.candidates().query("log_odds > 10")["size"].tolist() == [18]
 
 
@@ -197,15 +197,19 @@ def test_where_three_regions_meet_a_candidate_has_the_rows_of_one():
     assert [data["part"][rows].nunique() for rows in found["rows"][:2]] == [1, 1]
 
 
-def test_a_jump_so_large_that_its_rows_pass_for_outliers_is_found():
+@pytest.mark.parametrize("even_noise", [True, False])
+def test_a_jump_so_large_that_it_passes_for_outliers_or_for_noise_is_found(even_noise):
     data = make_squares(12, 12)
     corner = (data[["u", "v"]].rank(method="dense") <= 3).all(axis=1).to_numpy()
     model = sdp.RegionalRegression("y ~ x", data.assign(y=data["y"] + 20 * corner))
     model._sampler.starting_labels = lambda *given: np.zeros(144, int)
     start = Bookmark(0, 0, model._sampler.starts(np.random.SeedSequence(0), 1)[0])
     side = Runner(model.step(tune=0), 0).side_chain(start, 0)
-    side.chain.state = side.draw(side.chain.state, 20)
-    assert side.chain.family.log_factors(side.chain.state.latent)[corner].max() < -2
+    side.chain.state = side.draw(side.chain.state, 20, even_noise)
+    if even_noise:
+        assert side.chain.family.log_factors(side.chain.state.latent)[corner].max() < -2
+    else:
+        assert side.unevenness(side.chain.state) > 0.5
     best = Search(side).run([]).candidates[0]
     assert overlap(best.outline.members, corner) > 0.8
     assert best.log_odds > 3

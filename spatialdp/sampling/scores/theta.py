@@ -9,12 +9,13 @@ it. A *position* is then `theta`, the `gamma` of `noise=`, an `a` for each own s
 
     nugget = c softplus(a)².
 
-The root of the nugget is half-normal under its prior, so `a` is far rounder than its log is.
+The root of the nugget is half-normal under its default prior, so `a` is far rounder than its log
+is. Under a prior with bounds, the formula gives the nugget's odds between them.
 """
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy import special
@@ -24,6 +25,7 @@ from spatialdp.covariance.interface import Factor, kept_factors
 from spatialdp.covariance.varying import Varying, VaryingFactor
 from spatialdp.families.normal import Normal
 from spatialdp.families.serial import Autoregression
+from spatialdp.priors.scalars import ScalarPrior
 from spatialdp.sampling.chain import Chain
 from spatialdp.sampling.likelihood import FilteredLikelihood, Residual
 from spatialdp.sampling.state import State
@@ -31,6 +33,15 @@ from spatialdp.sampling.state import State
 _MOST_SERIAL = 25.0
 """Beyond this, `rho` is within 10⁻¹⁰ of ±1, and differences are lost in rounding."""
 _FRESH = object()
+
+
+class _Nuggets(NamedTuple):
+    sds: Array
+    slopes: Array
+    """Their derivatives in `a`."""
+    log_prior: float
+    of_log_prior: Array
+    """That of `a`, and its derivatives."""
 
 
 class ThetaPosterior:
@@ -45,11 +56,11 @@ class ThetaPosterior:
             parts.append(self._family.noise.gamma(state.latent))
         if geometry.nuggets:
             chain = chain.at(replace(state, own_slopes=None))
-            self._shapes, self._rates = np.array(
-                [p.parameters for p in chain.drift.nugget_priors]
-            ).T
-            self._log_c = np.log(self._shapes / self._rates / 16)
-            roots = np.exp((state.log_nuggets - self._log_c) / 2)
+            self._priors = chain.drift.nugget_priors
+            self._log_c = np.array([prior.value(prior.typical) for prior in self._priors])
+            self._log_c -= np.log(16)
+            values = list(map(ScalarPrior.value, self._priors, np.exp(state.log_nuggets)))
+            roots = np.exp((values - self._log_c) / 2)
             parts.append(roots + np.log(-np.expm1(-roots)))
         self.start = np.concatenate(parts + [[state.serial]] * geometry.rhos)
         self._origin = chain
@@ -82,7 +93,7 @@ class ThetaPosterior:
             gamma = dict.fromkeys(self._family.noise.keys, position[self._gammas])
             state.latent = state.latent | gamma
         if self._geometry.nuggets:
-            state.log_nuggets = self._log_nuggets(position)[0]
+            state.log_nuggets = np.log(self._nuggets_at(position).sds)
         if self._geometry.rhos:
             state.serial = np.array(position[-1])
         return state
@@ -96,7 +107,7 @@ class ThetaPosterior:
 
     def log_normal_density(self, position: Array) -> float:
         """The same without a link's remainder."""
-        if self._geometry.nuggets and not np.all(abs(position[self._nuggets]) < 500):
+        if self._geometry.nuggets and not np.all(abs(position[self._nuggets]) < 300):
             return -np.inf
         if self._geometry.rhos and not abs(position[-1]) < _MOST_SERIAL:
             return -np.inf
@@ -128,12 +139,11 @@ class ThetaPosterior:
         if geometry.gammas:
             parts.append(2 * chain.noise * by_noise @ self._family.noise.z - position[self._gammas])
         if geometry.nuggets:
-            logs, slopes = self._log_nuggets(position)
-            by_log = 2 * np.exp(2 * logs) * by_variances + self._shapes - self._rates * np.exp(logs)
-            parts.append((by_log - 0.5) * slopes + special.expit(-position[self._nuggets]))
+            nuggets = self._nuggets_at(position)
+            parts.append(2 * nuggets.sds * by_variances * nuggets.slopes + nuggets.of_log_prior)
         if geometry.rhos:
             by_columns = [by_error[:, None]]
-            by_columns += [2 * np.exp(2 * logs) * by_products] if geometry.nuggets else []
+            by_columns += [2 * nuggets.sds**2 * by_products] if geometry.nuggets else []
             if isinstance(chain.factor, VaryingFactor):
                 by_columns.append(chain.factor.gradient_in_x(residual.sites))
             parts.append(self._by_serial(chain, np.hstack(by_columns), chain.noise * by_noise))
@@ -164,16 +174,21 @@ class ThetaPosterior:
         gamma, theta = position[self._gammas], position[: self._size]
         density = self._origin.target.hyperparameters.log_prior(theta)[0] - gamma @ gamma / 2
         if self._geometry.nuggets:
-            logs, slopes = self._log_nuggets(position)
-            density += self._shapes @ logs - self._rates @ np.exp(logs) + np.log(slopes).sum()
+            density += self._nuggets_at(position).log_prior
         if self._geometry.rhos:
             density -= 2 * np.logaddexp(position[-1] / 2, -position[-1] / 2)
         return float(density)
 
-    def _log_nuggets(self, position: Array) -> tuple[Array, Array]:
-        """The nuggets' logs, and their derivatives in `a`."""
+    def _nuggets_at(self, position: Array) -> _Nuggets:
+        """A nugget's unconstrained value is `log c + 2 log softplus(a)`."""
         softplus = np.logaddexp(0, a := position[self._nuggets])
-        return self._log_c + 2 * np.log(softplus), 2 * special.expit(a) / softplus
+        values = self._log_c + 2 * np.log(softplus)
+        rates = 2 * special.expit(a) / softplus
+        pairs = list(zip(self._priors, values.tolist(), strict=True))
+        sds, by_value = np.array([prior.quantity(value) for prior, value in pairs]).T
+        densities, slopes = np.array([prior.log_density(value) for prior, value in pairs]).T
+        of_log_prior = (slopes - 0.5) * rates + special.expit(-a)
+        return _Nuggets(sds, by_value * rates, np.sum(densities + np.log(rates)), of_log_prior)
 
 
 def _errors(chain: Chain) -> Array:

@@ -125,6 +125,7 @@ def stiffened(chain: Chain) -> Chain:
         excess = max(len(state.labels) / thresholds.STIFFER_DRIFT_SITES, 1)
         state.spectra = state.spectra - [log + np.log(excess) / 2, 0, 0]
         state.log_nuggets = state.log_nuggets - log * (np.arange(len(state.log_nuggets)) < terms)
+        state.spectra, state.log_nuggets = chain.drift.inside(state.spectra, state.log_nuggets)
     return chain.at(state)
 
 
@@ -135,7 +136,7 @@ def _with_fields(chain: Chain, labels: Array, roots: Array, normals: Array) -> t
         system = system_of_term(equations, chain.drift.sds(state.spectra), term)
         state.spectra = state.spectra.copy()
         state.spectra[term], roots[term] = _moments(
-            chain.drift.law, system, state.spectra[term], roots[term]
+            chain.drift.laws[term], system, state.spectra[term], roots[term]
         )
     normals = np.pad(normals, (0, len(equations.system) - 1 - len(normals)))
     return chain.at(solve(chain.at(state), equations).at(state, normals)), roots
@@ -147,6 +148,9 @@ def _moments(law: Law, system: Array, mean: Array, root: Array) -> tuple[Array, 
     for _ in range(_MOST_REFITS):
         spectra = mean + _WIDENING * nodes @ root.T
         logs = [log_prior(law, each) + log_evidence(law, system, each) for each in spectra]
+        if max(logs) == -np.inf:  # The prior has narrow bounds.
+            root = root / 4
+            continue
         weights = special.softmax(logs + (nodes**2).sum(axis=1) / 2)
         step = weights @ spectra - mean
         gaps = spectra - mean - step

@@ -25,6 +25,8 @@ MOST_REGIONS = 20
 _WORTH_ADDING = 3.0
 """Log odds."""
 _SETTLING_DRAWS = 4
+_UNEVEN, _EVEN_DRAWS = 0.3, 10
+"""The sd of the log of the noise's scale that may hide a region; draws to lose it, or regain it."""
 _NEW_MAP = 0.02
 """The stiff model's cuts are made again once this share of the sites has gone to new regions."""
 
@@ -55,12 +57,15 @@ class Search:
                 changed = 0.0 if stiff_too else changed
             if best is None:
                 best = _best_of(trials.of_outliers(), added, tried)
+            settling = _SETTLING_DRAWS
+            if best is None and self._side.unevenness(self.state) > _UNEVEN:
+                best, settling = self._best_at_even_noise(added), _EVEN_DRAWS
             if best is None:
                 return self._survey(trials.centres, tried, complete=has_room(self.state))
             added.append(best.outline.members)
             changed += best.outline.members.mean()
             seeds = [region for region in trials.promising if _is_new(region, added)]
-            self.state = self._side.draw(best.offer.state, _SETTLING_DRAWS)
+            self.state = self._side.draw(best.offer.state, settling)
 
     def start_of(self, number: int, own: State, survey: Survey) -> State:
         """Where a chain goes on from. Chains take either side of each close candidate in turn."""
@@ -73,6 +78,17 @@ class Search:
                 offer = self._side.toggle(state, each.outline, each.shift)
                 state = state if offer is None else offer.state
         return state
+
+    def _best_at_even_noise(self, added: list[Array]) -> Trial | None:
+        """A very large jump can pass for a noisy part of the map.
+
+        If that part is truly noisy, the region is merged again once the noise's drift has regrown.
+        """
+        state = self._side.draw(self.state, _EVEN_DRAWS, even_noise=True)
+        trials = Trials(self._side, self._polisher, state)
+        return _best_of(trials.of_outliers(), added, []) or _best_of(
+            trials.of_cuts(False), added, []
+        )
 
     def _make_room(self) -> None:
         """If every component is in use, give the largest cluster those too small to be regions."""
@@ -121,6 +137,7 @@ def _best_of(trials: Iterator[Trial], added: list[Array], tried: list[Trial]) ->
     best, most = None, _WORTH_ADDING
     for trial in trials:
         tried.append(trial)
-        if _is_new(trial.outline.members, added) and trial.offer.log_ratio > most:
-            best, most = trial, trial.offer.log_ratio
+        merit = math.inf if trial.gross else trial.offer.log_ratio  # A merge will judge it.
+        if _is_new(trial.outline.members, added) and merit > most:
+            best, most = trial, merit
     return best

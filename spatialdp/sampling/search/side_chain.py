@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from spatialdp.families.normal import Normal
 from spatialdp.sampling.chain import Chain
 from spatialdp.sampling.move import make
 from spatialdp.sampling.moves.field.nugget import draw_own_slopes
@@ -28,16 +29,26 @@ class SideChain:
 
     def __init__(self, chain: Chain, move_variances: Callable[[Chain], object]) -> None:
         self.chain, self._move_variances = chain, move_variances
+        family = chain.target.family
+        self._noise_drift = family.noise.drift if isinstance(family, Normal) else None
 
-    def draw(self, state: State, times: int = 1) -> State:
+    def unevenness(self, state: State) -> float:
+        """The sd over the rows of the log of the noise's drift."""
+        drift = self._noise_drift
+        return 0.0 if drift is None else float(drift.log_factors(state.latent).std())
+
+    def draw(self, state: State, times: int = 1, even_noise: bool = False) -> State:
+        """With `even_noise`, the noise's drift is flattened, and held so."""
         chain = self._at_a_copy(state)
+        if even_noise and self._noise_drift is not None:
+            chain.state.latent = chain.state.latent | self._noise_drift.start(chain.rng)
         for _ in range(times):
             chain.tuning.anchor = None  # The last one may be of another map.
             learn(chain)
             self._move_variances(chain)
             used = np.bincount(chain.state.labels, minlength=len(state.beta)) > 0
             chain.state.partition.log_weights = np.where(used, -np.log(used.sum()), _NEGLIGIBLE)
-            make(chain, schedule_without_births(chain.target).one_draw(chain.rng))
+            make(chain, schedule_without_births(chain.target, even_noise).one_draw(chain.rng))
         return chain.state
 
     def toggle(self, state: State, outline: Outline, shift: Shift) -> Offer | None:

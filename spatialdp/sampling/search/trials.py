@@ -22,8 +22,8 @@ _MOST_GAIN = 30.0
 """From its own variances. A region that would need more to beat the best so far is not tried."""
 _PROMISING, _FOLLOWING_DRAWS, _UNMOVED = (-12.0, 10.0), 2, 0.6
 """Within these log ratios, a region is tried again if a few draws leave less than that overlap."""
-_OUTLYING, _MOST_CLUMPS = 0.1, 3
-"""The factor of precision below which a site's rows pass for outliers."""
+_OUTLYING, _GROSS, _MOST_CLUMPS = 0.1, 0.02, 3
+"""The factor of precision below which a site's rows pass for outliers, and for gross ones."""
 
 
 class Trial(NamedTuple):
@@ -32,6 +32,8 @@ class Trial(NamedTuple):
     outline: Outline
     shift: Shift
     offer: Offer
+    gross: bool = False
+    """Whether its jump is so large that a split at the old `sigma_beta` must fail."""
 
 
 class Trials:
@@ -70,7 +72,8 @@ class Trials:
             if sizes[k] >= self._polisher.least:
                 start = self.centres.trusting(piece[place] == k)
                 if trial := self._try((piece == k)[atlas.of_site], cuts_again=False, start=start):
-                    yield trial
+                    typical = np.median(logs[piece[place] == k])
+                    yield trial._replace(gross=bool(typical < np.log(_GROSS)))
 
     def _of(self, regions: list[Array], jumps: Jumps, stiff: bool) -> Iterator[Trial]:
         found = self._polisher.best(jumps, regions)

@@ -32,8 +32,7 @@ def trade_with_site_effects(chain: Chain) -> float:
     new = target.covariance.draw_effect(chain.at(state).parameters, rng)
     state.effect = new if target.linked else None
     if target.drift is not None and target.drift.has_levels:
-        shape, rate = target.drift.nugget_priors[-1].parameters
-        sd = rng.gamma(shape, 1 / rate) + 1e-150
+        sd = target.drift.nugget_priors[-1].draw(rng)
         levels = sd * rng.standard_normal(len(new))
         old, new = old + state.own_slopes[:, -1], new + levels
         _set_levels(state, math.log(sd), levels)
@@ -58,7 +57,7 @@ def rebalance_levels(chain: Chain) -> float:
 
     def log_density(factor: Any, theta: Array, log: float) -> float:
         density = factor.log_density(total, auxiliary) + hyperparameters.log_prior(theta)[0]
-        return density + chain.drift.nugget_priors[-1].log_density(log)[0]
+        return density + chain.drift.nugget_priors[-1].log_density_at(log)
 
     here = state.theta, state.log_nuggets[-1]
     auxiliary = (factor := factor_at(*here)).auxiliary_for(total, state.effect, rng)

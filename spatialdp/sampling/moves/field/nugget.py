@@ -70,7 +70,7 @@ def _move_nugget(
 
     def log_density(log: float) -> float:
         v = 1 / (precision + math.exp(-2 * log))
-        return prior.log_density(log)[0] + (v @ linear**2 + np.log(v).sum()) / 2 - len(v) * log
+        return prior.log_density_at(log) + (v @ linear**2 + np.log(v).sum()) / 2 - len(v) * log
 
     def remainders(slopes: Array) -> Array:
         predictor = without + z * slopes[site]

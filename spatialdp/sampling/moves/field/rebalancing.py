@@ -52,7 +52,7 @@ def _move(
     """One term's new spectrum, log nugget and `c`, and the nugget's acceptance."""
     drift, rng, accepted = chain.drift, chain.rng, 0
     spectrum, log = chain.state.spectra[term], chain.state.log_nuggets[term]
-    (shape, rate), law = drift.nugget_priors[term].parameters, drift.law
+    nugget_prior, law = drift.nugget_priors[term], drift.laws[term]
 
     def regression(log: float) -> tuple[Array, float]:
         """Its system, and the part of the log density that no spectrum changes."""
@@ -63,10 +63,10 @@ def _move(
     system, constant = regression(log)
     for stride in _STRIDES:
         if stride is None:
-            offer, gain = math.log(rng.gamma(shape, 1 / rate) + 1e-150), 0.0
+            offer, gain = math.log(nugget_prior.draw(rng)), 0.0
         else:
             offer = log + stride * rng.standard_normal()
-            gain = shape * (offer - log) - rate * (math.exp(offer) - math.exp(log))
+            gain = nugget_prior.log_density_at(offer) - nugget_prior.log_density_at(log)
         other, new = regression(offer)
         gain += new + log_evidence(law, other, spectrum)
         gain -= constant + log_evidence(law, system, spectrum)

@@ -35,7 +35,8 @@ def move_spectra(chain: Chain, equations: Equations) -> tuple[Array, float]:
 
     def visit(system: Array, terms: Array) -> float:
         if len(terms) == 1:
-            spectra[terms[0]], accepted = walk(drift.law, system, spectra[terms[0]], _STEPS, rng)
+            term = terms[0]
+            spectra[term], accepted = walk(drift.laws[term], system, spectra[term], _STEPS, rng)
             return accepted
         own, accepted = places[: len(system) - 1].reshape(len(terms), modes), 0.0
         for kept in np.split(np.arange(len(terms)), [len(terms) // 2])[:: rng.choice([1, -1])]:

@@ -52,7 +52,7 @@ def run_patch_rounds(chain: Chain, rounds: int, effort: float) -> tuple[float, .
     score = collapsed.collapsed_score(mixture)
     memory = _Memory(patch, rows, scales, np.empty(len(rows.y)))
     _rounds(score, mixture, memory, chain.hyperpriors(), attempts, rounds, chain.rng)
-    state.latent, variance = family.read_scales(scales)
+    state.latent, variance = family.read_scales(scales, state.latent)
     state.theta = chain.target.hyperparameters.with_noise(state.theta, variance)
     return patch.acceptance()
 

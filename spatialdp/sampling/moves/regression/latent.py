@@ -1,11 +1,12 @@
 """A continuous family's latent variables, given a draw of the spatial effect."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from spatialdp._jit import method
 from spatialdp._types import Array, Generator
+from spatialdp.families.normal import Normal
 from spatialdp.sampling.chain import Chain
 from spatialdp.sampling.mixture import Mixture
 from spatialdp.sampling.move import EMPTY, OWN_SLOPES, move
@@ -40,6 +41,15 @@ def draw_latent(chain: Chain, effect: Array | None = None) -> None:
     state.latent, noise = family.update(state.latent, predictor, chain.noise, chain.rng)
     if noise != chain.noise:
         state.theta = chain.target.hyperparameters.with_noise(state.theta, noise)
+
+
+@move()
+def draw_noise_drift(chain: Chain) -> None:
+    """Draw the effect, and then how the noise's scale changes over the map."""
+    state, family = chain.state, cast(Normal, chain.family)
+    predictor = chain.predictor(chain.draw_effect()) + chain.offset
+    state.latent, noise = family.update_noise_drift(state.latent, predictor, chain.noise, chain.rng)
+    state.theta = chain.target.hyperparameters.with_noise(state.theta, noise)
 
 
 @move("outlier_sweep", given=EMPTY | OWN_SLOPES)
