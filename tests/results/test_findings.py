@@ -112,15 +112,16 @@ def test_an_outliers_cluster_is_not_supported_and_the_checks_see_through_it(with
 def test_the_summary_opens_with_the_finding_and_then_the_failed_checks(with_an_outlier):
     sections = with_an_outlier.summary().sections
     assert list(sections)[:3] == ["Not converged", "Finding", "Failed checks"]
-    assert sections["Finding"][0].startswith("No finding is claimed")
-    assert (
-        sections["Finding"][0].advice == sections["Failed checks"][0].advice == "Pass family='t'."
-    )
-    mended = plain_clusters("y ~ x", with_an_outlier.model.data, clustering="spatial", family="t")
-    finding = finding_of(quick(mended, draws=100))
-    for part in "2 clusters are", "in the east", "in the west", "slope of x":
+    (finding,) = sections["Finding"]
+    for part in "2 clusters are", "in the east", "in the west", "slope of x", "not supported":
         assert part in finding
     assert sections["Parameters"]["unit"]["phi"] == "m"
+
+
+def test_scattered_clusters_are_not_claimed_over_a_fault_in_the_noise():
+    data = spoilt("none", 150)
+    data["y"] += 12 * (data["x3"] > 1) * (1 + data["x4"] ** 2)
+    assert finding_of(quick(plain_clusters(FORMULA, data))).startswith("No finding is claimed")
 
 
 def test_the_map_gathers_unsupported_clusters_in_grey(with_an_outlier):

@@ -139,7 +139,7 @@ def test_an_interaction_is_no_geography_and_a_true_border_is_no_curve():
 def test_no_finding_stands_over_serial_correlation_and_only_that_has_a_remedy():
     data = make_panel(30, 12, rho=0.8, jump=2).assign(y=lambda d: np.exp(d["y"] / 5))
     options = {"site": "province", "kind": plain_clusters, "clustering": "regions"}
-    fit = fitted("y ~ t", data.drop(columns="year"), **options)
+    fit = fitted("y ~ t + x", data.drop(columns="year"), **options)
     sections = fit.summary().sections
     assert sections["Finding"][0].startswith("No finding is claimed")
     assert sections["Finding"][0].endswith("Pass time='t'.")
@@ -147,7 +147,7 @@ def test_no_finding_stands_over_serial_correlation_and_only_that_has_a_remedy():
     assert "correlated from one 't' to the next" in first
     assert others
     assert set(others) < set(fit.checks()["finding"])
-    mended = fitted("log(y) ~ t", data, time="t", **options)
+    mended = fitted("log(y) ~ t + x", data, time="t", **options)
     assert mended.checks()["verdict"]["serial correlation"] == "pass"
 
 

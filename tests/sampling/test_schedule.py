@@ -64,7 +64,7 @@ def test_no_move_reads_what_is_stale(name, monkeypatch):
 
 def test_a_move_that_reads_what_is_stale_is_caught(monkeypatch):
     usual = every_move(chain_of(model := model_of("outliers")), True)
-    uses = [Use(sweeps.run_sweeps, rounds=1), Use(sweeps.sweep_labels), *usual]
+    uses = [Use(sweeps.run_sweeps, rounds=1), Use(sweeps.sweep_labels)] * 10 + usual
     monkeypatch.setattr(Schedule, "each_once", lambda self: uses)
     with pytest.raises(AssertionError):
         np.testing.assert_equal(*(three_draws(model, spoil) for spoil in (False, True)))

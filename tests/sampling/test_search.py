@@ -1,5 +1,6 @@
 """The search for regions: its parts against plain formulas, and what it finds."""
 
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -17,7 +18,7 @@ from spatialdp.sampling.scores.jumps import jumps_at
 from spatialdp.sampling.search.atlas import overlap
 from spatialdp.sampling.search.flows import Graph
 from spatialdp.sampling.search.greedy import Search
-from spatialdp.sampling.search.odds import log_odds_from
+from spatialdp.sampling.search.odds import Scales, log_odds_from
 from spatialdp.sampling.search.outlines import log_prior
 from spatialdp.sampling.search.pieces import FAIR_TOLL, Pieces
 from spatialdp.sampling.tuning.survey import Outline
@@ -171,11 +172,17 @@ def test_none_is_found_without_a_jump_and_one_within_another_is():
     assert sdp.rand_index(fit.partition(), 1 * outer + inner) > 0.97
 
 
-@pytest.mark.parametrize(("added", "sides"), [(0, {False, True}), (8, {False})])
-def test_chains_go_on_from_both_sides_of_a_border_unless_it_is_sure(added, sides, monkeypatch):
+@pytest.mark.parametrize(("odds", "sides"), [(0.5, {False, True}), (20, {False})])
+def test_chains_go_on_from_both_sides_of_a_border_unless_it_is_sure(odds, sides, monkeypatch):
     found, search, data = [], Runner.search, make_squares(7, 7)
     monkeypatch.setattr(Runner, "search", lambda *given: found.append(search(*given)) or found[0])
-    data["y"] += added * (data["side"] == "east")
+    weigh = Scales.weigh
+    monkeypatch.setattr(
+        Scales,
+        "weigh",
+        lambda *given: (c := weigh(*given)) and replace(c, log_odds=min(c.log_odds, odds)),
+    )
+    data["y"] += 8 * (data["side"] == "east")
     model = sdp.RegionalRegression("y ~ x", data)
     brief(model, tune=30, draws=4, chains=2)
     states = [model._sampler.target.read(mark.point) for mark in found[0].bookmarks]

@@ -19,6 +19,7 @@ from spatialdp.results.posterior import Posterior
 from spatialdp.results.spread import Spread, spread
 from spatialdp.results.variation import sizes_of_drift
 from spatialdp.summaries.draws import evenly
+from spatialdp.summaries.residuals import kappa
 
 _SURE_DRIFT, _LIKELY_DRIFT = 0.95, 0.8
 _SURE_BORDER, _LEAST_BORDER = 0.9, 8
@@ -31,6 +32,8 @@ _LARGE = 1 / 3
 """Variation is large from this share of what one regression leaves: a ninth of the variance."""
 _FEW_SITES = 20
 """Regions of fewer sites in all could be only odd rows."""
+_COMPACT = 0.6
+"""Cohen's kappa between neighbours' clusters."""
 _MOST_NAMED, _EXTREME = 4, 0.1
 
 
@@ -73,7 +76,7 @@ def find(
         causes = hiding(failed)
     else:
         shown = found.varies == "yes" or found.doubt is not None
-        of_odd_rows = partitioned is not None and _may_be_odd_rows(found, partitioned.clusters)
+        of_odd_rows = partitioned is not None and _may_be_odd_rows(found, partitioned)
         causes = explaining(failed, of_odd_rows) if shown else failed[:0]
     if causes.empty:
         return found
@@ -218,10 +221,13 @@ def _slopes(
     return tuple(slopes)
 
 
-def _may_be_odd_rows(found: Finding, clusters: Clusters) -> bool:
-    """Scattered clusters can take up any fault in the noise. Regions can only if they are small."""
+def _may_be_odd_rows(found: Finding, partitioned: Partitioned) -> bool:
+    """Scattered clusters can take up any fault in the noise. Compact ones can only if small."""
     if found.given or found.how in ("gradually", "by site"):
         return False
-    outside = len(clusters.by_site) - np.bincount(clusters.by_site).max()
-    small = outside < min(_FEW_SITES, len(clusters.by_site) / 5)
-    return found.scattered or (small and found.how in ("borders", "clusters"))
+    if found.how in (None, "cannot tell"):
+        return found.scattered
+    labels, pairs = partitioned.clusters.by_site, partitioned.borders.pairs
+    if len(labels) - np.bincount(labels).max() < min(_FEW_SITES, len(labels) / 5):
+        return True
+    return found.scattered and kappa(labels, *pairs.T) < _COMPACT

@@ -137,7 +137,6 @@ def _best_of(trials: Iterator[Trial], added: list[Array], tried: list[Trial]) ->
     best, most = None, _WORTH_ADDING
     for trial in trials:
         tried.append(trial)
-        merit = math.inf if trial.gross else trial.offer.log_ratio  # A merge will judge it.
-        if _is_new(trial.outline.members, added) and merit > most:
-            best, most = trial, merit
+        if _is_new(trial.outline.members, added) and trial.offer.log_ratio > most:
+            best, most = trial, trial.offer.log_ratio
     return best

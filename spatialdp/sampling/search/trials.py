@@ -1,11 +1,13 @@
 """Find the best regions to add to a map, and try each at its own variances."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from spatialdp._types import Array
+from spatialdp.sampling.chain import Chain
 from spatialdp.sampling.moves.regions.toggle import Offer, lacks
 from spatialdp.sampling.scores.jumps import Jumps, jumps_at
 from spatialdp.sampling.search.atlas import overlap
@@ -22,8 +24,10 @@ _MOST_GAIN = 30.0
 """From its own variances. A region that would need more to beat the best so far is not tried."""
 _PROMISING, _FOLLOWING_DRAWS, _UNMOVED = (-12.0, 10.0), 2, 0.6
 """Within these log ratios, a region is tried again if a few draws leave less than that overlap."""
-_OUTLYING, _GROSS, _MOST_CLUMPS = 0.1, 0.02, 3
-"""The factor of precision below which a site's rows pass for outliers, and for gross ones."""
+_OUTLYING, _MOST_CLUMPS = 0.1, 3
+"""The factor of precision below which a site's rows pass for outliers."""
+_GROSS = 4.0
+"""A jump of so many `sigma_beta` is tried under a larger one, as it would bring that about."""
 
 
 class Trial(NamedTuple):
@@ -32,8 +36,6 @@ class Trial(NamedTuple):
     outline: Outline
     shift: Shift
     offer: Offer
-    gross: bool = False
-    """Whether its jump is so large that a split at the old `sigma_beta` must fail."""
 
 
 class Trials:
@@ -70,10 +72,22 @@ class Trials:
         sizes = np.bincount(piece, atlas.sizes * outlying)
         for k in np.argsort(-sizes, kind="stable")[:_MOST_CLUMPS]:
             if sizes[k] >= self._polisher.least:
-                start = self.centres.trusting(piece[place] == k)
-                if trial := self._try((piece == k)[atlas.of_site], cuts_again=False, start=start):
-                    typical = np.median(logs[piece[place] == k])
-                    yield trial._replace(gross=bool(typical < np.log(_GROSS)))
+                trials = self._suiting(chain, piece[place] == k)
+                if trial := trials.of_clump((piece == k)[atlas.of_site]):
+                    yield trial
+
+    def of_clump(self, sites: Array) -> Trial | None:
+        start = self.centres.trusting(sites[self._side.chain.design.site_of_row])
+        return self._try(sites, cuts_again=False, start=start)
+
+    def _suiting(self, chain: Chain, rows: Array) -> "Trials":
+        """These trials, or others whose `sigma_beta` allows the jump of some rows."""
+        errors = chain.rows.response - chain.predictor(np.zeros(len(self._state.labels)))
+        jump, base = np.median(np.abs(errors[rows])), self._state.base
+        if jump**2 * base.precision[0] < _GROSS**2:
+            return self
+        base = base._replace(precision=np.full_like(base.precision, jump**-2))
+        return Trials(self._side, self._polisher, replace(self._state, base=base))
 
     def _of(self, regions: list[Array], jumps: Jumps, stiff: bool) -> Iterator[Trial]:
         found = self._polisher.best(jumps, regions)
