@@ -69,7 +69,7 @@ def test_the_whole_step(name):
 def test_nuts_fails_if_differenced_rows_keep_their_weights(monkeypatch):
     model, points, step = case_of("t")
     monkeypatch.setattr(Differences, "factors", 1.0)
-    assert largest_z(model, points[:150], lambda p: step.methods[0].step(p)[0], repeats=1) > LIMIT
+    assert largest_z(model, points[:400], lambda p: step.methods[0].step(p)[0], repeats=1) > LIMIT
 
 
 @pytest.mark.parametrize("module", [levels, within])

@@ -180,7 +180,9 @@ def test_chains_go_on_from_both_sides_of_a_border_unless_it_is_sure(odds, sides,
     monkeypatch.setattr(
         Scales,
         "weigh",
-        lambda *given: (c := weigh(*given)) and replace(c, log_odds=min(c.log_odds, odds)),
+        lambda *given: (
+            (c := weigh(*given)) and replace(c, log_odds=min(c.log_odds, odds), error=1.0)
+        ),
     )
     data["y"] += 8 * (data["side"] == "east")
     model = sdp.RegionalRegression("y ~ x", data)
