@@ -15,6 +15,7 @@ _ORDER = (
     "unequal variance",
     "heavy tails",
     "excess zeros",
+    "noise mimics clusters",
     "spatial correlation (Moran)",
 )
 """Each can make those after it fail."""

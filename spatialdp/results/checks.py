@@ -20,6 +20,7 @@ from spatialdp.results.count_checks import CountEvidence
 from spatialdp.results.dependence import serial_correlation, spatial_correlation
 from spatialdp.results.mimicry import mimicry
 from spatialdp.results.posterior import Posterior
+from spatialdp.results.scatter import levels_alone
 from spatialdp.results.verdicts import MATTERS, UNTESTED, Outcome, judge
 from spatialdp.summaries import residuals
 from spatialdp.summaries.draws import evenly
@@ -76,6 +77,8 @@ def check(posterior: Posterior, left: Array, clusters: Clusters | None = None) -
     description = posterior.description
     if description.components or description.drift is not None:
         checks[MIMICRY] = evidence.mimicry
+    if clusters is not None and description.scattered:
+        checks["noise mimics clusters"] = lambda: levels_alone(posterior, clusters)
     if description.choices.kind not in ("linear", "varying") and description.drift is None:
         checks["missed gradient"] = evidence.gradient
     if description.data.is_panel:

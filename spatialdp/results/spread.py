@@ -1,9 +1,9 @@
 """How much the relationship varies over the map, in all terms together and in any way.
 
-In each draw, a row's *departure* is what its site's coefficients add to its predictor beyond their
-means over the rows. Borders and gradual change both count, so it does not matter how the posterior
+In each draw, a row's *departure* is what its site's coefficients add to its predictor beyond one
+regression for all. Borders and gradual change both count, so it does not matter how the posterior
 divides itself between those, or between collinear terms. The spatial effect does not count, nor do
-the sites' own slopes, which with one row a site are only a kind of noise.
+the sites' own slopes or the levels of scattered clusters, which with one row a site are only noise.
 """
 
 from typing import NamedTuple
@@ -35,14 +35,16 @@ def departures(posterior: Posterior, draws: Array) -> tuple[Array, Array]:
     data, drift = posterior.data, posterior.description.drift
     by_clusters, by_drift = np.zeros((2, len(draws), len(data.index)))
     x, site = data.design.x, data.site_of_row
+    of_clusters = x
+    if posterior.description.scattered and not data.often_repeats:
+        of_clusters = x - x.mean(axis=0)
     z = None if drift is None else x @ drift.to_coefficients.T
     for i, draw in enumerate(draws):
         if "labels" in posterior:
-            by_clusters[i] = _beyond_mean(
-                x, posterior["beta"][draw][posterior["labels"][draw][site]]
-            )
+            own = posterior["beta"][draw][posterior["labels"][draw][site]]
+            by_clusters[i] = _beyond_median(of_clusters, own)
         if z is not None:
-            by_drift[i] = _beyond_mean(z, posterior.fields(slice(None), [draw])[0][site])
+            by_drift[i] = _beyond_median(z, posterior.fields(slice(None), [draw])[0][site])
     return by_clusters, by_drift
 
 
@@ -51,7 +53,9 @@ def spread(posterior: Posterior) -> Spread:
     both, by_drift = departures(posterior, draws)
     both += by_drift
     most = np.quantile(np.abs(both), 1 - _CLIPPED, axis=1, keepdims=True)
-    both = np.clip(both, -most, most)
+    x = posterior.data.design.x
+    common = np.linalg.qr(x / np.linalg.norm(x, axis=0))[0]
+    both, by_drift = (v - v @ common @ common.T for v in (np.clip(both, -most, most), by_drift))
     squares, least = np.mean(both**2, axis=1), _MATTERS * description.typical
     if (drift := description.drift) is not None and drift.has_levels:
         nuggets = posterior[NUGGET][draws] / drift.unit * description.scaling.y_scale
@@ -60,9 +64,8 @@ def spread(posterior: Posterior) -> Spread:
     return Spread(_has_pattern(both, least), _has_pattern(by_drift, least), bound)
 
 
-def _beyond_mean(x: Array, coefficients: Array) -> Array:
-    coefficients = coefficients - coefficients[0]  # So that equal ones give exactly 0.
-    return np.einsum("ij,ij->i", x, coefficients - coefficients.mean(axis=0))
+def _beyond_median(x: Array, coefficients: Array) -> Array:
+    return np.einsum("ij,ij->i", x, coefficients - np.median(coefficients, axis=0))
 
 
 def _has_pattern(values: Array, least: float) -> bool:

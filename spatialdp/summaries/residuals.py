@@ -93,15 +93,10 @@ def share_of_gain(y: Array, common: Array, full: Array, rivals: list[Array]) -> 
 
 
 def agreement_of_neighbors(labels: Array, near: Array) -> float:
-    """The `kappa` of each item with those `near` it (items × some)."""
-    return kappa(labels, np.arange(len(labels))[:, None], near)
-
-
-def kappa(labels: Array, first: Array, second: Array) -> float:
-    """Cohen's, between the labels of two arrays of items that broadcast."""
+    """Cohen's kappa between each item's label and those of the items `near` it (items × some)."""
     counts = np.bincount(labels)
     chance = counts @ (counts - 1) / (len(labels) * (len(labels) - 1))
-    return float((np.mean(labels[first] == labels[second]) - chance) / (1 - chance))
+    return float((np.mean(labels[near] == labels[:, None]) - chance) / (1 - chance))
 
 
 def neighbors_in_rank(values: Array, count: int) -> Array:

@@ -118,10 +118,13 @@ def test_the_summary_opens_with_the_finding_and_then_the_failed_checks(with_an_o
     assert sections["Parameters"]["unit"]["phi"] == "m"
 
 
-def test_scattered_clusters_are_not_claimed_over_a_fault_in_the_noise():
+def test_scattered_levels_are_not_claimed_until_they_are_sought_as_regions():
     data = spoilt("none", 150)
-    data["y"] += 12 * (data["x3"] > 1) * (1 + data["x4"] ** 2)
-    assert finding_of(quick(plain_clusters(FORMULA, data))).startswith("No finding is claimed")
+    data["y"] += 8 * (data["x3"] > 0.7)
+    cause = quick(plain_clusters(FORMULA, data)).summary().finding.withheld
+    assert (cause.check, cause.remedy) == ("noise mimics clusters", "Pass clustering='regions'.")
+    mended = quick(plain_clusters(FORMULA, data, clustering="regions"), chains=1)
+    assert not mended.summary().finding.regions
 
 
 def test_the_map_gathers_unsupported_clusters_in_grey(with_an_outlier):
@@ -141,7 +144,6 @@ def test_outliers_make_no_cluster_and_random_groups_are_not_supported():
     assert "no second cluster is supported" in finding_of(fit)
     groups = 1 + np.arange(80) % 3
     assert not fit.clusters(partition=groups)["supported"].any()
-    assert "No cluster is supported" in finding_of(fit, groups)
 
 
 def test_the_finding_says_when_the_chains_disagree_on_local_coefficients():

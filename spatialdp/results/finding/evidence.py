@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from spatialdp.inputs.dataset import Dataset
 from spatialdp.priors.regions import RegionVoting
 from spatialdp.results.borders import Borders
 from spatialdp.results.candidates import Weighed
@@ -16,10 +17,10 @@ from spatialdp.results.finding.gaps import sure_gaps, titles_of
 from spatialdp.results.finding.value import Failure, Finding, How, Region, Slope
 from spatialdp.results.places import Places
 from spatialdp.results.posterior import Posterior
+from spatialdp.results.scatter import lie_scattered
 from spatialdp.results.spread import Spread, spread
 from spatialdp.results.variation import sizes_of_drift
 from spatialdp.summaries.draws import evenly
-from spatialdp.summaries.residuals import kappa
 
 _SURE_DRIFT, _LIKELY_DRIFT = 0.95, 0.8
 _SURE_BORDER, _LEAST_BORDER = 0.9, 8
@@ -32,8 +33,6 @@ _LARGE = 1 / 3
 """Variation is large from this share of what one regression leaves: a ninth of the variance."""
 _FEW_SITES = 20
 """Regions of fewer sites in all could be only odd rows."""
-_COMPACT = 0.6
-"""Cohen's kappa between neighbours' clusters."""
 _MOST_NAMED, _EXTREME = 4, 0.1
 
 
@@ -76,7 +75,9 @@ def find(
         causes = hiding(failed)
     else:
         shown = found.varies == "yes" or found.doubt is not None
-        of_odd_rows = partitioned is not None and _may_be_odd_rows(found, partitioned)
+        of_odd_rows = partitioned is not None and _may_be_odd_rows(
+            found, posterior.data, partitioned.clusters
+        )
         causes = explaining(failed, of_odd_rows) if shown else failed[:0]
     if causes.empty:
         return found
@@ -221,13 +222,13 @@ def _slopes(
     return tuple(slopes)
 
 
-def _may_be_odd_rows(found: Finding, partitioned: Partitioned) -> bool:
+def _may_be_odd_rows(found: Finding, data: Dataset, clusters: Clusters) -> bool:
     """Scattered clusters can take up any fault in the noise. Compact ones can only if small."""
     if found.given or found.how in ("gradually", "by site"):
         return False
     if found.how in (None, "cannot tell"):
         return found.scattered
-    labels, pairs = partitioned.clusters.by_site, partitioned.borders.pairs
+    labels = clusters.by_site
     if len(labels) - np.bincount(labels).max() < min(_FEW_SITES, len(labels) / 5):
         return True
-    return found.scattered and kappa(labels, *pairs.T) < _COMPACT
+    return found.scattered and lie_scattered(data, clusters)

@@ -44,6 +44,13 @@ if __name__ == "__main__":
         name: sdp.RegionalRegression("y ~ x + kind", data, **common, **own)
         for name, own in options.items()
     }
+    # Its sites come from its locations, and its noise drifts.
+    models["noise"] = sdp.ClusteredRegression(
+        "y ~ x",
+        data.set_geometry(data.geometry.array[::2].repeat(2)),
+        shared="1",
+        priors=common["priors"],
+    )
     for name, model in models.items():
         path = Path(__file__).with_name(f"format{FORMAT_VERSION}-pymc{pm.__version__[0]}-{name}.nc")
         if not path.exists():
