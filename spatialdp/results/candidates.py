@@ -8,6 +8,7 @@ import pandas as pd
 
 from spatialdp._types import Array
 from spatialdp.errors import InputError
+from spatialdp.inputs.dataset import Dataset
 from spatialdp.priors.regions import RegionVoting
 from spatialdp.results.places import Places
 from spatialdp.results.posterior import Posterior
@@ -99,6 +100,8 @@ class Weighed:
         sizes = np.full((len(self._clustered), len(SHARES)), np.nan)
         directions = np.linalg.inv(self._to_jumps).T
         sizes[self._clustered] = [least_jump(self._survey.probes, each) for each in directions]
+        if (level := self._data.design.intercept) is not None and _has_effects_of_site(self._data):
+            sizes[level] = np.nan
         terms = pd.Index(self._data.design.terms, name="term")
         return pd.DataFrame(sizes, terms, pd.Index(SHARES, name="share"))
 
@@ -146,6 +149,15 @@ class Weighed:
         if design.intercept is not None:
             matrix[design.intercept] = design.x.mean(axis=0) @ matrix
         return matrix[self._clustered]
+
+
+def _has_effects_of_site(data: Dataset) -> bool:
+    """Whether the terms can give each site any level, and so absorb any jump in it."""
+    x, levels = data.design.x, np.cos(data.site_of_row**2.0)
+    if x.shape[1] < len(data.site_names):
+        return False
+    x = x / np.linalg.norm(x, axis=0)
+    return bool(np.allclose(x @ np.linalg.lstsq(x, levels)[0], levels, rtol=0, atol=1e-6))
 
 
 def _has_cluster(labels: Array, members: Array) -> bool:

@@ -121,7 +121,7 @@ def test_a_small_share_of_a_large_map_is_a_region_and_the_chains_that_keep_it_ar
     labels[:2, :, :120] = 1
     found = finding(sdp.ClusteredFit(model, idata))
     assert "One relationship" not in found
-    assert "in 2 of the 3, most draws have a border" in found
+    assert "in 2 of the 3, most draws have a second cluster" in found
 
 
 def test_a_fit_without_clusters_has_a_finding_and_a_report(tmp_path):

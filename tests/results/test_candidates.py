@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import spatialdp as sdp
-from cases import brief, make_squares, quick
+from cases import PLANAR, brief, make_panel, make_squares, quick
 from spatialdp.sampling.tuning.survey import Outline
 
 
@@ -128,6 +128,14 @@ def test_no_jump_is_promised_in_a_region_that_is_too_small_or_that_no_units_make
     fit = brief(model, tune=30, chains=1)
     assert fit.detectable().isna().all().tolist() == [True, True, False]
     assert "Over 35% of the map, a jump of " in finding(fit)
+
+
+def test_no_jump_in_level_is_promised_beside_effects_of_site():
+    options = {"site": "province", "shared": "C(province)", **PLANAR}
+    model = sdp.RegionalRegression("y ~ x + C(province)", make_panel(30, 4), **options)
+    fit = brief(model, tune=30, chains=1)
+    assert fit.detectable()[0.35][["Intercept", "x"]].isna().tolist() == [True, False]
+    assert "in level" not in finding(fit)
 
 
 def test_a_search_that_weighed_nothing_gives_an_empty_table():

@@ -217,7 +217,7 @@ def _disagreement(found: Finding) -> str:
     if np.ptp(shares) > 0.5:
         return (
             f"The chains disagree: in {np.sum(shares >= 0.5)} of the {len(shares)}, most draws "
-            "have a border. A longer run may differ."
+            "have a second cluster of some size. A longer run may differ."
         )
     return f"{found.disagreeing} disagree on each place's coefficients, so a longer run may differ."
 
